@@ -1,0 +1,1 @@
+"""Optimal control of reaction-diffusion systems over an infinite horizon."""
