@@ -30,7 +30,6 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
         "domain.degree": partial(_integer, 1, 12),
         "domain.mesh": lambda value: _absolute(_text(value), folder),
         "domain.periodic": partial(_per_direction, _boolean),
-        "domain.quadrature": partial(_choice, ("auto", "lumped", "gauss")),
         "time.intervals": partial(_integer, 4, 5000),
         "time.horizon": _positive,
         "solver.method": partial(_choice, ("auto", "direct", "iterative")),

@@ -16,7 +16,6 @@ class DomainSettings:
     degree: int | None = None
     mesh: str | None = None
     periodic: tuple[bool, ...] | None = None
-    quadrature: Literal["auto", "lumped", "gauss"] = "auto"
 
 
 @dataclass(frozen=True)

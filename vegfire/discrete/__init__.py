@@ -1,0 +1,1 @@
+"""Meshes, and a model on a mesh."""

@@ -1,0 +1,33 @@
+"""Loading C through Firedrake's compiler and its disk cache."""
+
+import ctypes
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from vegfire.stack import MPI
+
+
+def load(source: str, **macros: int) -> Callable[..., None]:
+    """Compiles `source`, and returns call(name, *arguments) for its void functions.
+
+    An argument is an int (a C long), None (a null pointer) or a C-contiguous array.
+    """
+    from pyop2.compilation import load as compile_and_load
+
+    header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+    flags = ("-fopenmp-simd", "-Wno-psabi")
+    library = compile_and_load(header + source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
+
+    def call(name: str, *arguments: Any) -> None:
+        getattr(library, name)(*map(_argument, arguments))
+
+    return call
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous and value.itemsize == 8
+        return ctypes.c_void_p(value.ctypes.data)
+    return None if value is None else ctypes.c_long(value)

@@ -1,0 +1,191 @@
+"""The land: a box or a Gmsh mesh, with the resolution either given or left to vegfire."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from vegfire.discrete.nodes import Array, Index, TensorNodes
+from vegfire.errors import InputError
+
+DEFAULT_DEGREE = 4
+#: Mass-lumped triangles exist up to this degree.
+MAX_TRIANGLE_DEGREE = 6
+
+
+@dataclass(frozen=True)
+class Box:
+    size: tuple[float, ...]
+    cells: tuple[int, ...] | None
+    degree: int | None
+    periodic: tuple[bool, ...]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.size)
+
+    @property
+    def automatic(self) -> bool:
+        return self.cells is None
+
+    @property
+    def area(self) -> float:
+        return math.prod(self.size)
+
+    @property
+    def nodes(self) -> TensorNodes:
+        assert self.cells and self.degree
+        return TensorNodes(self.size, self.cells, self.degree, self.periodic)
+
+    @property
+    def node_count(self) -> int:
+        return self.nodes.count
+
+    def resolved(self, spacing: float) -> Box:
+        """Fills in what was not given, so as to match elements of the default degree with nodes `spacing` apart."""
+        degree = self.degree or (DEFAULT_DEGREE if self.automatic else self._degree_for(spacing))
+        width = degree * spacing * {1: 0.25, 2: 0.6, 3: 0.85}.get(degree, 1)
+        cells = self.cells or tuple(
+            max(1 + 2 * p, round(x / width), 1) for x, p in zip(self.size, self.periodic, strict=True)
+        )
+        return replace(self, cells=cells, degree=degree)
+
+    def _degree_for(self, spacing: float) -> int:
+        assert self.cells
+        return _degree_for(max(x / n for x, n in zip(self.size, self.cells, strict=True)), spacing)
+
+    def refined(self, factor: float = 2) -> Box:
+        assert self.cells
+        return replace(self, cells=tuple(math.ceil(n * factor) for n in self.cells))
+
+    def samples(self) -> Array:
+        """Points all over the domain."""
+        return TensorNodes(
+            self.size, (400 if self.dimension == 1 else 60,) * self.dimension, 1, (False,) * self.dimension
+        ).points
+
+
+@dataclass(frozen=True, eq=False)
+class Land:
+    """An unstructured mesh of triangles or of quadrilaterals."""
+
+    vertices: Array
+    cells: Index
+    degree: int | None
+
+    dimension = 2
+    periodic = (False, False)
+
+    @property
+    def automatic(self) -> bool:
+        return self.degree is None
+
+    @property
+    def triangular(self) -> bool:
+        return self.cells.shape[1] == 3
+
+    @property
+    def area(self) -> float:
+        return float(self._areas().sum())
+
+    @property
+    def node_count(self) -> int:
+        """An estimate that neglects the boundary."""
+        assert self.degree
+        per_cell = (0.5, 3, 6.5, 11, 21, 28)[self.degree - 1] if self.triangular else self.degree**2
+        return int(per_cell * len(self.cells))
+
+    def _areas(self) -> Array:
+        x, y = np.moveaxis(self.vertices[self.cells] - self.vertices[self.cells[:, :1]], -1, 0)
+        return abs((x * np.roll(y, -1, 1) - y * np.roll(x, -1, 1)).sum(1)) / 2
+
+    def resolved(self, spacing: float) -> Land:
+        if not self.automatic:
+            return self
+        areas = self._areas()
+        width = math.sqrt(areas @ areas / areas.sum() * (1.4 if self.triangular else 1))
+        if width > 1.2 * DEFAULT_DEGREE * spacing:
+            return self.refined().resolved(spacing)
+        return replace(self, degree=_degree_for(width, spacing))
+
+    def edges(self) -> tuple[Index, Index, Index]:
+        """The distinct edges as pairs of vertices, the edges of each cell, and how many cells share each edge."""
+        pairs = np.sort(np.stack([self.cells, np.roll(self.cells, -1, 1)], -1).reshape(-1, 2)).astype(np.int64)
+        keys, inverse, counts = np.unique(pairs @ [len(self.vertices), 1], return_inverse=True, return_counts=True)
+        return np.stack(np.divmod(keys, len(self.vertices)), -1), inverse.reshape(self.cells.shape), counts
+
+    def refined(self, factor: float = 2) -> Land:
+        """Every cell split in four; for a factor under 2, the next degree where there is one."""
+        if factor < 2 and self.degree and self.degree < DEFAULT_DEGREE:
+            return replace(self, degree=self.degree + 1)
+        edges, of_cell, _ = self.edges()
+        vertices, middles = np.r_[self.vertices, self.vertices[edges].mean(1)], len(self.vertices) + of_cell
+        before = np.roll(middles, 1, 1)
+        if self.triangular:
+            cells = np.r_[np.stack([self.cells, middles, before], -1).reshape(-1, 3), middles]
+        else:
+            centres = np.broadcast_to(len(vertices) + np.arange(len(self.cells))[:, None], middles.shape)
+            cells = np.stack([self.cells, middles, centres, before], -1).reshape(-1, 4)
+            vertices = np.r_[vertices, self.vertices[self.cells].mean(1)]
+        return replace(self, vertices=vertices, cells=cells)
+
+    def samples(self) -> Array:
+        every = max(1, len(self.cells) // 10000)
+        return np.r_[self.vertices[::every], self.vertices[self.cells[::every]].mean(1)]
+
+
+Domain = Box | Land
+
+
+def box(
+    size: float | Sequence[float],
+    cells: int | Sequence[int] | None = None,
+    degree: int | None = None,
+    periodic: bool | Sequence[bool] = False,
+) -> Box:
+    """An interval or a rectangle centred on the origin, with no flux through sides that are not periodic."""
+    lengths = tuple(np.atleast_1d(size).tolist())
+    if len(lengths) not in (1, 2) or not all(isinstance(x, numbers.Real) and 0 < float(x) < math.inf for x in lengths):
+        raise InputError(f"domain.size must be one or two positive lengths, not {size}")
+
+    def each(name: str, value: object) -> tuple:
+        entries = tuple(np.atleast_1d(np.array(value)).tolist())
+        if len(entries) not in (1, len(lengths)):
+            raise InputError(f"domain.{name} has {len(entries)} entries, but the box has {len(lengths)} dimension(s)")
+        return entries * (len(lengths) // len(entries))
+
+    wraps = each("periodic", periodic)
+    counts = None if cells is None else each("cells", cells)
+    if counts and not all(isinstance(n, int) and n >= 1 + 2 * wrap for n, wrap in zip(counts, wraps, strict=True)):
+        raise InputError(f"domain.cells must be whole numbers from 1, and from 3 in a periodic direction, not {cells}")
+    return Box(tuple(map(float, lengths)), counts, _checked_degree(degree, 12), wraps)
+
+
+def mesh(path: str | os.PathLike[str], degree: int | None = None) -> Land:
+    """The land in a Gmsh file, with no flux through its boundary. Under MPI every rank must call this."""
+    from vegfire.files.gmsh import read_mesh
+    from vegfire.ranks import on_root
+    from vegfire.stack import MPI
+
+    read = on_root(MPI.COMM_WORLD, lambda: read_mesh(Path(path)))
+    limit = MAX_TRIANGLE_DEGREE if read.cells.shape[1] == 3 else 12
+    return Land(read.vertices, read.cells.astype(np.intp), _checked_degree(degree, limit))
+
+
+def _checked_degree(degree: int | None, limit: int) -> int | None:
+    if degree is not None and not (isinstance(degree, int) and 1 <= degree <= limit):
+        raise InputError(f"domain.degree must be from 1 to {limit} on this domain, not {degree}")
+    return degree
+
+
+def _degree_for(width: float, spacing: float) -> int:
+    """The lowest degree at which cells of this width do as well as the default elements."""
+    return next(
+        (degree for degree, reach in ((1, 0.4), (2, 1.5), (3, 2.8)) if width <= reach * spacing), DEFAULT_DEGREE
+    )

@@ -1,0 +1,177 @@
+"""A model on a domain: the meshes that the solvers work on, and how the ranks share them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+from vegfire.discrete import flat, memory
+from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.domain import Box, Domain, box
+from vegfire.discrete.nodes import Array
+from vegfire.discrete.parameters import Parameters
+from vegfire.discrete.space import CoarsenedSpace, ElementSpace, Space
+from vegfire.errors import InputError
+from vegfire.files.journal import Journal
+from vegfire.models.base import Model
+from vegfire.ranks import Comm, Layout, stage
+from vegfire.stack import MPI, firedrake
+
+#: A mesh is split only while each part keeps this many nodes; the other ranks become time slabs.
+NODES_PER_PART = 3000
+#: Node spacing of the search mesh, in widths of the model's sharpest front.
+SEARCH_SPACING = 1.25
+
+
+class CanonicalSystem:
+    """The canonical system of `model` on `domain`, which defaults to the model's own box.
+
+    `tolerance` is the relative error wanted in values. It sets whatever is not given of the mesh, the number of time
+    `intervals` and the first `horizon`. `method` is "auto", "iterative" or "direct". The ranks of `comm` form
+    `time_slabs` groups, each of which splits the mesh. Every function that takes a system is collective over `comm`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        domain: Domain | None = None,
+        *,
+        tolerance: float = 1e-4,
+        intervals: int | None = None,
+        horizon: float | None = None,
+        method: str = "auto",
+        time_slabs: int | None = None,
+        comm: Comm | None = None,
+    ) -> None:
+        self.model, self.comm = model, MPI.COMM_WORLD if comm is None else comm
+        self.tolerance, self.intervals, self.horizon, self.method = tolerance, intervals, horizon, method
+        self._time_slabs, self._journal = time_slabs, Journal()
+        self._check_settings()
+        self._asked = box(model.size) if domain is None else domain
+        self._parameters = Parameters.of(model, self._asked, self.comm)
+        values = self._parameters.values
+        if model.regime == "social":
+            flat.check_optimal_control(flat.unscaled(model, values))
+        self._scales = flat.scales(model, values, flat.reference_state(model, values))
+        extent = self._asked.area ** (1 / self._asked.dimension)
+        self._spacing = min(SEARCH_SPACING * self._scales.length, extent / 16)
+        # The default mesh is finer than the search mesh; more so in one dimension, where that is cheap.
+        margin = 0.6 if self._asked.dimension == 1 else 0.8
+        self._domain = self._asked.resolved(margin * self._spacing * (tolerance / 1e-4) ** (1 / 6))
+
+    @property
+    def points(self) -> Array:
+        """The coordinates of all nodes, in the order of every array that a result hands out."""
+        return self._fine.space.nodes.points
+
+    def _check_settings(self) -> None:
+        if not 0 < self.tolerance < 1:
+            raise InputError(f"tolerance must be between 0 and 1, not {self.tolerance}")
+        if self.method not in ("auto", "iterative", "direct"):
+            raise InputError(f"solver.method must be auto, iterative or direct, not '{self.method}'")
+        if self.intervals is not None and not (isinstance(self.intervals, int) and self.intervals >= 4):
+            raise InputError(f"time.intervals must be a whole number from 4, not {self.intervals}")
+        if self.horizon is not None and not 0 < self.horizon < math.inf:
+            raise InputError(f"time.horizon must be above 0, not {self.horizon}")
+        slabs, size = self._time_slabs, self.comm.size
+        if slabs is not None and (slabs < 1 or size % slabs):
+            raise InputError(f"solver.time_slabs = {slabs} does not divide the {size} rank(s)")
+
+    def _on(self, domain: Domain, intervals: int | None = None) -> CanonicalSystem:
+        """The same problem on another mesh."""
+        other = object.__new__(CanonicalSystem)
+        cached = {name for name, member in vars(CanonicalSystem).items() if isinstance(member, cached_property)}
+        vars(other).update({name: x for name, x in vars(self).items() if name not in cached})
+        other._domain, other.intervals = domain, intervals or self.intervals
+        return other
+
+    @cached_property
+    def _search_nodes(self) -> int:
+        """About how many nodes resolve the patterns."""
+        if isinstance(self._domain, Box):
+            return self._search_box.node_count
+        return round(self._domain.area / (0.7 * self._spacing) ** 2)
+
+    @property
+    def _search_box(self) -> Box:
+        assert isinstance(self._domain, Box)
+        return replace(self._domain, cells=None, degree=None).resolved(self._spacing)
+
+    @property
+    def _single_mesh(self) -> bool:
+        """Whether the mesh is so small that searches and continuation run on it, and not on a coarser one."""
+        factor = 1.4 if isinstance(self._domain, Box) else 2.5
+        return self._domain.node_count <= max(factor * self._search_nodes, 600)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        size, count = self.comm.size, self._domain.node_count
+        parts = max(n for n in range(1, size + 1) if size % n == 0 and (n == 1 or n * NODES_PER_PART <= count))
+        if self._time_slabs:
+            parts = size // self._time_slabs
+        whole = self.method == "direct" or self._domain.dimension == self._domain.degree == 1
+        if whole or parts == 1 or (self._single_mesh and not self._time_slabs):
+            return Layout.slabs(self.comm)
+        self._ensemble = firedrake.Ensemble(self.comm, parts)
+        return Layout(self.comm, self._ensemble.ensemble_comm, self._ensemble.comm)
+
+    @cached_property
+    def _fine(self) -> Discretisation:
+        """The mesh that results are given on, split over the spatial parts."""
+        self._require_memory(paths=False)
+        with stage("Mesh"):
+            return self._discretise(ElementSpace(self._domain, self._layout.space))
+
+    @cached_property
+    def _base(self) -> Discretisation:
+        """The mesh for searches, continuation and coarse corrections. Every rank has the whole of it."""
+        if self._single_mesh and self._layout.space.size == 1:
+            return self._fine
+        self._require_memory(paths=False)
+        if self._single_mesh or isinstance(self._domain, Box):
+            return self._discretise(
+                ElementSpace(self._domain if self._single_mesh else self._search_box, MPI.COMM_SELF)
+            )
+        return self._discretise(CoarsenedSpace(self._fine.space, 0.7 * self._spacing))
+
+    @cached_property
+    def _other(self) -> Discretisation:
+        """The second mesh that everything is solved on, for an error estimate: if need be, a richer one than asked for."""
+        domain = self._domain
+        if self._base is not self._fine:
+            return self._fine
+        assert domain.degree
+        richer = replace(domain, degree=domain.degree + 1) if domain.degree < 6 else domain.refined(1.5)
+        return self._discretise(ElementSpace(richer, MPI.COMM_SELF))
+
+    def _space_error(self, difference: float) -> float:
+        """The error of a value on the fine mesh, from its difference between the two meshes.
+
+        Values converge at twice the degree, but only the degree itself is counted on; and with a map, which may jump,
+        only the first order.
+        """
+        base, domain = self._base.space, self._domain
+        if self._base is self._fine:
+            return 1.5 * abs(difference)
+        if self._single_mesh or domain.degree is None or domain.degree < (base.domain.degree or 0):
+            return 1.25 * abs(difference)
+        ratio = (self._fine.space.nodes.count / base.nodes.count) ** (1 / domain.dimension)
+        order = 2 if isinstance(base, CoarsenedSpace) else base.domain.degree
+        return 1.25 * abs(difference) / max(ratio ** (1 if self._parameters.maps else order or 1) - 1, 0.5)
+
+    def _discretise(self, space: Space) -> Discretisation:
+        return Discretisation(self.model, self._parameters, self._scales.size, space)
+
+    def _require_memory(self, paths: bool) -> None:
+        count = self._domain.node_count
+        need = memory.estimate(
+            nodes=count,
+            base_nodes=count if self._single_mesh else self._search_nodes,
+            dimension=self._domain.dimension,
+            unknowns=len(self._scales.size),
+            intervals=(self.intervals or 32) if paths else 0,
+            direct=self.method == "direct" and paths,
+            layout=self._layout,
+        )
+        memory.require(need, self.comm, f"{count:,} nodes with solver.method = {self.method}")

@@ -1,0 +1,57 @@
+"""PETSc's Krylov solvers around operators and preconditioners that are written on arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from vegfire.discrete.nodes import Array
+from vegfire.ranks import Comm
+from vegfire.stack import PETSc
+
+#: map(x, out) on flat arrays.
+Map = Callable[[Array, Array], object]
+
+
+class _Shell:
+    def __init__(self, action: Map) -> None:
+        self._action = action
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        self._action(x.array_r, y.array_w)
+
+    apply = mult
+
+
+def shell_matrix(multiply: Map, size: int, comm: Comm) -> Any:
+    mat = PETSc.Mat().createPython(((size, None), (size, None)), _Shell(multiply), comm)
+    mat.setUp()
+    return mat
+
+
+def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, limit: int, restart: int = 50) -> None:
+    """GMRES, preconditioned on the left so that its norm follows the error and not the stiffest equations."""
+    ksp.setType("preonly" if exact else "gmres")
+    ksp.setTolerances(rtol=rtol, atol=1e-13, max_it=limit)
+    if not exact:
+        ksp.setGMRESRestart(restart)
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(_Shell(precondition))
+
+
+def gmres(
+    multiply: Map, precondition: Map, b: Array, comm: Comm, rtol: float, limit: int = 100
+) -> tuple[Array, int, bool]:
+    """The solution, the number of iterations, and whether it converged."""
+    x = np.zeros(b.shape)
+    mat, ksp = shell_matrix(multiply, b.size, comm), PETSc.KSP().create(comm)
+    vectors = [PETSc.Vec().createWithArray(a.ravel(), (b.size, None), comm=comm) for a in (b, x)]
+    ksp.setOperators(mat)
+    configure(ksp, precondition, False, rtol, limit)
+    ksp.solve(*vectors)
+    result = x, ksp.getIterationNumber(), ksp.getConvergedReason() > 0
+    for thing in (ksp, mat, *vectors):
+        thing.destroy()
+    return result

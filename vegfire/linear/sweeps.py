@@ -1,0 +1,78 @@
+"""The preconditioner on the search mesh: multigrid in time, smoothed by a backward and a forward sweep.
+
+A sweep solves each interval's states and costates together. It handles whatever decays within a few intervals; the slow
+modes, of which every spot adds some, are left to the grids with longer intervals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from vegfire.discrete.nodes import Array
+from vegfire.linear.factor import Factor
+from vegfire.linear.grid import TimeGrid, hats
+from vegfire.linear.operator import Operator
+from vegfire.stack import PETSc
+
+_SWEEP = PETSc.Log.Event("TimeSweeps")
+
+
+class TimeMultigrid:
+    """An approximate inverse of `operator` as it is now; `damping` gives theta for the coarser intervals."""
+
+    def __init__(self, operator: Operator, damping: Callable[[Array], Array]) -> None:
+        grid, states = operator.grid, operator.states
+        self.operator = Operator(operator.diffusion, grid, operator.blocks.copy(), states)
+        self.factors = [
+            Factor(operator.diffusion, blocks, rate, theta)
+            for blocks, rate, theta in zip(operator.blocks, grid.rates[grid.own], grid.theta[grid.own], strict=True)
+        ]
+        self.coarse: TimeMultigrid | None = None
+        if len(grid) == 1:
+            return
+        kept = np.unique(np.r_[np.arange(len(grid), 0, -2), 0])
+        lengths = np.diff(grid.times[kept])
+        parent = np.searchsorted(kept, np.arange(len(grid)), "right") - 1
+        self._average = (parent == np.arange(len(lengths))[:, None]) / (lengths[:, None] * grid.rates)
+        spread = hats(grid.times[kept], grid.times)
+        self._spread = spread[1:, 1:], spread[:-1, :-1]
+        coarse = TimeGrid(1 / lengths, damping(lengths), grid.comm)
+        blocks = grid.combine(self._average, operator.blocks)
+        self.coarse = TimeMultigrid(Operator(operator.diffusion, coarse, blocks, states), damping)
+
+    def solve(self, r: Array) -> Array:
+        z = self._sweep(r)
+        if self.coarse is None:
+            return z
+        operator, s = self.operator, self.operator.states
+        correction = self.coarse.solve(operator.grid.combine(self._average, r - operator.apply(z, np.empty(r.shape))))
+        z[..., :s] += self.coarse.operator.grid.combine(self._spread[0], correction[..., :s])
+        z[..., s:] += self.coarse.operator.grid.combine(self._spread[1], correction[..., s:])
+        return z
+
+    def _sweep(self, r: Array) -> Array:
+        """Symmetric block Gauss-Seidel. With D an interval's matrix, its coupling to a neighbour is
+        (1 - theta) / theta D - mass / (theta dt), so no product with the Jacobian is needed."""
+        grid, weigh = self.operator.grid, self.operator.diffusion.weigh
+        theta = grid.theta[grid.own]
+        pull, lag = grid.rates[grid.own] / theta, (1 - theta) / theta
+        forward = np.arange(r.shape[2]) < self.operator.states
+        z, handed = np.empty(r.shape), np.zeros(r.shape[1:])
+        with _SWEEP:
+            if grid.later is not None:
+                grid.comm.Recv(handed, grid.later, 3)
+            for k in reversed(range(grid.count)):
+                z[k] = self.factors[k].solve(r[k] + pull[k] * weigh(handed)) - lag[k] * handed
+                handed = z[k] * ~forward
+            if grid.earlier is not None:
+                grid.comm.Send(handed, grid.earlier, 3)
+                grid.comm.Recv(handed, grid.earlier, 4)
+            for k in range(grid.count):
+                if grid.first + k > 0:
+                    z[k] += self.factors[k].solve(pull[k] * weigh(handed)) - lag[k] * handed
+                handed = z[k] * forward
+            if grid.later is not None:
+                grid.comm.Send(handed, grid.later, 4)
+        return z

@@ -1,0 +1,1 @@
+"""What a control problem is, and the built-in ones: parameters and UFL, no solver."""

@@ -1,0 +1,172 @@
+"""The description of a control problem."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from vegfire.errors import InputError
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's default and the values it may take."""
+
+    default: float
+    above: float = -math.inf
+    at_least: float = -math.inf
+    below: float = math.inf
+
+    def admits(self, value: float) -> bool:
+        return self.above < value < self.below and value >= self.at_least
+
+    def requirement(self) -> str:
+        limits = {"above": self.above, "at least": self.at_least, "below": self.below}
+        return " and ".join(f"{word} {x:g}" for word, x in limits.items() if math.isfinite(x)) or "a finite number"
+
+
+@dataclass(frozen=True)
+class State:
+    """A state variable: its order of magnitude, its lower bound, and the name of its costate."""
+
+    typical: float = 1.0
+    lower: float = -math.inf
+    costate: str = ""
+
+
+@dataclass(frozen=True)
+class Control:
+    """A control's bounds, each a number or the name of a parameter."""
+
+    lower: float | str = -math.inf
+    upper: float | str = math.inf
+
+
+class ParameterError(InputError):
+    """A bad parameter; `name` lets the caller say where it was set."""
+
+    def __init__(self, name: str, message: str) -> None:
+        super().__init__(name, message)
+        self.name = name
+
+    def __str__(self) -> str:
+        return str(self.args[1])
+
+
+class Model:
+    """Maximise the mean of `profit`, discounted at the rate `rho`, subject to x_t = div(diffusion grad x) + dynamics.
+
+    A subclass declares `parameters`, `states` and `controls`, and writes its methods in UFL. In them `u` holds the
+    states and controls and `p` the parameters, as attributes. An instance fixes the parameters' values: each is a
+    number, a formula in x and y, or the path of a CSV file.
+    """
+
+    parameters: ClassVar[Mapping[str, Parameter | float]] = {}
+    states: ClassVar[Mapping[str, State]] = {}
+    controls: ClassVar[Mapping[str, Control]] = {}
+    #: The box used when a study names no domain.
+    size: ClassVar[tuple[float, ...]] = (10.0,)
+    #: Who sets the controls: "social" (the planner), "private" (harvesters who ignore the future) or "open-access".
+    regime: ClassVar[str] = "social"
+
+    def __init__(self, **values: float | str | os.PathLike[str]) -> None:
+        self._check_declaration()
+        self.values: dict[str, float | str] = {name: self.limits(name).default for name in self.parameters}
+        for typed, value in values.items():
+            name = self.parameter_name(typed)
+            self.values[name] = self._checked(name, value)
+
+    def dynamics(self, u: Any, p: Any) -> Mapping[str, Any]:
+        """The rate of change of each state, without diffusion."""
+        raise NotImplementedError
+
+    def diffusion(self, p: Any) -> Mapping[str, Any]:
+        """The diffusion coefficient of each state."""
+        raise NotImplementedError
+
+    def profit(self, u: Any, p: Any) -> Any:
+        """The profit per unit of area and time."""
+        raise NotImplementedError
+
+    def optimal_control(self, u: Any, costate: Any, p: Any) -> Mapping[str, Any] | None:
+        """The controls that maximise the Hamiltonian, before their bounds; None has vegfire derive them.
+
+        `costate` holds each costate under the name of its state.
+        """
+        return None
+
+    def open_access_control(self, u: Any, p: Any) -> Mapping[str, Any] | None:
+        """The controls at which free entry has driven the profit to zero, if the model has such a regime."""
+        return None
+
+    def __repr__(self) -> str:
+        changed = (f"{name}={x!r}" for name, x in self.values.items() if x != self.limits(name).default)
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def replace(self, **values: float | str) -> Self:
+        """The same model with some parameters changed."""
+        return type(self)(**{**self.values, **{self.parameter_name(name): x for name, x in values.items()}})
+
+    @classmethod
+    def limits(cls, name: str) -> Parameter:
+        declared = cls.parameters[name]
+        if isinstance(declared, Parameter):
+            return declared
+        return Parameter(float(declared), above=0 if name == "rho" else -math.inf)
+
+    @classmethod
+    def costate_names(cls) -> tuple[str, ...]:
+        return tuple(state.costate or f"lambda_{name}" for name, state in cls.states.items())
+
+    @classmethod
+    def parameter_name(cls, typed: str) -> str:
+        """The declared name that `typed` means; letter case matters only where it tells two names apart."""
+        alike = [name for name in cls.parameters if name.casefold() == typed.strip().casefold()]
+        if typed.strip() in alike:
+            return typed.strip()
+        if len(alike) == 1:
+            return alike[0]
+        near = alike or difflib.get_close_matches(typed, list(cls.parameters), 1, 0.5)
+        hint = f" (did you mean '{near[0]}'?)" if near else ""
+        raise ParameterError(typed, f"unknown parameter '{typed}'{hint}; the model has {' '.join(cls.parameters)}")
+
+    @classmethod
+    def _checked(cls, name: str, value: object) -> float | str:
+        if isinstance(value, str | os.PathLike):
+            if name == "rho":
+                raise ParameterError(name, f"parameter rho must be one number for the whole domain, not '{value}'")
+            return os.fspath(value)
+        limits = cls.limits(name)
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not limits.admits(float(value)):
+            raise ParameterError(name, f"parameter {name} must be {limits.requirement()}, not {value}")
+        return float(value)
+
+    @classmethod
+    def _check_declaration(cls) -> None:
+        def need(condition: object, what: str) -> None:
+            if not condition:
+                raise InputError(f"model {cls.__name__} {what}")
+
+        for label, kind in (("states", State), ("controls", Control), ("parameters", (Parameter, numbers.Real))):
+            table = getattr(cls, label)
+            need(isinstance(table, Mapping) and table, f"needs a dictionary `{label}` with at least one entry")
+            for name, entry in table.items():
+                need(isinstance(name, str) and name.isidentifier(), f"has {name!r} in `{label}`, which is no name")
+                need(isinstance(entry, kind), f"has an entry of the wrong type for {name} in `{label}`")
+        need("rho" in cls.parameters, "needs the discount rate `rho` among its parameters")
+        names = [*cls.states, *cls.costate_names(), *cls.controls, "profit"]
+        for name in names:
+            need(names.count(name) == 1, f"uses the name '{name}' twice, or for something other than the profit")
+        for name, control in cls.controls.items():
+            for bound in (control.lower, control.upper):
+                need(not isinstance(bound, str) or bound in cls.parameters, f"bounds {name} by the unknown '{bound}'")
+        for name, state in cls.states.items():
+            need(state.typical != 0 and state.typical > state.lower, f"needs a nonzero, admissible typical {name}")
+        for method in ("dynamics", "diffusion", "profit"):
+            need(getattr(cls, method) is not getattr(Model, method), f"does not define `{method}`")
+        need(cls.regime in ("social", "private", "open-access"), f"has the unknown regime '{cls.regime}'")

@@ -1,0 +1,1 @@
+"""Newton's method and arclength continuation, for steady states and paths alike."""

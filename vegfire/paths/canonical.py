@@ -1,0 +1,202 @@
+"""Computing one canonical path: continuation on the search mesh, then finer grids in time, then the study's mesh."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.landscape import Landscape
+from vegfire.discrete.nodes import Array
+from vegfire.discrete.system import CanonicalSystem
+from vegfire.discrete.transfer import across, interpolation
+from vegfire.errors import InputError, SolverError
+from vegfire.paths.ending import ending, is_direct
+from vegfire.paths.path import CONVERGED, CanonicalPath, Outcome
+from vegfire.paths.preconditioners import Direct, Levels, Preconditioner, Sweeps
+from vegfire.paths.problem import Course, PathProblem
+from vegfire.paths.schedule import regular
+from vegfire.paths.walk import AT_LAST, Walk, solve
+from vegfire.ranks import Layout, largest, say, stage, total
+from vegfire.stack import MPI
+from vegfire.steady.state import SteadyState
+
+MAX_INTERVALS = 400
+_REASONS = {
+    "fold": "no path found: continuation in the start turns back at a fold",
+    "stalled": "stalled: Newton's method fails however short the step in the start",
+    "out of steps": "stalled: continuation in the start used up its steps",
+    "leaves the target": "no path found: from nearer the start, paths settle at another state",
+}
+
+
+def canonical_path(system: CanonicalSystem, start: Landscape, target: SteadyState) -> CanonicalPath:
+    """The path from the states of `start` to `target`, which must have defect 0. Check the result's `status`."""
+    require_target(system, target)
+    return CanonicalPath(
+        system, start, target, attempt(system, start._on_both(system, system._other), target, together=True)
+    )
+
+
+def require_target(system: CanonicalSystem, target: SteadyState) -> None:
+    if system.model.regime != "social":
+        raise InputError(f"{system.model!r} has no planner and so no canonical paths; use steady, diagram or simulate")
+    if target.system is not system:
+        raise InputError(f"the target {target.id} belongs to another system; pass it through steady_state first")
+    if target.defect:
+        raise InputError(f"the target {target.id} has defect {target.defect}; only states of defect 0 can be reached")
+    system._require_memory(paths=True)
+
+
+def staying(system: CanonicalSystem, state: SteadyState) -> Outcome:
+    """A steady start may stay where it is, whatever its defect."""
+    u, times = state._solved.fine, np.array([0, 6 / system._fine.rho])
+    details = {"space_error": state.value_error, "time_error": 0.0, "value_size": abs(state.value), "stays": True}
+    return Outcome(CONVERGED, 1.0, 0, 0, state.value, state.value_error, details, times, np.array([u, u]))
+
+
+def attempt(system: CanonicalSystem, starts: tuple[Array, Array], target: SteadyState, together: bool) -> Outcome:
+    """`starts` is the start on the search mesh and on the other mesh. Unless `together`, this rank works alone."""
+    base, other, s = system._base, system._other, system._base.states
+    starts = starts[0][:, :s], starts[1][:, :s]
+    if system._fine.norm(starts[system._fine is other] - target._solved.fine[:, :s]) < 1e-7:
+        return staying(system, target)
+    alone = Layout.slabs(MPI.COMM_SELF)
+    walk = Walk(system, target, starts[0], Layout.slabs(system.comm) if together else alone)
+    try:
+        with stage("Continuation"):
+            if not walk.arrive(("walk", starts[0], target._solved.root.u)):
+                raise SolverError(_REASONS[walk.progress.status])
+        with stage("Time grid"):
+            time_error = _refine_in_time(system, walk)
+        with stage("Path"):
+            layout = alone if not together else system._layout if other is system._fine else walk.course.layout
+            return _on_both_meshes(system, walk, starts[1], layout, time_error)
+    except SolverError as error:
+        done = walk.progress
+        return Outcome(
+            str(error), done.reached, done.newton_iterations, done.krylov_iterations, details={"folds": done.folds}
+        )
+    finally:
+        walk.problem.preconditioner.close()
+
+
+def newton_tolerance(system: CanonicalSystem) -> float:
+    return max(system.tolerance / 10, 1e-11)
+
+
+def _refine_in_time(system: CanonicalSystem, walk: Walk) -> float:
+    """Leaves `walk` on the final grid, and returns that grid's error in J, from the second order of the scheme."""
+
+    def level(intervals: int) -> tuple[int, float, float]:
+        if failure := walk.resolve(intervals, newton_tolerance(system)):
+            raise SolverError(f"on {intervals} time intervals {failure}")
+        return intervals, *walk.problem.value(walk.u)
+
+    def error(a: tuple[int, float, float], b: tuple[int, float, float]) -> float:
+        return 1.25 * abs(b[1] - a[1]) / abs((regular(b[0]) / regular(a[0])) ** 2 - 1)
+
+    first, asked = walk.progress.intervals, system.intervals
+    if asked and 0.7 < asked / first < 1.4:
+        first = asked // 2
+    before = level(first)
+    last = level(asked or (24 if first < 24 else first + 24))
+    share = 0.1 if system._domain.dimension == 1 else 0.35
+    while not asked and error(before, last) > share * system.tolerance * last[2] and last[0] < MAX_INTERVALS:
+        factor = math.sqrt(error(before, last) / (share * system.tolerance * last[2]))
+        before, last = last, level(min(MAX_INTERVALS, 4 * math.ceil(last[0] * np.clip(1.05 * factor, 1.4, 4) / 4)))
+    return error(before, last)
+
+
+def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout, time_error: float) -> Outcome:
+    coarse, mesh = walk.problem, system._other
+    coarse_value = coarse.value(walk.u)
+    target, psi = ending(system, walk.target, mesh, walk.progress.offset)
+    course = Course(mesh, layout, start, start, target, psi)
+    problem = PathProblem(course, coarse.schedule, len(coarse.grid), _preconditioner(system, walk, mesh))
+    try:
+        say(f"  to {walk.target.id}: {mesh.space.nodes.count:,} nodes, {len(coarse.grid)} intervals")
+        u, failure = solve(problem, _prolonged(walk, problem), newton_tolerance(system))
+        work = {
+            "fine_newton_iterations": problem.newton_iterations,
+            "fine_krylov_iterations": problem.krylov_iterations,
+        }
+        walk.tally(problem)
+    finally:
+        problem.preconditioner.close()
+    if not failure and problem.miss(u) > 30 * AT_LAST:
+        failure = "the path does not end at the target"
+    if failure:
+        which = "the study's mesh" if mesh is system._fine else "the richer mesh that checks the study's"
+        raise SolverError(f"on {which} {failure}")
+    value = problem.value(u)
+    space_error = system._space_error(value[0] - coarse_value[0])
+    if mesh is not system._fine:
+        problem, u, value = coarse, walk.u, coarse_value
+    details = {
+        "space_error": space_error,
+        "time_error": time_error,
+        "value_size": value[1],
+        "end_distance": problem.miss(u),
+        "folds": walk.progress.folds,
+        **work,
+        **_inspect(problem, u),
+    }
+    first, done = problem.grid.first, walk.progress
+    instants = np.empty(
+        (problem.grid.count + (problem.grid.count > 0 and problem.grid.later is None), *problem.shape[1:])
+    )
+    for k, values in problem.instants(u):
+        instants[k - first] = values
+    error = space_error + time_error + newton_tolerance(system) * value[1] / 10
+    counts, shared = (done.newton_iterations, done.krylov_iterations), problem.layout.time.size > 1
+    return Outcome(CONVERGED, 1.0, *counts, value[0], error, details, problem.grid.times, instants, first, shared)
+
+
+def _preconditioner(system: CanonicalSystem, walk: Walk, mesh: Discretisation) -> Preconditioner:
+    if is_direct(system, mesh):
+        return Direct()
+    if mesh.space.domain.dimension == 1 and mesh.comm.size == 1 and mesh.shape[0] < 2000:
+        return Sweeps()
+    coarse = walk.problem
+    if not isinstance(coarse.preconditioner, Sweeps):
+        coarse.preconditioner.close()
+        coarse.preconditioner = Sweeps()
+    coarse.residual(walk.u.ravel(), np.empty(walk.u.size))
+    coarse.prepare(walk.u)
+    return Levels(coarse, thorough=mesh.space.nodes.count > 12 * coarse.mesh.space.nodes.count)
+
+
+def _prolonged(walk: Walk, fine: PathProblem) -> Array:
+    """The coarse path on the fine mesh; as it nears the target, it takes on the fine target's detail."""
+    coarse, spread = walk.problem, interpolation(walk.problem.mesh.space, fine.mesh.space)
+    whole = coarse.grid.gather(walk.u)
+    away = np.array([coarse.mesh.norm(u - coarse.course.target) for u in whole])
+    guess, detail = across(spread, whole[fine.grid.own]), fine.course.target - spread @ coarse.course.target
+    for values, nearness in zip(guess, (1 - away / max(away.max(), 1e-300))[fine.grid.own], strict=True):
+        values += nearness * detail
+    return guess
+
+
+def _inspect(problem: PathProblem, u: Array) -> dict[str, Any]:
+    """Checks the controls along the path, and says when and where each is held by a bound."""
+    mesh, grid, stages = problem.mesh, problem.grid, problem.stages(u)
+    names, points = list(mesh.model.controls), mesh.space.points
+    shares, wrong = np.zeros((len(grid), len(names))), 0
+    touched = np.zeros((len(points), len(names)), bool)
+    for k, values in enumerate(stages, grid.first):
+        optimal, active = mesh.reaction.optimality(values)
+        shares[k], touched, wrong = mesh.space.weights @ active, touched | active, wrong + np.sum(~optimal)
+    if total(problem.comm, wrong) or not np.isfinite(problem.value(u)[0]):
+        raise SolverError("along the path the controls do not maximise the Hamiltonian, or the profit is not finite")
+    shares, bounds = total(problem.comm, shares), {}
+    for name, share, where in zip(names, shares.T, touched.T, strict=True):
+        if len(when := np.flatnonzero(share)):
+            bounds[name] = {
+                "times": grid.times[[when[0], when[-1] + 1]].tolist(),
+                "largest_share": float(share.max()),
+                "region": [[sign * largest(problem.comm, sign * x) for sign in (-1, 1)] for x in points[where].T],
+            }
+    return {"active_bounds": bounds, "undershoot": largest(problem.layout.time, mesh.undershoot(stages))}

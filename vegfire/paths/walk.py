@@ -1,0 +1,237 @@
+"""Continuation in the start, on the search mesh: from the target itself, where the path is known, to the user's start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from vegfire.discrete.nodes import Array
+from vegfire.discrete.system import CanonicalSystem
+from vegfire.files.journal import storable
+from vegfire.nonlinear.arclength import Pace, Point, correct, follow, locate, settle
+from vegfire.nonlinear.newton import newton
+from vegfire.paths.ending import ending, is_direct
+from vegfire.paths.preconditioners import Direct, Sweeps
+from vegfire.paths.problem import Course, PathProblem
+from vegfire.paths.schedule import Schedule, regrid
+from vegfire.ranks import Layout, on_root, say, total
+from vegfire.steady.state import SteadyState
+from vegfire.steady.symmetry import Symmetries
+
+PACE = Pace(longest=1.0, shortest=2e-4, turn=0.35, tolerance=2e-3)
+#: The most steps in all, and the longest horizon in units of 1 / rho.
+MAX_STEPS, MAX_HORIZON = 150, 1e4
+#: How near the target a path has to end, in scaled units: on the way, and at last.
+ON_THE_WAY, AT_LAST = 0.03, 1e-3
+
+
+@storable
+@dataclass
+class Progress:
+    """All that is needed to go on. The arrays of `point` span the whole horizon; `status` is empty while under way."""
+
+    schedule: Schedule
+    intervals: int
+    point: Point | None = None
+    offset: Array | None = None
+    reached: float = 0.0
+    folds: list[float] = field(default_factory=list)
+    steps: int = 0
+    fruitless: int = 0
+    newton_iterations: int = 0
+    krylov_iterations: int = 0
+    status: str = ""
+
+
+class Walk:
+    """The paths to `target` from the states on the segment from `origin` (share 0) to `start` (share 1)."""
+
+    def __init__(self, system: CanonicalSystem, target: SteadyState, start: Array, layout: Layout) -> None:
+        self.system, self.target, mesh = system, target, system._base
+        self.sliding = Symmetries(mesh) if target._solved.coarse_slow.neutral else None
+        rho, onset = mesh.rho, min(3.5 / system._scales.rate, 0.5 / mesh.rho)
+        horizon = system.horizon or float(np.clip(7 / target.decay_rate + 20 * onset, 6 / rho, 60 / rho))
+        # A coarse grid serves here, as long as it differs enough from the user's to estimate that one's error.
+        intervals = 24 if 8 < (system.intervals or 0) < 18 else 12
+        self.progress = Progress(
+            Schedule(onset, rho, float(f"{horizon:.2g}") if system.horizon is None else horizon), intervals
+        )
+        if self.sliding:
+            self.progress.offset = self.sliding.alignment(start, target._solved.root.u[:, : mesh.states])
+        end, psi = ending(system, target, mesh, self.progress.offset)
+        self.course = Course(mesh, layout, end[:, : mesh.states], start, end, psi)
+        self.problem, self.u = self._problem(), np.empty(0)
+
+    def _problem(self) -> PathProblem:
+        solver = Direct() if is_direct(self.system, self.course.mesh) else Sweeps()
+        return PathProblem(self.course, self.progress.schedule, self.progress.intervals, solver)
+
+    def tally(self, problem: PathProblem) -> None:
+        """Moves a problem's iteration counts to this walk's."""
+        self.progress.newton_iterations += problem.newton_iterations
+        self.progress.krylov_iterations += problem.krylov_iterations
+        problem.newton_iterations = problem.krylov_iterations = 0
+
+    def arrive(self, key: tuple[object, ...]) -> bool:
+        """Walks to share 1, or as far as possible. Every step is kept in the journal under `key`."""
+        journal, world = self.system._journal, self.course.layout.world
+        known = on_root(world, lambda: journal.recall(key))
+        point = None if known is None else self._resume(known)
+        if not self.progress.status:
+            for point in self.march(point):  # noqa: B007, B020
+                self._keep(key, point)
+            self._keep(key, point)
+        if point is not None:
+            self.u = point.u
+            self.problem.move_to(point.parameter)
+        return self.progress.status == "arrived"
+
+    def _resume(self, known: Progress) -> Point | None:
+        self.progress = known
+        if known.offset is not None:
+            self.course.target, self.course.psi = ending(self.system, self.target, self.course.mesh, known.offset)
+        self.problem = self._problem()
+        if known.point is None:
+            return None
+        own = self.problem.grid.own
+        return replace(known.point, u=known.point.u[own], tangent=known.point.tangent[own])
+
+    def _keep(self, key: tuple[object, ...], point: Point | None) -> None:
+        if self.system._journal.folder is not None and point is not None:
+            gather = self.problem.grid.gather
+            whole = replace(self.progress, point=replace(point, u=gather(point.u), tangent=gather(point.tangent)))
+            on_root(self.course.layout.world, lambda: self.system._journal.keep(key, whole))
+
+    def march(self, point: Point | None, pace: Pace = PACE, patience: int | None = None) -> Iterator[Point]:
+        """Yields each point, and ends with `progress.status` set. Past a fold the curve is followed for `patience`
+        steps, in case it turns again. A fold or a stall counts only once it is met on a finer time grid too."""
+        progress = self.progress
+        if patience is None:
+            patience = 25 if self.course.mesh.space.domain.dimension == 1 else 8
+        if point is None:
+            point = settle(self.problem, np.tile(self.course.target, (self.problem.grid.count, 1, 1)), 0, 1, pace)
+            if point is not None:
+                point.step = min(0.3, pace.longest)
+        best = point
+        while point is not None and not progress.status:
+            progress.status = "stalled"
+            for new in follow(self.problem, point, 0, 1, pace):
+                self.problem.move_to(new.parameter)
+                if self.problem.miss(new.u) > ON_THE_WAY and new.slope > 0:
+                    longer = self._changed(new, self._lengthen)
+                    progress.status = "" if longer else "leaves the target"
+                    point = best = longer or point
+                    break
+                if point.slope > 0 >= new.slope:
+                    fold = locate(self.problem, point, new, lambda p: p.slope, (point.slope, new.slope), pace, 0.03)
+                    progress.folds.append(max(fold.parameter, point.parameter, new.parameter))
+                improved, point = new.parameter > progress.reached and new.slope > 0, new
+                best = new if improved else best
+                progress.steps, progress.fruitless = progress.steps + 1, 0 if improved else progress.fruitless + 1
+                progress.reached = max(progress.reached, new.parameter, *progress.folds)
+                self.tally(self.problem)
+                say(f"  to {self.target.id}: start {new.parameter:.3f} of the way" + " (past a fold)" * (new.slope < 0))
+                progress.status = "arrived" if new.parameter == 1 else ""
+                yield new
+                if (
+                    progress.status
+                    or progress.fruitless > patience
+                    or progress.steps >= MAX_STEPS
+                    or new.parameter == 0
+                ):
+                    progress.status = progress.status or ("fold" if progress.fruitless else "out of steps")
+                    break
+                progress.status = "stalled"
+            if progress.status == "stalled" and progress.fruitless and progress.folds:
+                progress.status = "fold"
+            if progress.status in ("fold", "stalled") and progress.intervals < 40 and best is not None:
+                point, patience = self._second_opinion(best), 2
+            elif progress.status == "stalled" and self.problem.fall_back_if_failing():
+                progress.status = ""
+        progress.status = progress.status or "stalled"
+        self.tally(self.problem)
+
+    def _second_opinion(self, best: Point) -> Point | None:
+        def refine(_: Array) -> bool:
+            self.progress.intervals = 48 if self.course.mesh.space.domain.dimension == 1 else 40
+            return True
+
+        point = self._changed(best, refine)
+        if point is not None:
+            self.progress.status, self.progress.folds, self.progress.fruitless = "", [], 0
+            self.progress.reached = point.parameter
+            point.step = max(best.step / 2, 0.02)
+        return point
+
+    def _lengthen(self, u: Array) -> bool:
+        """Slides the target to where the path ends, if that explains the miss; else makes the horizon longer."""
+        progress, mesh, grid = self.progress, self.course.mesh, self.problem.grid
+        if self.sliding:
+            late = grid.gather(self.problem.stages(u))[-2][:, : mesh.states]
+            offset = self.sliding.alignment(late, self.target._solved.root.u[:, : mesh.states])
+            end, psi = ending(self.system, self.target, mesh, offset)
+            if mesh.norm(late - end[:, : mesh.states]) < 0.7 * mesh.norm(late - self.course.target[:, : mesh.states]):
+                progress.offset, self.course.target, self.course.psi = offset, end, psi
+                return True
+        progress.schedule = replace(progress.schedule, horizon=3 * progress.schedule.horizon)
+        return progress.schedule.horizon * mesh.rho <= MAX_HORIZON
+
+    def _changed(self, point: Point, change: Callable[[Array], bool]) -> Point | None:
+        """The same place on the curve after `change` to the time grid or the target; without one, nothing changes."""
+        old, before, course = self.problem, replace(self.progress), replace(self.course)
+        old.move_to(point.parameter)
+        new = None
+        if change(point.u):
+            self.problem, s = self._problem(), self.course.mesh.states
+            u = regrid(old.grid, point.u, old.start, course.target[:, s:], self.problem.grid)
+            pull = point.slope * (course.start - course.origin)
+            tangent = regrid(old.grid, point.tangent, pull, 0 * pull, self.problem.grid)
+            if point.parameter == 1:
+                new = settle(self.problem, u, 1, 1, PACE, 15)
+            else:
+                new = correct(self.problem, u, point.parameter, tangent, point.slope, PACE, 15)[0]
+        if new is None or new.parameter > 1:
+            vars(self.progress).update(vars(before))
+            vars(self.course).update(vars(course))
+            self.problem = old
+            return None
+        self.tally(old)
+        old.preconditioner.close()
+        new.step = point.step
+        return new
+
+    def resolve(self, intervals: int, tolerance: float) -> str:
+        """Solves again at the present share on this many intervals, with a horizon long enough. Returns any failure."""
+        while True:
+            old, s = self.problem, self.course.mesh.states
+            if intervals != len(old.grid) or old.schedule != self.progress.schedule or old.psi is not self.course.psi:
+                self.progress.intervals = intervals
+                old.preconditioner.close()
+                self.problem = self._problem()
+                self.problem.move_to(old.share)
+                self.u = regrid(old.grid, self.u, old.start, self.course.target[:, s:], self.problem.grid)
+            self.u, failure = solve(self.problem, self.u, tolerance)
+            self.tally(self.problem)
+            if failure or self.problem.miss(self.u) <= (10 if self.sliding else 1) * AT_LAST:
+                return failure
+            if not self._lengthen(self.u):
+                return "the path does not end at the target, however long the horizon"
+
+    def slope(self, u: Array) -> float:
+        """dJ / d(share): by the maximum principle, the initial costates times the change of the start."""
+        mesh, s = self.course.mesh, self.course.mesh.states
+        costates = u[0, :, s:] * mesh.scale[s:] if self.problem.grid.first == 0 and len(u) else 0 * self.course.start
+        return float(
+            total(
+                self.course.layout.time, mesh.inner(costates, (self.course.start - self.course.origin) * mesh.scale[:s])
+            )
+        )
+
+
+def solve(problem: PathProblem, guess: Array, tolerance: float) -> tuple[Array, str]:
+    """Newton's method with every fallback of the linear solver."""
+    while not (attempt := newton(problem, guess, tolerance, 25)) and problem.fall_back_if_failing():
+        pass
+    return attempt.u, attempt.failure

@@ -1,0 +1,1 @@
+"""What to do: ranking of paths, Skiba points, taxes and refinement studies."""

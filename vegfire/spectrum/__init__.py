@@ -1,0 +1,1 @@
+"""The defect of a steady state and the end condition Psi of paths to it."""

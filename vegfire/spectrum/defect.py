@@ -1,0 +1,166 @@
+"""The slow part of a steady state's spectrum: its defect, or for the states alone its instability.
+
+A canonical system's eigenvalues pair up as s and rho - s, so the defect is half the number with 0 <= Re s <= rho.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vegfire.discrete.diffusion import NodeMatrix
+from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.nodes import Array, TensorNodes
+from vegfire.errors import SolverError
+from vegfire.files.journal import storable
+from vegfire.linear.factor import Factor
+from vegfire.spectrum.dispersion import Waves, edge_distance, laplace_modes
+from vegfire.spectrum.subspace import Complex, nearest_eigenpairs
+
+#: At least this many decaying modes are computed; they make the end condition of paths.
+SLOW_MODES = 3
+
+
+@storable
+@dataclass
+class Spectrum:
+    """Eigenvalues that include all that count. `rho` is None for the states alone.
+
+    `vectors` (values, own nodes, unknowns) is real: a complex pair has its real and its imaginary part. `neutral` says
+    how many zero eigenvalues merely shift a pattern along a periodic box; these are left out of every count.
+    """
+
+    values: Complex
+    vectors: Array
+    rho: float | None
+    neutral: int = 0
+
+    @property
+    def critical(self) -> Complex:
+        """One of each pair, the one with the smaller real part; sorted by `edges`."""
+        values = self.values
+        if self.rho is not None:
+            values = self.rho / 2 - abs(values.real - self.rho / 2) + 1j * abs(values.imag)
+            values = values[np.lexsort((values.imag, -values.real.round(9)))][::2]
+        values = values[np.argsort(abs(values))[self.neutral :]]
+        return values[np.argsort(-values.real, kind="stable")]
+
+    @property
+    def edges(self) -> Array:
+        """Rising, and negative for those that count. Each entry is continuous along a branch."""
+        return -self.critical.real
+
+    @property
+    def defect(self) -> int:
+        return int(np.sum(self.edges <= 0))
+
+    @property
+    def margin(self) -> float:
+        """How far the nearest eigenvalue is from changing the count."""
+        return float(abs(self.edges).min())
+
+    @property
+    def decay_rate(self) -> float:
+        """Of the slowest mode that decays."""
+        return float(self.edges[self.edges > 0].min(initial=1e300))
+
+    def stable_modes(self) -> Array:
+        """For defect 0: vectors that span the slowest part of the stable subspace."""
+        assert self.rho is not None
+        return self.vectors[self.values.real < self.rho / 2]
+
+    def slowest(self, count: int) -> Spectrum:
+        """Those that count and about `count` more, without parting a pair or a multiple eigenvalue."""
+        edges = self.edges
+        cut = edges[min(self.defect + count, len(edges)) - 1]
+        kept = edge_distance(self.values, self.rho) <= cut + 1e-4 * abs(cut) + 1e-9
+        return Spectrum(self.values[kept], self.vectors[kept], self.rho, self.neutral)
+
+
+def spectrum(mesh: Discretisation, u: Array) -> Spectrum:
+    """On a mesh that this rank holds whole. A flat state's spectrum follows from the modes of the Laplacian."""
+    return _by_waves(mesh, u[0]) if mesh.uniform and mesh.is_flat(u) else by_shift_invert(mesh, u)
+
+
+def by_shift_invert(mesh: Discretisation, u: Array) -> Spectrum:
+    blocks, signs = mesh.reaction.linearise(u)[1], mesh.reaction.signs
+    rho = mesh.rho if mesh.canonical else None
+    growth, frequency = _local_bounds(mesh, blocks, rho)
+    shift = centre(mesh.rho, rho, growth)
+    radius = 1.02 * float(np.hypot(shift, frequency))
+    neutral = neutral_modes(mesh, u)
+
+    def enough(found: Complex) -> float:
+        decaying = np.sort(abs(found[edge_distance(found + shift, rho) > 0]))
+        need = (SLOW_MODES + neutral) * (1 + mesh.canonical)
+        return max(radius, 1.001 * decaying[need - 1]) if len(decaying) >= need else np.inf
+
+    # The signed Jacobian is A, and the eigenproblem (A + shift signs mass) x = (s - shift) (-signs mass) x.
+    mass = NodeMatrix.diagonal(np.tile(-signs, len(u))).mat
+    if mesh.diffusion.mass is not None:
+        mass = mesh.diffusion.mass.mat.matMult(mass)
+    values, vectors = nearest_eigenpairs(Factor(mesh.diffusion, blocks - shift * np.diag(signs)), mass, enough)
+    if rho is not None and abs(values[:, None] + values).min(1).max() > 1e-3 * abs(values).max():
+        raise SolverError("the eigenvalues do not pair up about rho / 2, so the defect cannot be trusted")
+    return Spectrum(values + shift, real_parts(values, vectors.T).reshape(-1, *u.shape), rho, neutral)
+
+
+def centre(discount: float, rho: float | None, growth: float) -> float:
+    """The shift: the middle of the region whose eigenvalues count."""
+    return discount / 2 if rho is not None else max(growth, discount) / 2
+
+
+def real_parts(values: Complex, vectors: Complex) -> Array:
+    real = np.where((values.imag < 0).reshape(-1, *[1] * (vectors.ndim - 1)), vectors.imag, vectors.real)
+    return np.ascontiguousarray(real)
+
+
+def neutral_modes(mesh: Discretisation, u: Array) -> int:
+    """The number of independent shifts that change u but not the problem."""
+    nodes = mesh.space.nodes
+    if not isinstance(nodes, TensorNodes) or not any(nodes.periodic):
+        return 0
+    changes = []
+    for axis in np.flatnonzero(nodes.periodic):
+        step = 1e-4 * np.eye(len(nodes.size))[axis] * nodes.size[axis] / nodes.cells[axis]
+        ahead, behind = (nodes.interpolation(nodes.wrapped(nodes.points + sign * step)) for sign in (1, -1))
+        if all(
+            abs((ahead - behind) @ field).max() <= 1e-9 * abs(field).max() for field in mesh.reaction.fields.values()
+        ):
+            changes.append(((ahead - behind) @ u).ravel() / 2e-4)
+    sizes = np.linalg.svd(np.array(changes), compute_uv=False) / len(u) ** 0.5 if changes else np.zeros(1)
+    return int(np.sum(sizes > max(1e-6, 0.02 * sizes.max())))
+
+
+def _local_bounds(mesh: Discretisation, blocks: Array, rho: float | None) -> tuple[float, float]:
+    """Estimates of the largest real and imaginary part among eigenvalues that could count.
+
+    The reaction terms are frozen at sample nodes, and at their mean, and the waves of each are examined; a wave is
+    taken as dangerous if it is nearer to counting than its frequency.
+    """
+    m = blocks.shape[-1]
+    extremes = np.r_[blocks.reshape(-1, m * m).argmax(0), blocks.reshape(-1, m * m).argmin(0)]
+    picks = np.unique(np.r_[extremes, np.argsort(blocks[:, 0, 0])[:: max(1, len(blocks) // 12)]])
+    frozen = np.r_[blocks[picks], np.tensordot(mesh.space.weights, blocks, 1)[None]]
+    waves = Waves(abs(frozen).max(0), np.resize(mesh.least_diffusion, m), mesh.reaction.signs, rho)
+    squares = waves.scan()[::20]
+    values = np.linalg.eigvals(
+        waves.signs[:, None] * (frozen[:, None] - np.multiply.outer(squares, np.diag(waves.diffusion)))
+    )
+    dangerous = edge_distance(values, rho) <= abs(values.imag)
+    return float(values.real.max()), 1.2 * float(abs(values.imag[dangerous]).max(initial=0))
+
+
+def _by_waves(mesh: Discretisation, flat: Array) -> Spectrum:
+    waves = Waves.at(mesh.without_maps, flat)
+    scan = waves.scan()
+    edges = waves.edges(scan)
+    last = np.flatnonzero(edges <= max(edges.min(), 0))[-1]
+    squares, modes = laplace_modes(mesh.space, 1.3 * scan[min(last + 1, len(scan) - 1)])
+    values, mixtures = np.linalg.eig(waves.matrices(squares))
+    values, mixtures = values.ravel().astype(complex), mixtures.transpose(0, 2, 1).reshape(-1, len(flat))
+    everything = Spectrum(values, np.arange(len(values)) * 1.0, waves.rho).slowest(4 * SLOW_MODES)
+    kept = everything.vectors.astype(int)
+    vectors = modes[kept // len(flat), :, None] * real_parts(values[kept], mixtures[kept].astype(complex))[:, None]
+    return Spectrum(values[kept], vectors, waves.rho)

@@ -1,0 +1,1 @@
+"""Steady states: Newton, deflation, continuation, branch switching and discovery."""
