@@ -12,7 +12,7 @@ from vegfire.discrete.flat import EXTINCT
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.parameters import Parameters, check_range
 from vegfire.discrete.pointwise import Pointwise
-from vegfire.discrete.space import Space
+from vegfire.discrete.space import PointSpace, Space
 from vegfire.models.base import Model
 from vegfire.models.hamiltonian import unknowns
 from vegfire.ranks import everywhere, largest, total
@@ -41,6 +41,12 @@ class Discretisation:
         if not np.array_equal(other._coefficients, self._coefficients):
             other.diffusion = other._assemble_diffusion()
         return other
+
+    def flattened(self) -> Discretisation:
+        """The equations of flat states, with every map replaced by its mean."""
+        return Discretisation(
+            self.model, Parameters(self.parameters.values, {}), self.scale, PointSpace(self.space.domain)
+        )
 
     def under(self, regime: str) -> Discretisation:
         """The states alone, with someone other than the planner at the controls."""

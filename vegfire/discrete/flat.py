@@ -65,15 +65,19 @@ def flat_states(reaction: Pointwise, tries: int = 400) -> Array:
     return np.reshape(distinct, (-1, len(reaction.scale))) * reaction.scale
 
 
-def reference_state(model: Model, values: dict[str, float]) -> Array:
-    """The best flat state. Patterns can outlive it, so without one the first parameter is moved until there is one."""
+def nearest_flat_state(model: Model, values: dict[str, float]) -> tuple[float, Array]:
+    """The first parameter and the best flat state. Patterns can outlive that, so the parameter is moved if there is none."""
     name = next(iter(model.parameters))
     for factor in (1, 1.5, 1 / 1.5, 3, 1 / 3, 10, 0.1, 100, 0.01):
         if model.limits(name).admits(values[name] * factor):
             found = flat_states(unscaled(model, {**values, name: values[name] * factor}))
             if len(found):
-                return found[0]
-    raise SolverError(f"{model!r} has no flat steady state with living states at or near these parameters")
+                return values[name] * factor, found[0]
+    raise SolverError(f"{model!r} has no flat steady state in which the states survive, at or near these parameters")
+
+
+def reference_state(model: Model, values: dict[str, float]) -> Array:
+    return nearest_flat_state(model, values)[1]
 
 
 def check_optimal_control(reaction: Pointwise) -> None:

@@ -109,6 +109,17 @@ class ElementSpace(Space):
         return sp.csr_array(sp.diags_array(1 / self._lumps) @ matrix)
 
 
+class PointSpace(Space):
+    """A single node, which carries flat states at no cost."""
+
+    def __init__(self, domain: Domain) -> None:
+        super().__init__(domain, MPI.COMM_SELF)
+        self.nodes, self.weights = ScatteredNodes(np.zeros((1, domain.dimension))), np.ones(1)
+
+    def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
+        return sp.csr_array((1, 1))
+
+
 class CoarsenedSpace(Space):
     """The Galerkin restriction of an unstructured space to a subset of its nodes, whole on every rank."""
 

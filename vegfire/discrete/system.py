@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import os
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 from vegfire.discrete import flat, memory
 from vegfire.discrete.discretisation import Discretisation
@@ -30,6 +34,7 @@ class CanonicalSystem:
     `tolerance` is the relative error wanted in values. It sets whatever is not given of the mesh, the number of time
     `intervals` and the first `horizon`. `method` is "auto", "iterative" or "direct". The ranks of `comm` form
     `time_slabs` groups, each of which splits the mesh. Every function that takes a system is collective over `comm`.
+    Searches and continuation keep their progress in the folder `checkpoints`, and take it up again from there.
     """
 
     def __init__(
@@ -43,10 +48,11 @@ class CanonicalSystem:
         method: str = "auto",
         time_slabs: int | None = None,
         comm: Comm | None = None,
+        checkpoints: str | os.PathLike[str] | None = None,
     ) -> None:
         self.model, self.comm = model, MPI.COMM_WORLD if comm is None else comm
         self.tolerance, self.intervals, self.horizon, self.method = tolerance, intervals, horizon, method
-        self._time_slabs, self._journal = time_slabs, Journal()
+        self._time_slabs, self._journal = time_slabs, Journal(None if checkpoints is None else Path(checkpoints))
         self._check_settings()
         self._asked = box(model.size) if domain is None else domain
         self._parameters = Parameters.of(model, self._asked, self.comm)
@@ -59,11 +65,24 @@ class CanonicalSystem:
         # The default mesh is finer than the search mesh; more so in one dimension, where that is cheap.
         margin = 0.6 if self._asked.dimension == 1 else 0.8
         self._domain = self._asked.resolved(margin * self._spacing * (tolerance / 1e-4) ** (1 / 6))
+        self._journal.context = [
+            type(model).__name__,
+            model.regime,
+            model.values,
+            tolerance,
+            intervals,
+            horizon,
+            method,
+        ]
 
     @property
     def points(self) -> Array:
         """The coordinates of all nodes, in the order of every array that a result hands out."""
         return self._fine.space.nodes.points
+
+    @property
+    def _node_count(self) -> int:
+        return self._domain.node_count if isinstance(self._domain, Box) else self._fine.space.nodes.count
 
     def _check_settings(self) -> None:
         if not 0 < self.tolerance < 1:
@@ -78,6 +97,10 @@ class CanonicalSystem:
         if slabs is not None and (slabs < 1 or size % slabs):
             raise InputError(f"solver.time_slabs = {slabs} does not divide the {size} rank(s)")
 
+    def refined(self, factor: float = 2) -> CanonicalSystem:
+        """The same problem with cells `factor` times narrower. A mesh's cells are halved, or its degree is raised."""
+        return self._on(self._domain.refined(factor))
+
     def _on(self, domain: Domain, intervals: int | None = None) -> CanonicalSystem:
         """The same problem on another mesh."""
         other = object.__new__(CanonicalSystem)
@@ -85,6 +108,32 @@ class CanonicalSystem:
         vars(other).update({name: x for name, x in vars(self).items() if name not in cached})
         other._domain, other.intervals = domain, intervals or self.intervals
         return other
+
+    def _whole(self, domain: Domain) -> CanonicalSystem:
+        """The same problem on one mesh that every rank holds whole."""
+        if domain is self._domain and self._single_mesh and self._layout.space.size == 1:
+            return self
+        other = self._on(domain)
+        vars(other).update(_single_mesh=True, _layout=Layout.slabs(self.comm))
+        return other
+
+    def _at(self, name: str, value: float) -> CanonicalSystem:
+        """The same meshes and scales with one parameter changed."""
+        meshes = {key: getattr(self, key) for key in ("_base", "_fine", "_other")}
+        moved = {id(mesh): mesh.at(name, value) for mesh in meshes.values()}
+        other = copy.copy(self)
+        vars(other).update({key: moved[id(mesh)] for key, mesh in meshes.items()})
+        other.model, other._parameters = self.model.replace(**{name: value}), self._parameters.changed(name, value)
+        return other
+
+    def _of(self, model: Model, comm: Comm) -> CanonicalSystem:
+        """Another model with the same domain and settings."""
+        settings: dict[str, Any] = {
+            name: getattr(self, name) for name in ("tolerance", "intervals", "horizon", "method")
+        }
+        return CanonicalSystem(
+            model, self._asked, **settings, time_slabs=self._time_slabs if comm is self.comm else None, comm=comm
+        )
 
     @cached_property
     def _search_nodes(self) -> int:
@@ -98,7 +147,7 @@ class CanonicalSystem:
         assert isinstance(self._domain, Box)
         return replace(self._domain, cells=None, degree=None).resolved(self._spacing)
 
-    @property
+    @cached_property
     def _single_mesh(self) -> bool:
         """Whether the mesh is so small that searches and continuation run on it, and not on a coarser one."""
         factor = 1.4 if isinstance(self._domain, Box) else 2.5

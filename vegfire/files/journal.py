@@ -33,6 +33,8 @@ class Journal:
 
     def __init__(self, folder: Path | None = None) -> None:
         self.folder = folder
+        #: What every entry depends on beside its key.
+        self.context: list[Any] = []
 
     def recall(self, key: tuple[Any, ...]) -> Any:
         if self.folder is None:
@@ -61,7 +63,7 @@ class Journal:
     def _file(self, key: tuple[Any, ...]) -> Path:
         assert self.folder is not None
         arrays: dict[str, np.ndarray] = {}
-        digest = hashlib.sha256(json.dumps(_encode(key, arrays)).encode())
+        digest = hashlib.sha256(json.dumps(_encode([self.context, key], arrays)).encode())
         for array in arrays.values():
             # Rounding hides the last digits, which depend on the number of ranks.
             digest.update((array.round(4) + 0.0).tobytes())

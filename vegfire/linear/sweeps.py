@@ -26,7 +26,7 @@ class TimeMultigrid:
         grid, states = operator.grid, operator.states
         self.operator = Operator(operator.diffusion, grid, operator.blocks.copy(), states)
         self.factors = [
-            Factor(operator.diffusion, blocks, rate, theta)
+            Factor(operator.diffusion, blocks, rate, theta, rough=True)
             for blocks, rate, theta in zip(operator.blocks, grid.rates[grid.own], grid.theta[grid.own], strict=True)
         ]
         self.coarse: TimeMultigrid | None = None

@@ -36,6 +36,12 @@ def model_class(name: str) -> type[Model]:
     return BUILT_IN[key]
 
 
+def model_name(kind: type[Model]) -> str:
+    """The inverse of `model_class`."""
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None) or "model.py"
+    return next((name for name, known in BUILT_IN.items() if known is kind), f"{file}:{kind.__name__}")
+
+
 def describe_fault(error: BaseException, file: str) -> str:
     """One line for an exception that a user's model raised, with the line of `file` that it came from."""
     lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]

@@ -206,6 +206,13 @@ def _hermite(t: Array | float, length: float) -> Array:
     )
 
 
+def turning(family: Family, a: Point, b: Point) -> float:
+    """The share of the step at which Hermite's cubic for the parameter turns."""
+    shares = np.linspace(0, 1, 2001)
+    values = [0, a.slope, b.parameter - a.parameter, b.slope] @ _hermite(shares, distance(family, a, b))
+    return float(shares[np.argmax(values * a.slope)])
+
+
 def between(family: Family, a: Point, b: Point, share: float, pace: Pace) -> Point | None:
     return correct(family, *interpolate(family, a, b, share), b.u - a.u, b.parameter - a.parameter, pace)[0]
 

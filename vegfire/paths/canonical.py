@@ -19,7 +19,7 @@ from vegfire.paths.preconditioners import Direct, Levels, Preconditioner, Sweeps
 from vegfire.paths.problem import Course, PathProblem
 from vegfire.paths.schedule import regular
 from vegfire.paths.walk import AT_LAST, Walk, solve
-from vegfire.ranks import Layout, largest, say, stage, total
+from vegfire.ranks import Layout, largest, say, stage, total, warn
 from vegfire.stack import MPI
 from vegfire.steady.state import SteadyState
 
@@ -32,55 +32,67 @@ _REASONS = {
 }
 
 
-def canonical_path(system: CanonicalSystem, start: Landscape, target: SteadyState) -> CanonicalPath:
-    """The path from the states of `start` to `target`, which must have defect 0. Check the result's `status`."""
-    require_target(system, target)
-    return CanonicalPath(
-        system, start, target, attempt(system, start._on_both(system, system._other), target, together=True)
-    )
-
-
-def require_target(system: CanonicalSystem, target: SteadyState) -> None:
+def require_planner(system: CanonicalSystem) -> None:
     if system.model.regime != "social":
         raise InputError(f"{system.model!r} has no planner and so no canonical paths; use steady, diagram or simulate")
-    if target.system is not system:
-        raise InputError(f"the target {target.id} belongs to another system; pass it through steady_state first")
-    if target.defect:
-        raise InputError(f"the target {target.id} has defect {target.defect}; only states of defect 0 can be reached")
     system._require_memory(paths=True)
 
 
-def staying(system: CanonicalSystem, state: SteadyState) -> Outcome:
+def require_target(target: SteadyState) -> None:
+    if target.defect:
+        raise InputError(f"the target {target.id} has defect {target.defect}; only states of defect 0 can be reached")
+
+
+def is_at(starts: tuple[Array, Array], state: SteadyState) -> bool:
+    system = state.system
+    start, s = starts[system._fine is system._other], system._fine.states
+    return system._fine.norm(start[:, :s] - state._solved.fine[:, :s]) < 1e-6
+
+
+def staying(state: SteadyState) -> Outcome:
     """A steady start may stay where it is, whatever its defect."""
-    u, times = state._solved.fine, np.array([0, 6 / system._fine.rho])
+    u, times = state._solved.fine, np.array([0, 6 / state.system._fine.rho])
     details = {"space_error": state.value_error, "time_error": 0.0, "value_size": abs(state.value), "stays": True}
     return Outcome(CONVERGED, 1.0, 0, 0, state.value, state.value_error, details, times, np.array([u, u]))
 
 
 def attempt(system: CanonicalSystem, starts: tuple[Array, Array], target: SteadyState, together: bool) -> Outcome:
     """`starts` is the start on the search mesh and on the other mesh. Unless `together`, this rank works alone."""
-    base, other, s = system._base, system._other, system._base.states
-    starts = starts[0][:, :s], starts[1][:, :s]
-    if system._fine.norm(starts[system._fine is other] - target._solved.fine[:, :s]) < 1e-7:
-        return staying(system, target)
-    alone = Layout.slabs(MPI.COMM_SELF)
-    walk = Walk(system, target, starts[0], Layout.slabs(system.comm) if together else alone)
+    if is_at(starts, target):
+        return staying(target)
+    s, layout = system._base.states, Layout.slabs(system.comm if together else MPI.COMM_SELF)
+    return complete(system, Walk(system, target, starts[0][:, :s], layout), starts[1][:, :s], together)
+
+
+def complete(system: CanonicalSystem, walk: Walk, start: Array, together: bool) -> Outcome:
+    """Takes a walk to its end, and its path to the final grids."""
     try:
-        with stage("Continuation"):
-            if not walk.arrive(("walk", starts[0], target._solved.root.u)):
-                raise SolverError(_REASONS[walk.progress.status])
-        with stage("Time grid"):
-            time_error = _refine_in_time(system, walk)
+        time_error = _on_search_mesh(system, walk)
         with stage("Path"):
-            layout = alone if not together else system._layout if other is system._fine else walk.course.layout
-            return _on_both_meshes(system, walk, starts[1], layout, time_error)
+            layout = system._layout if together and system._other is system._fine else walk.course.layout
+            return _on_both_meshes(system, walk, start, layout, time_error)
     except SolverError as error:
         done = walk.progress
-        return Outcome(
-            str(error), done.reached, done.newton_iterations, done.krylov_iterations, details={"folds": done.folds}
-        )
+        counts = done.newton_iterations, done.krylov_iterations
+        return Outcome(str(error), done.reached, *counts, details={"folds": done.folds})
     finally:
         walk.problem.preconditioner.close()
+
+
+def _on_search_mesh(system: CanonicalSystem, walk: Walk) -> float:
+    """A coarse time grid can step over a fold. Its path then vanishes under refinement, and the walk is repeated."""
+    while True:
+        with stage("Continuation"):
+            if not walk.arrive():
+                raise SolverError(_REASONS[walk.progress.status])
+        coarse = walk.progress.intervals < walk.fine_intervals
+        try:
+            with stage("Time grid"):
+                return _refine_in_time(system, walk)
+        except SolverError:
+            if not coarse:
+                raise
+            walk.restart(walk.fine_intervals)
 
 
 def newton_tolerance(system: CanonicalSystem) -> float:
@@ -103,38 +115,45 @@ def _refine_in_time(system: CanonicalSystem, walk: Walk) -> float:
         first = asked // 2
     before = level(first)
     last = level(asked or (24 if first < 24 else first + 24))
-    share = 0.1 if system._domain.dimension == 1 else 0.35
+    share = 0.1 if system._domain.dimension == 1 else 0.3
     while not asked and error(before, last) > share * system.tolerance * last[2] and last[0] < MAX_INTERVALS:
         factor = math.sqrt(error(before, last) / (share * system.tolerance * last[2]))
         before, last = last, level(min(MAX_INTERVALS, 4 * math.ceil(last[0] * np.clip(1.05 * factor, 1.4, 4) / 4)))
     return error(before, last)
 
 
-def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout, time_error: float) -> Outcome:
+def _on_other_mesh(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout) -> tuple[PathProblem, Array]:
     coarse, mesh = walk.problem, system._other
-    coarse_value = coarse.value(walk.u)
-    target, psi = ending(system, walk.target, mesh, walk.progress.offset)
-    course = Course(mesh, layout, start, start, target, psi)
+    course = Course(mesh, layout, start, start, *ending(system, walk.target, mesh, walk.progress.offset))
     problem = PathProblem(course, coarse.schedule, len(coarse.grid), _preconditioner(system, walk, mesh))
+    say(f"  to {walk.target.id}: {mesh.space.nodes.count:,} nodes, {len(coarse.grid)} intervals")
     try:
-        say(f"  to {walk.target.id}: {mesh.space.nodes.count:,} nodes, {len(coarse.grid)} intervals")
         u, failure = solve(problem, _prolonged(walk, problem), newton_tolerance(system))
-        work = {
-            "fine_newton_iterations": problem.newton_iterations,
-            "fine_krylov_iterations": problem.krylov_iterations,
-        }
-        walk.tally(problem)
     finally:
         problem.preconditioner.close()
     if not failure and problem.miss(u) > 30 * AT_LAST:
         failure = "the path does not end at the target"
     if failure:
-        which = "the study's mesh" if mesh is system._fine else "the richer mesh that checks the study's"
-        raise SolverError(f"on {which} {failure}")
-    value = problem.value(u)
-    space_error = system._space_error(value[0] - coarse_value[0])
-    if mesh is not system._fine:
-        problem, u, value = coarse, walk.u, coarse_value
+        raise SolverError(f"on {mesh.space.nodes.count:,} nodes {failure}")
+    return problem, u
+
+
+def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout, time_error: float) -> Outcome:
+    problem, u = walk.problem, walk.u
+    value, work, space_error = problem.value(u), {}, math.nan
+    try:
+        other, other_u = _on_other_mesh(system, walk, start, layout)
+    except SolverError as error:
+        if system._other is system._fine:
+            raise
+        warn(f"the path to {walk.target.id} has no error estimate, and the mesh may be too coarse: {error}")
+    else:
+        other_value = other.value(other_u)
+        space_error = system._space_error(other_value[0] - value[0])
+        work = {"fine_newton_iterations": other.newton_iterations, "fine_krylov_iterations": other.krylov_iterations}
+        walk.tally(other)
+        if system._other is system._fine:
+            problem, u, value = other, other_u, other_value
     details = {
         "space_error": space_error,
         "time_error": time_error,
@@ -150,9 +169,9 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
     )
     for k, values in problem.instants(u):
         instants[k - first] = values
-    error = space_error + time_error + newton_tolerance(system) * value[1] / 10
+    estimate = space_error + time_error + newton_tolerance(system) * value[1] / 10
     counts, shared = (done.newton_iterations, done.krylov_iterations), problem.layout.time.size > 1
-    return Outcome(CONVERGED, 1.0, *counts, value[0], error, details, problem.grid.times, instants, first, shared)
+    return Outcome(CONVERGED, 1.0, *counts, value[0], estimate, details, problem.grid.times, instants, first, shared)
 
 
 def _preconditioner(system: CanonicalSystem, walk: Walk, mesh: Discretisation) -> Preconditioner:

@@ -55,13 +55,23 @@ class Walk:
         horizon = system.horizon or float(np.clip(7 / target.decay_rate + 20 * onset, 6 / rho, 60 / rho))
         # A coarse grid serves here, as long as it differs enough from the user's to estimate that one's error.
         intervals = 24 if 8 < (system.intervals or 0) < 18 else 12
+        self._first = Schedule(onset, rho, system.horizon or float(f"{horizon:.2g}"))
+        #: The grid on which a fold or a failure is believed.
+        self.fine_intervals = 48 if mesh.space.domain.dimension == 1 else 40
+        self._start, self._layout = start, layout
+        self.progress = Progress(self._first, intervals)
+        self.restart(intervals)
+
+    def restart(self, intervals: int) -> None:
+        """Goes back to the target."""
+        mesh, done = self.system._base, self.progress
         self.progress = Progress(
-            Schedule(onset, rho, float(f"{horizon:.2g}") if system.horizon is None else horizon), intervals
+            self._first, intervals, newton_iterations=done.newton_iterations, krylov_iterations=done.krylov_iterations
         )
         if self.sliding:
-            self.progress.offset = self.sliding.alignment(start, target._solved.root.u[:, : mesh.states])
-        end, psi = ending(system, target, mesh, self.progress.offset)
-        self.course = Course(mesh, layout, end[:, : mesh.states], start, end, psi)
+            self.progress.offset = self.sliding.alignment(self._start, self.target._solved.root.u[:, : mesh.states])
+        end, psi = ending(self.system, self.target, mesh, self.progress.offset)
+        self.course = Course(mesh, self._layout, end[:, : mesh.states], self._start, end, psi)
         self.problem, self.u = self._problem(), np.empty(0)
 
     def _problem(self) -> PathProblem:
@@ -74,9 +84,12 @@ class Walk:
         self.progress.krylov_iterations += problem.krylov_iterations
         problem.newton_iterations = problem.krylov_iterations = 0
 
-    def arrive(self, key: tuple[object, ...]) -> bool:
-        """Walks to share 1, or as far as possible. Every step is kept in the journal under `key`."""
+    def arrive(self) -> bool:
+        """Walks to share 1, or as far as possible. Every step is kept in the journal."""
+        key = "walk", self._start, self.target._solved.root.u, self.progress.intervals
         journal, world = self.system._journal, self.course.layout.world
+        if self.progress.status == "arrived":
+            return True
         known = on_root(world, lambda: journal.recall(key))
         point = None if known is None else self._resume(known)
         if not self.progress.status:
@@ -88,11 +101,15 @@ class Walk:
             self.problem.move_to(point.parameter)
         return self.progress.status == "arrived"
 
-    def _resume(self, known: Progress) -> Point | None:
+    def adopt(self, u: Array, known: Progress) -> None:
+        """Takes over a path, and the grid and target that it was found with."""
         self.progress = known
         if known.offset is not None:
             self.course.target, self.course.psi = ending(self.system, self.target, self.course.mesh, known.offset)
-        self.problem = self._problem()
+        self.problem, self.u = self._problem(), u
+
+    def _resume(self, known: Progress) -> Point | None:
+        self.adopt(np.empty(0), known)
         if known.point is None:
             return None
         own = self.problem.grid.own
@@ -146,7 +163,7 @@ class Walk:
                 progress.status = "stalled"
             if progress.status == "stalled" and progress.fruitless and progress.folds:
                 progress.status = "fold"
-            if progress.status in ("fold", "stalled") and progress.intervals < 40 and best is not None:
+            if progress.status in ("fold", "stalled") and progress.intervals < self.fine_intervals and best is not None:
                 point, patience = self._second_opinion(best), 2
             elif progress.status == "stalled" and self.problem.fall_back_if_failing():
                 progress.status = ""
@@ -155,7 +172,7 @@ class Walk:
 
     def _second_opinion(self, best: Point) -> Point | None:
         def refine(_: Array) -> bool:
-            self.progress.intervals = 48 if self.course.mesh.space.domain.dimension == 1 else 40
+            self.progress.intervals = self.fine_intervals
             return True
 
         point = self._changed(best, refine)

@@ -80,7 +80,7 @@ class Spectrum:
 
 def spectrum(mesh: Discretisation, u: Array) -> Spectrum:
     """On a mesh that this rank holds whole. A flat state's spectrum follows from the modes of the Laplacian."""
-    return _by_waves(mesh, u[0]) if mesh.uniform and mesh.is_flat(u) else by_shift_invert(mesh, u)
+    return of_flat_state(mesh, u[0]) if mesh.uniform and mesh.is_flat(u) else by_shift_invert(mesh, u)
 
 
 def by_shift_invert(mesh: Discretisation, u: Array) -> Spectrum:
@@ -152,12 +152,17 @@ def _local_bounds(mesh: Discretisation, blocks: Array, rho: float | None) -> tup
     return float(values.real.max()), 1.2 * float(abs(values.imag[dangerous]).max(initial=0))
 
 
-def _by_waves(mesh: Discretisation, flat: Array) -> Spectrum:
+def mesh_waves(mesh: Discretisation, flat: Array) -> tuple[Waves, Array, Array]:
+    """The dispersion relation, and the mesh's squared wave numbers and modes up to beyond the unstable band."""
     waves = Waves.at(mesh.without_maps, flat)
     scan = waves.scan()
     edges = waves.edges(scan)
     last = np.flatnonzero(edges <= max(edges.min(), 0))[-1]
-    squares, modes = laplace_modes(mesh.space, 1.3 * scan[min(last + 1, len(scan) - 1)])
+    return waves, *laplace_modes(mesh.space, 1.3 * scan[min(last + 1, len(scan) - 1)])
+
+
+def of_flat_state(mesh: Discretisation, flat: Array) -> Spectrum:
+    waves, squares, modes = mesh_waves(mesh, flat)
     values, mixtures = np.linalg.eig(waves.matrices(squares))
     values, mixtures = values.ravel().astype(complex), mixtures.transpose(0, 2, 1).reshape(-1, len(flat))
     everything = Spectrum(values, np.arange(len(values)) * 1.0, waves.rho).slowest(4 * SLOW_MODES)

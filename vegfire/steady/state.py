@@ -29,6 +29,12 @@ class Root:
 
     u: Array
     origin: str
+    slow: Spectrum | None = None
+
+    def spectrum(self, base: Discretisation) -> Spectrum:
+        if self.slow is None:
+            self.slow = spectrum(base, self.u).slowest(8)
+        return self.slow
 
 
 @dataclass
@@ -60,6 +66,13 @@ class SteadyState(Landscape):
 
     def __repr__(self) -> str:
         return f"<SteadyState {self.id}: value {self.value:.6g}, defect {self.defect}>"
+
+    @cached_property
+    def active_bounds(self) -> dict[str, float]:
+        """For each control that a bound holds somewhere, the share of the domain where it does. Collective."""
+        mesh = self.system._fine
+        shares = mesh.space.mean(mesh.reaction.optimality(self._solved.fine)[1])
+        return {name: float(share) for name, share in zip(mesh.model.controls, shares, strict=True) if share}
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -115,7 +128,7 @@ def finish_all(system: CanonicalSystem, roots: Sequence[Root]) -> list[SteadySta
 def _solve(system: CanonicalSystem, root: Root) -> _Solved:
     base, mesh = system._base, system._fine
     with stage("Defect"):
-        coarse = spectrum(base, root.u).slowest(8)
+        coarse = root.spectrum(base)
     other = system._other
     with stage("Steady state"):
         attempt = polish(other, interpolation(base.space, other.space) @ root.u, base)

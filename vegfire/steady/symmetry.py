@@ -77,7 +77,7 @@ class Symmetries:
 
     def images(self, u: Array, start: Array) -> list[Array]:
         """The images of u that differ as targets: no symmetry of `start` takes one to another. u itself is first."""
-        keeping = [matrix for matrix in self.maps if self.distance(start, matrix @ start) < self.tolerance]
+        keeping = [matrix for matrix in self.maps if self.distance(start, matrix @ start) < min(self.tolerance, 0.01)]
         tolerance, found = 0.01 if self.free_axes else self.tolerance, [u]
         for image in (matrix @ u for matrix in self.maps[1:]):
             if not any(self.distance(known, matrix @ image) < tolerance for known in found for matrix in keeping):

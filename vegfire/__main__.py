@@ -1,0 +1,3 @@
+from vegfire.cli.main import main
+
+raise SystemExit(main())

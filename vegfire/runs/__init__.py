@@ -1,0 +1,1 @@
+"""Whole runs: from a study to a stored result."""

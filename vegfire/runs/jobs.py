@@ -1,0 +1,216 @@
+"""What each command computes. A job reads its inputs when it is made, and says whether it found an answer when called."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from vegfire.discrete.landscape import Landscape
+from vegfire.discrete.system import CanonicalSystem
+from vegfire.errors import InputError, SolverError
+from vegfire.files.result import StoredPath, load
+from vegfire.files.study import Study
+from vegfire.paths.canonical import require_planner
+from vegfire.paths.simulation import simulate
+from vegfire.policy.convergence import converge
+from vegfire.policy.overviews import compare, policy_map
+from vegfire.policy.ranking import Contest, canonical_path
+from vegfire.policy.skiba import skiba
+from vegfire.ranks import everywhere, say
+from vegfire.runs.records import path_id
+from vegfire.runs.saving import Collection
+from vegfire.steady.diagram import diagram, dispersion, traced
+from vegfire.steady.discovery import discover
+from vegfire.steady.sources import Named, landscape, steady_state
+
+Job = Callable[[Collection], bool]
+
+#: The summary of each command when it found nothing.
+EMPTY: dict[str, dict[str, Any]] = {
+    "solve": {"states": [], "paths": [], "best": None},
+    "steady": {"states": []},
+    "path": {"paths": []},
+    "diagram": {"branches": [], "special_points": []},
+    "skiba": {"skiba": {"alpha": None, "value": None}},
+    "simulate": {"value": None},
+    "converge": {"levels": [], "order": {"space": None, "time": None}, "value": None},
+    "sweep": {"policy_map": []},
+    "compare": {"comparison": []},
+}
+
+
+def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[CanonicalSystem, Job]:
+    """The job, and the system that its results live on."""
+    if options.command in ("solve", "path", "skiba", "converge", "sweep"):
+        require_planner(system)
+    if options.command == "diagram":
+        system = traced(system)
+    return system, _JOBS[options.command](system, study, options)
+
+
+def _start(system: CanonicalSystem, study: Study, options: Namespace) -> Landscape:
+    return landscape(system, options.start or study.start)
+
+
+def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    start = _start(system, study, options)
+
+    def job(out: Collection) -> bool:
+        # A start with costates may be a steady state, and staying there then has to be among the paths.
+        own = isinstance(start, Named) or start._on(system._base).shape == system._base.shape
+        states = discover(system, guesses=[start] * own, **asdict(study.search))
+        out.add(states)
+        contest = Contest(system, start, states)
+        out.add(contest.images)
+        stored = {target.id: out.store.stored_path(path_id(target)) for target in contest.targets}
+        for record in filter(None, stored.values()):
+            out.add_path_record(record)
+        say(f"{len(contest.targets)} paths from {start.label}")
+        for path in contest.paths(lambda target: stored[target.id] is None):
+            out.add(path)
+        if not contest.targets:
+            raise SolverError("the search found no steady state of defect 0")
+        return out.summary["best"] is not None
+
+    return job
+
+
+def _steady(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    guess = options.guess and landscape(system, options.guess)
+
+    def job(out: Collection) -> bool:
+        out.add(steady_state(system, guess) if guess else discover(system, **asdict(study.search)))
+        _add_dispersion(system, out)
+        return bool(out.summary["states"])
+
+    return job
+
+
+def _add_dispersion(system: CanonicalSystem, out: Collection) -> None:
+    try:
+        out.add(dispersion(system))
+    except SolverError:
+        out.summary["dispersion"] = None  # there is no flat state
+
+
+def _path(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    start, guess = _start(system, study, options), landscape(system, options.target)
+
+    def job(out: Collection) -> bool:
+        target = steady_state(system, guess)
+        out.add(target)
+        if record := out.store.stored_path(path_id(target)):
+            out.add_path_record(record)
+        else:
+            out.add(canonical_path(system, start, target))
+        return out.summary["best"] is not None
+
+    return job
+
+
+def _diagram(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    start = options.start and landscape(system, options.start)
+
+    def job(out: Collection) -> bool:
+        out.add(diagram(system, options.vary, *options.range, start=start, at=options.at, **asdict(study.search)))
+        _add_dispersion(system, out)
+        return bool(out.summary["branches"])
+
+    return job
+
+
+def _skiba(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    first, second = (landscape(system, end) for end in options.between)
+    targets = options.targets and [landscape(system, target) for target in options.targets]
+
+    def job(out: Collection) -> bool:
+        out.add(result := skiba(system, first, second, targets))
+        if result.alpha is None:
+            raise SolverError(result.status)
+        return True
+
+    return job
+
+
+def parse_policy(text: str) -> tuple[str, str, str]:
+    """The policy, and for a saved path its folder and id (empty for the best)."""
+    if text.strip().lower() in ("private", "open-access"):
+        return text.strip().lower(), "", ""
+    parts, policy = text.split(":"), "tax"
+    for end in (0, -1):
+        if len(parts) > 1 and parts[end] in ("tax", "effort"):
+            policy = parts.pop(end)
+            break
+    else:
+        if len(parts) == 1:
+            raise InputError(f"--policy must be private, open-access, tax:DIR[:ID] or effort:DIR[:ID], not '{text}'")
+    return (policy, parts[0], "") if len(parts) == 1 else (policy, ":".join(parts[:-1]), parts[-1])
+
+
+def _saved_path(folder: str, name: str) -> StoredPath:
+    result = load(folder)
+    path = result.paths.get(name, result.paths.get(f"to-{name}")) if name else result.best
+    if path is None:
+        raise InputError(f"{folder} has no path{f' {name}' * bool(name)}; it has {', '.join(result.paths) or 'none'}")
+    return path
+
+
+def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    start, (policy, folder, name) = _start(system, study, options), parse_policy(options.policy)
+    path = everywhere(system.comm, lambda: _saved_path(folder, name)) if folder else None
+
+    def job(out: Collection) -> bool:
+        out.add(simulate(system, start, policy, path))
+        if path is not None:
+            out.summary["simulation"]["planned_value"] = path.value
+        return True
+
+    return job
+
+
+def _converge(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    start, target = _start(system, study, options), landscape(system, options.target)
+
+    def job(out: Collection) -> bool:
+        out.add(result := converge(system, start, target, options.levels))
+        return result.value is not None
+
+    return job
+
+
+def _sweep(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    if options.steps < 2:
+        raise InputError(f"--steps must be at least 2, not {options.steps}")
+    values = options.at or np.linspace(*options.range, options.steps).tolist()
+
+    def job(out: Collection) -> bool:
+        rows = policy_map(system, options.vary, values, **asdict(study.search))
+        out.summary |= {"vary": system.model.parameter_name(options.vary), "policy_map": rows}
+        return any(row["value"] is not None for row in rows)
+
+    return job
+
+
+def _compare(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    def job(out: Collection) -> bool:
+        out.summary["comparison"] = rows = compare(system, options.start or study.start, **asdict(study.search))
+        return any(row["value"] is not None for row in rows)
+
+    return job
+
+
+_JOBS = {
+    "solve": _solve,
+    "steady": _steady,
+    "path": _path,
+    "diagram": _diagram,
+    "skiba": _skiba,
+    "simulate": _simulate,
+    "converge": _converge,
+    "sweep": _sweep,
+    "compare": _compare,
+}

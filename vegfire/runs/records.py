@@ -1,0 +1,81 @@
+"""The entries of a summary (docs/results.md)."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import platform
+import resource
+from typing import Any
+
+from vegfire import __version__
+from vegfire.discrete.domain import Box
+from vegfire.discrete.system import CanonicalSystem
+from vegfire.paths.path import CanonicalPath
+from vegfire.paths.simulation import Simulation
+from vegfire.policy.stability import growth_rates
+from vegfire.ranks import Comm
+from vegfire.stack import MPI, PETSc, SLEPc
+from vegfire.steady.state import SteadyState
+
+
+def of_state(state: SteadyState) -> dict[str, Any]:
+    names = ("id", "value", "value_error", "profit", "defect", "flat", "mean", "margin", "decay_rate", "origin")
+    record = {name: getattr(state, name) for name in names} | {"active_bounds": state.active_bounds}
+    return record if state.system.model.regime == "social" else record | {"stable": state.defect == 0}
+
+
+def path_id(target: SteadyState) -> str:
+    return f"to-{target.id}"
+
+
+def of_path(path: CanonicalPath) -> dict[str, Any]:
+    names = ("status", "reached", "value", "value_error", "newton_iterations", "krylov_iterations")
+    record = {"id": path_id(path.target), "start": path.start.label, "target": path.target.id}
+    record |= {"target_value": path.target.value, **{name: getattr(path, name) for name in names}}  # type: ignore[dict-item]
+    if not path.converged:
+        return record | path._outcome.details
+    grid = {"intervals": len(path.times) - 1, "horizon": path.times[-1]}
+    rates = growth_rates(path.target)
+    stability = {f"growth_under_{name}": rate for name, rate in rates.items()}
+    stability |= {f"stable_under_{name}": None if rate is None else rate < 0 for name, rate in rates.items()}
+    return record | grid | path._outcome.details | stability
+
+
+def of_simulation(simulation: Simulation) -> dict[str, Any]:
+    names = ("policy", "value", "steps")
+    record = {
+        "id": "simulation",
+        "start": simulation.start.label,
+        "status": "converged",
+        "horizon": simulation.times[-1],
+    }
+    return record | {name: getattr(simulation, name) for name in names}
+
+
+def resolved_study(system: CanonicalSystem, asked: dict[str, Any]) -> dict[str, Any]:
+    """The study with every parameter, and the mesh that was used; itself a valid study."""
+    domain, layout = system._domain, system._layout
+    used: dict[str, Any] = {"degree": domain.degree}
+    if isinstance(domain, Box):
+        used |= {"size": domain.size, "cells": domain.cells, "periodic": domain.periodic}
+    return asked | {
+        "tolerance": system.tolerance,
+        "parameters": system.model.values,
+        "domain": asked.get("domain", {}) | used,
+        "solver": {"method": system.method} | ({"time_slabs": layout.time.size} if system._time_slabs else {}),
+    }
+
+
+def environment(comm: Comm) -> dict[str, Any]:
+    """Collective."""
+    peaks = comm.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    versions = {"vegfire": __version__, "python": platform.python_version()}
+    versions |= {name: importlib.metadata.version(name) for name in ("firedrake", "numpy", "scipy", "mpi4py")}
+    versions |= {name: ".".join(map(str, x.Sys.getVersion())) for name, x in (("petsc", PETSc), ("slepc", SLEPc))}
+    versions["mpi"] = "{} {}".format(MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1])))
+    return {
+        "ranks": comm.size,
+        "peak_mb": round(sum(peaks)),
+        "peak_mb_by_rank": list(map(round, peaks)),
+        "versions": versions,
+    }

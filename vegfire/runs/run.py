@@ -1,0 +1,175 @@
+"""One run of a command: its output folder, resuming it, meeting the tolerance, and its summary."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from vegfire import __version__
+from vegfire.discrete.system import CanonicalSystem
+from vegfire.errors import InputError, SolverError
+from vegfire.files.folder import Folder, default_folder, plain
+from vegfire.files.result import FORMAT_VERSION, read_json
+from vegfire.files.study import Study, resolve_state
+from vegfire.ranks import on_root, say, warn
+from vegfire.runs import jobs, records
+from vegfire.runs.saving import Collection
+from vegfire.runs.setup import read_study, system_of
+from vegfire.stack import MPI
+
+#: How often a mesh of vegfire's own choosing is refined to meet the tolerance, by dimension.
+REFINEMENTS = {1: 3, 2: 1}
+#: Options that do not change what is computed.
+_PRESENTATION = ("out", "json", "quiet", "overwrite", "figures", "plot", "study", "set")
+
+
+class Run:
+    """Collective. `notes` is this rank's list of warnings so far, and `began` when the process did."""
+
+    def __init__(self, options: Namespace, notes: list[str], began: float) -> None:
+        self.options, self.notes, self.began, self.comm = options, notes, began, MPI.COMM_WORLD
+        self.study = read_study(options.study, options.set)
+        self._held: list[Folder] = []
+
+    def execute(self) -> dict[str, Any]:
+        """The summary; its "status" is "done" or says why there is no answer."""
+        try:
+            system: CanonicalSystem | SolverError = system_of(self.study)
+        except SolverError as error:
+            system = error
+        self.folder, state = on_root(self.comm, self._claim)
+        try:
+            if state["finished"]:
+                say(
+                    f"{self.folder} already holds this run's result, which is left as it is; --overwrite computes it again"
+                )
+                return on_root(self.comm, lambda: read_json(self.folder / "summary.json"))
+            say(f"{'resuming the run in' if state['resumed'] else 'writing to'} {self.folder}")
+            summary = (
+                self._without_system(system)
+                if isinstance(system, SolverError)
+                else self._compute(system, state["refinements"])
+            )
+            on_root(self.comm, lambda: self._held[0].finish(summary))
+            return summary
+        except InputError:
+            on_root(self.comm, lambda: self._held[0].abandon())
+            raise
+        finally:
+            for folder in self._held:
+                folder.release()
+
+    def _claim(self) -> tuple[Path, dict[str, Any]]:
+        options, identity = self.options, _identity(self.study, self.options)
+        path = Path(options.out) if options.out else default_folder(options.command, identity)
+        if options.overwrite and any(
+            path.resolve() in file.resolve().parents for file in _saved_inputs(self.study, options)
+        ):
+            raise InputError(f"{path} holds an input of this run, so it cannot be overwritten; choose another --out")
+        run = {"command": options.command, "identity": identity, "study": self.study.to_dict(), "refinements": 0}
+        self._held.append(folder := Folder(path, run, options.overwrite))
+        return path, {
+            "finished": folder.finished,
+            "resumed": folder.resumed,
+            "refinements": folder.run.get("refinements", 0),
+        }
+
+    def _compute(self, system: CanonicalSystem, done: int) -> dict[str, Any]:
+        system._journal.folder = self.folder / "journal"
+        allowed = REFINEMENTS[system._domain.dimension] * system._asked.automatic
+        for refinements in range(allowed + 1):
+            if refinements >= done:
+                out, status = self._attempt(system)
+                error = _space_error(out.summary)
+                if error <= system.tolerance or refinements == allowed or self.options.command == "diagram":
+                    break
+                say(f"the mesh's error, {error:.1e} of the value, is above the tolerance; refining it")
+                on_root(self.comm, lambda k=refinements: self._held[0].start_over(refinements=k + 1))  # type: ignore[misc]
+            system = system.refined(1.5)
+        best = out.summary.get("best")
+        if best and (best["value_error"] or 0) > system.tolerance * best["value_size"]:
+            warn(
+                f"the best value's estimated error, {best['value_error']:.2g}, is above the tolerance; use more cells or intervals"
+            )
+        if best and best.get("undershoot", 0) > 0.01:
+            warn(
+                "on the best path a state dips under its lower bound by over 1% of its scale; use more cells or intervals"
+            )
+        out.summary = jobs.EMPTY[self.options.command] | out.summary | {"status": status}
+        return out.finished(
+            self.options.command, self.study.to_dict(), time.perf_counter() - self.began, self._all_notes()
+        )
+
+    def _attempt(self, system: CanonicalSystem) -> tuple[Collection, str]:
+        system, job = jobs.prepare(system, self.study, self.options)
+        out = Collection(self.folder, system)
+        try:
+            if job(out):
+                return out, "done"
+        except SolverError as error:
+            return out, str(error)
+        failed = [
+            row["status"] for key in ("paths", "levels") for row in out.summary.get(key, []) if row["value"] is None
+        ]
+        return out, failed[0] if failed else "nothing was found"
+
+    def _without_system(self, error: SolverError) -> dict[str, Any]:
+        summary = {
+            "format_version": FORMAT_VERSION,
+            "command": self.options.command,
+            **jobs.EMPTY[self.options.command],
+        }
+        summary |= {"status": str(error), "nodes": 0, "seconds": round(time.perf_counter() - self.began, 3)}
+        return plain(summary | records.environment(self.comm) | {"study": self.study.to_dict(), "notes": []})
+
+    def _all_notes(self) -> list[str]:
+        return list(dict.fromkeys(note for notes in self.comm.allgather(self.notes) for note in notes))
+
+
+def _space_error(summary: dict[str, Any]) -> float:
+    """The relative error that the mesh causes in what the user will act on: the best path, or else the best state."""
+    if best := summary.get("best"):
+        return (best["space_error"] or 0) / (best["value_size"] or 1)
+    states = [] if summary.get("paths") else summary.get("states", [])[:1]
+    return max(((state["value_error"] or 0) / (abs(state["value"]) + 1e-6) for state in states), default=0.0)
+
+
+def _states(study: Study, options: Namespace) -> Iterator[str]:
+    given = [study.start, *(getattr(options, name, None) for name in ("start", "target", "guess"))]
+    for text in [*given, *(getattr(options, "between", None) or ()), *(getattr(options, "targets", None) or ())]:
+        with suppress(InputError):
+            yield resolve_state(text or "flat")
+
+
+def _saved_inputs(study: Study, options: Namespace) -> list[Path]:
+    """The files that the run starts from."""
+    files = []
+    for text in _states(study, options):
+        folder, _, name = text.rpartition(":")
+        if text.lower().endswith(".csv") or (folder and folder != "mode"):
+            files.append(Path(text) if text.lower().endswith(".csv") else Path(folder, "states", f"{name}.npy"))
+    if getattr(options, "policy", None) and (folder := jobs.parse_policy(options.policy)[1]):
+        files += sorted(Path(folder, "paths").glob("*.npy"))
+    return files
+
+
+def _identity(study: Study, options: Namespace) -> str:
+    """A digest of everything that the answer depends on, the contents of input files included, but not the ranks."""
+    asked = study.to_dict()
+    asked["solver"].pop("time_slabs", None)
+    arguments = {name: value for name, value in vars(options).items() if name not in _PRESENTATION}
+    digest = hashlib.sha256(json.dumps([__version__, asked, arguments], sort_keys=True).encode())
+    named = [study.domain.mesh, study.model.rpartition(":")[0], *study.parameters.values()]
+    for file in [
+        *_saved_inputs(study, options),
+        *(Path(x) for x in named if isinstance(x, str) and Path(x).is_absolute()),
+    ]:
+        with suppress(OSError), file.open("rb") as content:
+            digest.update(hashlib.file_digest(content, "sha256").digest())
+    return digest.hexdigest()

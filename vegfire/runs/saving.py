@@ -1,0 +1,155 @@
+"""Collecting results into a folder and its summary."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from vegfire.discrete.system import CanonicalSystem
+from vegfire.errors import InputError, SolverError
+from vegfire.files.folder import Folder, plain
+from vegfire.files.result import FORMAT_VERSION, Result, load
+from vegfire.models.loading import model_name
+from vegfire.paths.path import CanonicalPath
+from vegfire.paths.simulation import Simulation
+from vegfire.policy.convergence import Convergence
+from vegfire.policy.ranking import rank
+from vegfire.policy.skiba import Skiba
+from vegfire.ranks import on_root, warn
+from vegfire.runs import records
+from vegfire.runs.store import Store
+from vegfire.steady.diagram import BranchPoint, Diagram, Dispersion
+from vegfire.steady.discovery import SteadyStates
+from vegfire.steady.state import SteadyState
+
+
+class Collection:
+    """Saves each result as it is added, and builds the summary. Every method is collective."""
+
+    def __init__(self, folder: Path, system: CanonicalSystem) -> None:
+        self.system, self.store = system, Store(folder, system)
+        self.summary: dict[str, Any] = {}
+        self._states: dict[str, SteadyState] = {}
+
+    def add(self, thing: Any) -> None:
+        summary = self.summary
+        if isinstance(thing, SteadyState):
+            self._add_state(thing)
+        elif isinstance(thing, CanonicalPath):
+            self._add_state(thing.target)
+            if records.path_id(thing.target) in (path["id"] for path in summary.get("paths", [])):
+                raise InputError(f"two paths to {thing.target.id} cannot share a folder")
+            self.add_path_record(self.store.add_path(thing))
+        elif isinstance(thing, Simulation):
+            self._require_mesh(thing.system)
+            summary["simulation"], summary["value"] = self.store.add_simulation(thing), thing.value
+        elif isinstance(thing, Diagram):
+            self._add_diagram(thing)
+        elif isinstance(thing, Dispersion):
+            summary["dispersion"] = asdict(thing)
+        elif isinstance(thing, Convergence):
+            summary |= asdict(thing)
+        elif isinstance(thing, Skiba):
+            self.add([curve.target for curve in thing.curves] + thing.paths)
+            curves = [{"target": x.target.id, "alpha": x.alpha, "value": x.value} for x in thing.curves]
+            summary["skiba"] = {"alpha": thing.alpha, "value": thing.value, "status": thing.status, "curves": curves}
+        elif isinstance(thing, list | tuple):
+            for entry in thing:
+                self.add(entry)
+            if isinstance(thing, SteadyStates):
+                summary.setdefault("states", [])
+                summary["search"] = thing.searched
+        else:
+            raise InputError(f"a {type(thing).__name__} cannot be saved")
+
+    def add_path_record(self, record: dict[str, Any]) -> None:
+        paths = self.summary.setdefault("paths", [])
+        paths.append(record)
+        paths.sort(key=lambda path: (*rank(path["value"], path["reached"]), path["id"]))
+        self.summary["best"] = paths[0] if paths[0]["value"] is not None else None
+
+    def _require_mesh(self, system: CanonicalSystem) -> None:
+        if system._fine.space is not self.system._fine.space:
+            raise InputError("results on different meshes cannot share a folder")
+
+    def _add_state(self, state: SteadyState, **extra: Any) -> None:
+        self._require_mesh(state.system)
+        if any(state is known for known in self._states.values()):
+            return
+        name, copies = state.id, 1
+        while state.id in self._states:
+            copies += 1
+            state.id = f"{name}-{copies}"
+        self._states[state.id] = state
+        self.summary.setdefault("states", []).append(self.store.add_state(state, **extra))
+
+    def _add_diagram(self, diagram: Diagram) -> None:
+        def entry(point: BranchPoint) -> dict[str, Any]:
+            return {
+                name: getattr(point, name) for name in ("parameter", "value", "profit", "defect", "mean", "max", "kind")
+            }
+
+        self.summary |= {"vary": diagram.vary, "range": diagram.range, "search": diagram.searched, "states": []}
+        self.summary["branches"] = [
+            {"id": x.id, "parent": x.parent, "flat": x.flat, "ends": x.ends, "points": list(map(entry, x.points))}
+            for x in diagram.branches
+        ]
+        self.summary["special_points"] = [
+            entry(x) | {"branch": branch.id, "multiplicity": x.multiplicity, "frequency": x.frequency, "modes": x.modes}
+            for branch, x in diagram.special_points
+        ]
+        for branch in diagram.branches:
+            for point in (x for x in branch.points if x.kind == "exact"):
+                try:
+                    state = point.state()
+                except SolverError as error:
+                    warn(f"a state of branch {branch.id} is not saved: {error}")
+                    continue
+                state.id = f"b{branch.id}-{state.id}"
+                self._add_state(state, branch=branch.id, parameter=point.parameter)
+
+    def finished(
+        self, command: str, study: dict[str, Any], seconds: float, notes: Iterable[str] = ()
+    ) -> dict[str, Any]:
+        """The whole summary."""
+        system = self.system
+        always = {"nodes": system._node_count, "seconds": round(seconds, 3), **records.environment(system.comm)}
+        always |= {
+            "time_slabs": system._layout.time.size,
+            "study": records.resolved_study(system, study),
+            "notes": list(notes),
+        }
+        return plain({"format_version": FORMAT_VERSION, "command": command, **self.summary, **always})
+
+
+def save(folder: str | os.PathLike[str], *results: Any, overwrite: bool = False) -> Result:
+    """Stores states, paths, a simulation, a diagram, a dispersion relation or a Skiba point, or lists of them, which
+    share one mesh. `report` and `export` can then be run on the folder, and `DIR:ID` names its states."""
+    began, system = time.perf_counter(), _system_of(results)
+    if system is None:
+        raise InputError("there is nothing to save that lives on a mesh")
+    study, held = {"model": model_name(type(system.model))}, []
+    run = {"command": "save", "identity": "", "study": records.resolved_study(system, study)}
+    on_root(system.comm, lambda: held.append(Folder(Path(folder), run, overwrite)))
+    try:
+        collection = Collection(Path(folder), system)
+        collection.add(results)
+        summary = collection.finished("save", study, time.perf_counter() - began)
+        on_root(system.comm, lambda: held[0].finish(summary))
+    except InputError:
+        on_root(system.comm, lambda: held[0].abandon())
+        raise
+    finally:
+        for claim in held:
+            claim.release()
+    return load(folder)
+
+
+def _system_of(thing: Any) -> CanonicalSystem | None:
+    if isinstance(thing, list | tuple):
+        return next(filter(None, map(_system_of, thing)), None)
+    return thing.curves[0].target.system if isinstance(thing, Skiba) else getattr(thing, "system", None)

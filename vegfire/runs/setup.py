@@ -1,0 +1,48 @@
+"""From a study to a system."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from vegfire.discrete.domain import box, mesh
+from vegfire.discrete.system import CanonicalSystem
+from vegfire.errors import InputError
+from vegfire.files.study import MAX_CELLS, Study, load_study
+from vegfire.models.base import ParameterError
+from vegfire.models.loading import model_class
+from vegfire.ranks import everywhere, on_root
+from vegfire.stack import MPI
+
+
+def read_study(path: str | os.PathLike[str] | None, overrides: Sequence[str]) -> Study:
+    return on_root(MPI.COMM_WORLD, lambda: load_study(None if path is None else Path(path), overrides))
+
+
+def from_study(path: str | os.PathLike[str] | None = None, overrides: Sequence[str] = ()) -> CanonicalSystem:
+    """The system of a study file, changed by `KEY=VALUE` strings as `--set` does."""
+    return system_of(read_study(path, overrides))
+
+
+def system_of(study: Study) -> CanonicalSystem:
+    kind, asked = everywhere(MPI.COMM_WORLD, lambda: model_class(study.model)), study.domain
+    try:
+        model = kind(**study.parameters)
+        if asked.mesh is None:
+            domain = box(asked.size or model.size, asked.cells, asked.degree, asked.periodic or False)
+            if math.prod(domain.cells or ()) > MAX_CELLS:
+                raise InputError(f"domain.cells asks for more than {MAX_CELLS:,} cells")
+        return CanonicalSystem(
+            model,
+            domain if asked.mesh is None else mesh(asked.mesh, asked.degree),
+            tolerance=study.tolerance,
+            intervals=study.time.intervals,
+            horizon=study.time.horizon,
+            method=study.solver.method,
+            time_slabs=study.solver.time_slabs,
+        )
+    except ParameterError as error:
+        origins = [study.origin(f"parameters.{x}") for x in study.parameters if x.casefold() == error.name.casefold()]
+        raise InputError(": ".join([*origins[-1:], str(error)])) from None

@@ -1,0 +1,127 @@
+"""Writing states and paths. Each rank writes its own part of a file, and the file appears only once it is whole."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.domain import Box
+from vegfire.discrete.nodes import Array
+from vegfire.discrete.system import CanonicalSystem
+from vegfire.errors import InputError
+from vegfire.files.atomic import replacing, temporary_for
+from vegfire.files.folder import write_json
+from vegfire.files.result import checksum, read_json
+from vegfire.paths.path import CanonicalPath
+from vegfire.paths.simulation import Simulation
+from vegfire.ranks import everywhere, on_root, stage, total
+from vegfire.runs import records
+from vegfire.steady.state import SteadyState
+
+
+class Store:
+    """Every method is collective."""
+
+    def __init__(self, folder: Path, system: CanonicalSystem) -> None:
+        self.folder, self.system, self.comm = folder, system, system.comm
+        self._has_mesh = False
+
+    def add_state(self, state: SteadyState, **extra: Any) -> dict[str, Any]:
+        mesh, record = state.system._fine, records.of_state(state) | extra
+        slices = [(0, mesh.physical(state._solved.fine))] if self.system._layout.time.rank == 0 else []
+        self._write("states", record, mesh, slices, None)
+        return record
+
+    def add_path(self, path: CanonicalPath) -> dict[str, Any]:
+        mesh, record = path.system._fine, records.of_path(path)
+        if path.converged:
+            self._write("paths", record, mesh, ((k, mesh.physical(u)) for k, u in path._own_instants()), path.times)
+        return record
+
+    def add_simulation(self, simulation: Simulation) -> dict[str, Any]:
+        record = records.of_simulation(simulation)
+        slices = enumerate(simulation._values) if self.system._layout.time.rank == 0 else []
+        self._write("paths", record, simulation._mesh, slices, simulation.times)
+        return record
+
+    def stored_path(self, name: str) -> dict[str, Any] | None:
+        """The record of a path that an interrupted run has already saved."""
+
+        def read() -> dict[str, Any] | None:
+            try:
+                return read_json(self.folder / "paths" / f"{name}.json")["record"]
+            except InputError:
+                return None
+
+        return on_root(self.comm, read)
+
+    def _write_mesh(self) -> None:
+        space = self.system._fine.space
+        domain, weights = space.domain, space.gather(space.weights)
+        arrays: dict[str, Any] = {"weights": weights, "degree": domain.degree, "cells": domain.cells}
+        if isinstance(domain, Box):
+            arrays |= {"size": domain.size, "periodic": domain.periodic}
+        else:
+            arrays |= {"vertices": domain.vertices, "points": space.nodes.points}
+
+        def write() -> None:
+            with replacing(self.folder / "mesh.npz") as temporary, temporary.open("wb") as file:
+                np.savez(file, **arrays)
+
+        on_root(self.comm, write)
+        self._has_mesh = True
+
+    def _write(
+        self,
+        kind: str,
+        record: dict[str, Any],
+        mesh: Discretisation,
+        slices: Iterable[tuple[int, Array]],
+        times: Array | None,
+    ) -> None:
+        if not self._has_mesh:
+            self._write_mesh()
+        space, names, target = mesh.space, mesh.physical_names, self.folder / kind / f"{record['id']}.npy"
+        shape = (space.nodes.count, len(names)) if times is None else (len(times), space.nodes.count, len(names))
+        header = io.BytesIO()
+        np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape})
+        means = np.zeros((1 if times is None else len(times), len(names)))
+
+        def create() -> Path:
+            (temporary := temporary_for(target)).write_bytes(header.getvalue())
+            return temporary
+
+        def write_own() -> int:
+            summed = 0
+            with temporary.open("r+b") as file:
+                for k, values in slices:
+                    file.seek(header.tell() + 8 * len(names) * (k * space.nodes.count + space.own.start))
+                    file.write(np.ascontiguousarray(values, "<f8").data)
+                    means[k], summed = space.weights @ values, summed + checksum(values)
+            return summed
+
+        with stage("Saving"):
+            temporary = on_root(self.comm, create)
+            summed = self.comm.allreduce(everywhere(self.comm, write_own)) % 2**64
+            states = mesh.states
+            roles = {
+                "states": mesh.names[:states],
+                "costates": mesh.names[states:],
+                "controls": list(mesh.model.controls),
+            }
+            data = {"record": record, "names": names, "roles": roles, "checksum": summed}
+            if times is not None:
+                data |= {"times": times, "means": total(self.comm, means)}
+
+            def publish() -> None:
+                target.with_suffix(".json").unlink(missing_ok=True)
+                os.replace(temporary, target)
+                write_json(target.with_suffix(".json"), data)
+
+            on_root(self.comm, publish)

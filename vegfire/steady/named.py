@@ -1,0 +1,156 @@
+"""The states that users name: the flat one, the one born from a cosine mode, and the one near a guess."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from vegfire.discrete import flat
+from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.domain import Box
+from vegfire.discrete.nodes import Array
+from vegfire.discrete.parameters import CONTRAST
+from vegfire.errors import InputError, SolverError
+from vegfire.nonlinear import arclength
+from vegfire.nonlinear.arclength import Pace, Point
+from vegfire.ranks import say, warn
+from vegfire.spectrum.dispersion import Waves
+from vegfire.steady.guesses import cosine
+from vegfire.steady.problem import polish, relax
+from vegfire.steady.search import flat_states
+from vegfire.steady.state import Root
+from vegfire.steady.switching import step_off, widened
+from vegfire.steady.tracing import Course, Station, Tracer
+
+BRISK = Pace(longest=0.3, turn=0.35, tolerance=1e-6)
+
+
+def around(mesh: Discretisation, factor: float, pace: Pace = BRISK) -> Course:
+    """The model's first parameter, within `factor` of its present size, with an exact point at its present value."""
+    name = next(iter(mesh.model.parameters))
+    value, limits = mesh.parameters[name], mesh.model.limits(name)
+    low, high = sorted((value / factor, value * factor)) if value else (-1, 1)
+    low = max(
+        low, limits.at_least, limits.above + 0.02 * (value - limits.above) if math.isfinite(limits.above) else low
+    )
+    high = min(high, limits.below - 0.02 * (limits.below - value)) if math.isfinite(limits.below) else high
+    return Course(name, low, high, [value], pace)
+
+
+def flat_root(mesh: Discretisation, rate: float) -> Root:
+    """The best flat state; with maps, the state that it turns into as they grow from their means."""
+    flats = flat_states(mesh)
+    if not len(flats):
+        raise SolverError(f"{mesh.model!r} has no flat steady state in which the states survive")
+    return Root(with_maps(mesh, np.tile(flats[0], (mesh.shape[0], 1)), rate), "flat")
+
+
+def with_maps(mesh: Discretisation, u: Array, rate: float) -> Array:
+    """Continues a state of the mean parameters to the maps."""
+    if not mesh.parameters.maps:
+        return u
+    tracer = Tracer(mesh, Course(CONTRAST, -1, 1, pace=Pace(longest=0.25, turn=0.35)), flat=False)
+    point = arclength.settle(tracer.problem, u, 0.0, 1, tracer.course.pace)
+    if point is not None:
+        point.step = 0.05
+        for _, end, _ in islice(tracer.steps(point), 80):
+            if end.parameter == 1:
+                return end.u
+    # Near a pattern-forming instability the branch can wind without end.
+    attempt = polish(mesh, u) or relax(mesh, u, rate)
+    if not attempt:
+        raise SolverError("the state of the mean parameters cannot be continued to their maps")
+    warn("the state of the mean parameters turns back before their maps are reached; using a nearby steady state")
+    return attempt.u
+
+
+def mode_root(mesh: Discretisation, numbers: Sequence[int], rate: float) -> Root:
+    """Of the states where the mode's branch meets the present parameters, the one of least defect, then highest value."""
+    box, label = mesh.space.domain, f"mode:{','.join(map(str, numbers))}"
+    if not isinstance(box, Box):
+        raise InputError(f"{label}: cosine modes exist on boxes only; on a mesh, name a CSV file or a saved state")
+    numbers = [*numbers, 0][: max(len(numbers), box.dimension)]
+    if len(numbers) != box.dimension:
+        raise InputError(f"{label} has two numbers, but the domain is one-dimensional")
+    if any(n % 2 and wraps for n, wraps in zip(numbers, box.periodic, strict=True)):
+        raise InputError(f"{label}: a periodic direction needs an even number of half waves")
+    if not any(numbers):
+        return flat_root(mesh, rate)
+    if any(n * mesh.space.nodes.spacing > x / 2 for n, x in zip(numbers, box.size, strict=True)):
+        raise SolverError(f"{label} is finer than any pattern that this model forms on this mesh")
+    even = mesh.at(CONTRAST, 0.0) if mesh.parameters.maps else mesh
+    course, shape = around(mesh, 10), cosine(box, mesh.space.points, numbers)
+    square = float(mesh.space.mean(shape * (mesh.space.laplacian @ shape)))
+    square /= mesh.space.mean(shape * (shape if mesh.space.mass is None else mesh.space.mass @ shape))
+    met: list[Root] = []
+    for birth, direction in _births(even, course, square):
+        say(f"following {label} from {course.name} = {birth.parameter:.5g}")
+        # With an odd number of half waves, the two halves of the branch are mirror images.
+        for sign in (1,) if any(n % 2 for n in numbers) else (1, -1):
+            met += [
+                Root(u, label)
+                for u in _meetings(even, course, widened(birth, mesh.shape), sign * np.outer(shape, direction))
+            ]
+        if any(root.spectrum(even).defect == 0 for root in met):
+            break
+    if not met:
+        raise SolverError(f"no branch born from {label} reaches {course.name} = {course.marks[0]:g}")
+    best = min(met, key=lambda root: (root.spectrum(even).defect, -float(f"{even.profit(root.u):.4e}")))
+    return best if even is mesh else Root(with_maps(mesh, best.u, rate), label)
+
+
+def _births(mesh: Discretisation, course: Course, square: float) -> list[tuple[Point, Array]]:
+    """Where a wave of this squared wave number stands still on a flat branch, the most profitable place first."""
+    tracer, found = Tracer(mesh, course, flat=True), []
+
+    def waves(point: Point) -> Waves:
+        return Waves.at(tracer.problem.mesh.at(course.name, point.parameter).reaction, point.u[0])
+
+    def test(point: Point) -> float:
+        return float(np.linalg.det(waves(point).matrices(np.array(square))))
+
+    for first in _flat_seeds(tracer):
+        before = test(first)
+        for a, b, _ in islice(tracer.steps(first), 200):
+            if before * (after := test(b)) < 0:
+                found.append(arclength.locate(tracer.problem, a, b, test, (before, after), course.pace))
+            before = after
+    found.sort(key=lambda point: -tracer.problem.mesh.at(course.name, point.parameter).profit(point.u))
+    return [(point, waves(point).direction(square)) for point in found]
+
+
+def _flat_seeds(tracer: Tracer) -> Iterator[Point]:
+    mesh = tracer.problem.mesh
+    value, u = flat.nearest_flat_state(mesh.model, mesh.parameters.values)
+    for direction in (1, -1):
+        point = arclength.settle(tracer.problem, u[None] / mesh.scale, value, direction, tracer.course.pace)
+        if point is not None:
+            point.step = 0.05
+            yield point
+
+
+def _meetings(mesh: Discretisation, course: Course, birth: Point, direction: Array) -> list[Array]:
+    tracer, found = Tracer(mesh, course, flat=False), []
+    first = step_off(tracer.problem, birth, (direction, 0.0), course.pace)
+    if first is None:
+        return []
+    if (birth.parameter - course.marks[0]) * (first.parameter - course.marks[0]) < 0:
+        found.append(first.u)
+    for stations in islice(tracer.bare_stations(Station("step", first, 0)), 150):
+        found += [x.point.u for x in stations if x.point.parameter == course.marks[0]]
+    return [attempt.u for u in found if (attempt := polish(mesh, u)) and not mesh.is_flat(attempt.u)]
+
+
+def guessed_root(mesh: Discretisation, guess: Array, rate: float, label: str) -> Root:
+    """Newton's method from the guess; if that fails, or the guess lacks costates, relaxation."""
+    complete = guess.shape[1] == mesh.shape[1]
+    if not complete:
+        costates = flat.reference_state(mesh.model, mesh.parameters.values)[mesh.states :] / mesh.scale[mesh.states :]
+        guess = np.c_[guess[:, : mesh.states], np.tile(costates, (len(guess), 1))]
+    attempt = (complete and polish(mesh, guess)) or relax(mesh, guess, rate)
+    if not attempt:
+        raise SolverError(f"no steady state near {label}: {attempt.failure}")
+    return Root(attempt.u, label)

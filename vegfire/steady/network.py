@@ -1,0 +1,217 @@
+"""Exploring the network of branches: from seeds, through branch points, to a set depth and budget."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass, field
+from functools import partial
+
+from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.nodes import Array
+from vegfire.files.journal import Journal, storable
+from vegfire.nonlinear import arclength
+from vegfire.nonlinear.arclength import Point
+from vegfire.ranks import Comm, say, spread
+from vegfire.steady.problem import SteadyProblem, polish
+from vegfire.steady.switching import departures, widened
+from vegfire.steady.symmetry import Symmetries
+from vegfire.steady.tracing import Course, Station, Tracer
+
+#: Branches traced at once. It is fixed so that the result does not depend on the number of ranks.
+BATCH = 6
+LONGEST_BRANCH = 400
+
+
+@storable
+@dataclass
+class Track:
+    """A branch from its first point on. It is `depth` branch points away from a seed; `end` says why it stops."""
+
+    stations: list[Station]
+    flat: bool
+    depth: int
+    parent: int | None
+    origin: str
+    end: str = ""
+    predicted: int = 0
+    #: The first points of the branches that leave this one, with the defect there; None until they have been sought.
+    offspring: list[Station] | None = None
+    #: For a branch through a seed, how it ends in the other direction.
+    other_end: str = ""
+
+    @property
+    def steps(self) -> int:
+        return sum(not station.special for station in self.stations)
+
+
+@dataclass
+class Network:
+    """The branches found so far on a whole mesh; the ranks of `comm` share the work."""
+
+    mesh: Discretisation
+    course: Course
+    comm: Comm
+    journal: Journal
+    depth: int
+    budget: int
+    #: Whether branches of the last generation, which have no offspring, get defects and special points.
+    classify_last: bool = True
+    tracks: list[Track] = field(default_factory=list)
+    waiting: list[Track] = field(default_factory=list)
+    spent: int = 0
+
+    def __post_init__(self) -> None:
+        self.symmetries = Symmetries(self.mesh)
+
+    def seed(self, u: Array, parameter: float, defect: int, origin: str) -> None:
+        """Queues the branch through a solution."""
+        flat = self.mesh.uniform and self.mesh.is_flat(u)
+        tracer = Tracer(self.mesh, self.course, flat)
+        point = arclength.settle(tracer.problem, u[:1] if flat else u, parameter, 1, self.course.pace)
+        if point is not None:
+            point.step = 0.03
+            self.waiting.append(Track([Station("exact", point, defect)], flat, 0, None, origin))
+
+    def explore(self, until: int | None = None) -> None:
+        """Traces the waiting branches and their descendants, those of least defect first, while the budget lasts.
+
+        `until` stops it once there are that many branches.
+        """
+        while self.waiting and (self.spent < self.budget or self.waiting[0].flat) and len(self.tracks) != until:
+            self.waiting.sort(key=lambda track: (not track.flat, track.stations[0].defect + 2 * track.depth))
+            left = self.budget - self.spent
+            count = 1 if self.waiting[0].flat else min(BATCH, max(1, left // 50))
+            batch, self.waiting = self.waiting[:count], self.waiting[count:]
+            for track in spread(self.comm, partial(self._trace, limit=min(LONGEST_BRANCH, left // len(batch))), batch):
+                self.spent += 0 if track.flat or track.end == "known" else track.steps
+                if track.end != "known" and not self._repeats(track):
+                    self._accept(track)
+
+    def holds(self, u: Array, parameter: float) -> bool:
+        """Whether a solution, or an image of it, is on a known branch."""
+        mean, mesh = self.mesh.space.mean, self.mesh.at(self.course.name, parameter)
+        for track in self.tracks:
+            for a, b in zip(track.stations, track.stations[1:], strict=False):
+                low, high = sorted((a.point.parameter, b.point.parameter))
+                if not low <= parameter <= high or low == high:
+                    continue
+                share = (parameter - a.point.parameter) / (b.point.parameter - a.point.parameter)
+                ends = [widened(x.point, mesh.shape).u for x in (a, b)]
+                guess = (1 - share) * ends[0] + share * ends[1]
+                if abs(mean(guess - u)).max() < mesh.norm(ends[1] - ends[0]):
+                    attempt = polish(mesh, guess, max_steps=10)
+                    if attempt and self.symmetries.same(u, attempt.u):
+                        return True
+        return False
+
+    def _repeats(self, track: Track) -> bool:
+        """Branches of one batch know nothing of each other, so one may be another from its far end."""
+        plain = [station.point for station in track.stations if not station.special]
+        probes = [widened(plain[len(plain) * k // 4], self.mesh.shape) for k in (1, 3)]
+        return all(self.holds(point.u, point.parameter) for point in probes)
+
+    def _accept(self, track: Track) -> None:
+        self.tracks.append(track)
+        special = sum(station.special for station in track.stations)
+        say(f"branch {len(self.tracks)} ({track.origin}): {track.steps} points, {special} special; {track.end}")
+        for first in track.offspring or []:
+            flat = self.mesh.uniform and self.mesh.is_flat(first.point.u)
+            if not flat:
+                origin = f"from branch {len(self.tracks)} near {self.course.name} = {first.point.parameter:.5g}"
+                self.waiting.append(Track([first], False, track.depth + 1, len(self.tracks) - 1, origin))
+
+    def _trace(self, track: Track, limit: int) -> Track:
+        first = track.stations[0].point
+        key = "branch", self.course.name, self.course.low, self.course.high, first.parameter, first.u, limit
+        track = self.journal.recall(key) or track
+        if track.offspring is not None:
+            return track
+        if (
+            track.parent is None
+            and not track.other_end
+            and self.holds(widened(first, self.mesh.shape).u, first.parameter)
+        ):
+            track.end = "known"
+        while not track.end:
+            self._extend(track, LONGEST_BRANCH if track.flat else limit, key)
+            if track.parent is None and not track.other_end and track.end != "closes on itself":
+                track.stations.reverse()
+                for station in track.stations:
+                    station.point.tangent, station.point.slope = -station.point.tangent, -station.point.slope
+                track.other_end, track.end = track.end, ""
+        track.offspring = [] if track.end == "known" or track.depth >= self.depth else self._offspring(track)
+        self.journal.keep(key, track)
+        return track
+
+    def _extend(self, track: Track, limit: int, key: tuple[object, ...]) -> None:
+        tracer, saved, predicted = Tracer(self.mesh, self.course, track.flat), time.monotonic(), track.predicted
+        share = limit if track.other_end or track.parent is not None else max(limit * 2 // 3, 1)
+        if track.steps == 1:
+            track.stations[0].defect = tracer.spectrum(track.stations[0].point).defect
+        last = track.stations[-1]
+        classify = self.classify_last or track.depth < self.depth
+        for found in tracer.stations(last.point) if classify else tracer.bare_stations(last):
+            for station in found:
+                track.stations.append(station)
+                track.end = self._ending(tracer, track, station)
+                if track.end:
+                    break
+            track.predicted = predicted + tracer.predicted
+            if not track.end and track.steps >= share:
+                track.end = "out of budget"
+            if track.end:
+                return
+            if time.monotonic() > saved + 1:
+                self.journal.keep(key, track)
+                saved = time.monotonic()
+        track.end = (
+            "leaves the range"
+            if track.stations[-1].point.parameter in (self.course.low, self.course.high)
+            else "stalls"
+        )
+
+    def _ending(self, tracer: Tracer, track: Track, station: Station) -> str:
+        point = station.point
+        if station.kind == "branch" and not track.flat:
+            joined = self._joined(station)
+            if joined is not None:
+                track.stations.pop()  # the point belongs to the branch that it was found on first
+                track.stations.append(Station("step", point, station.defect))
+                return f"joins branch {joined + 1}"
+            if station.kernel is not None and not len(station.kernel):
+                return "meets a more symmetric branch"
+        elif not station.special and track.parent is not None and track.steps == 3:
+            return "known" if self.holds(point.u, point.parameter) else ""
+        elif not station.special and tracer.has_closed(track.stations):
+            return "closes on itself"
+        return ""
+
+    def _joined(self, station: Station) -> int | None:
+        """The known branch that has this branch point."""
+        point, span = station.point, self.course.high - self.course.low
+        for number, track in enumerate(self.tracks):
+            for other in track.stations:
+                near = abs(other.point.parameter - point.parameter) < 1e-3 * min(
+                    abs(point.parameter) + 0.05 * span, span
+                )
+                if other.kind == "branch" and near:
+                    u = widened(other.point, self.mesh.shape).u
+                    if min(self.symmetries.distance(u, matrix @ point.u) for matrix in self.symmetries.maps) < 0.02:
+                        return number
+        return None
+
+    def _offspring(self, track: Track) -> list[Station]:
+        problem = SteadyProblem(self.mesh, None, self.course.name, self.course.high - self.course.low)
+        points = [station for station in track.stations if station.kind == "branch"]
+        # Each branch takes dozens of points, so the budget would never reach the branch points of higher defect.
+        points = sorted(points, key=lambda station: station.defect)[: max(4, (self.budget - self.spent) // 40)]
+        firsts: list[tuple[Point, int]] = [
+            (point, station.defect)
+            for station in points
+            for point in departures(problem, self.symmetries, station, self.course.pace)
+        ]
+        return [
+            Station("step", point, defect)
+            for point, defect in firsts
+            if self.course.low < point.parameter < self.course.high
+        ]

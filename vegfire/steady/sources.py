@@ -1,0 +1,185 @@
+"""Turning what users write for a STATE into a start or a steady state."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.landscape import Landscape, Sampled
+from vegfire.discrete.nodes import Array, Nodes, TensorNodes
+from vegfire.discrete.system import CanonicalSystem
+from vegfire.discrete.transfer import interpolation
+from vegfire.errors import InputError, SolverError
+from vegfire.files.formula import Formula
+from vegfire.files.result import Result, StoredState, load
+from vegfire.files.study import resolve_state
+from vegfire.files.survey import read_survey
+from vegfire.models.hamiltonian import unknowns
+from vegfire.ranks import everywhere, on_root, stage
+from vegfire.steady import named
+from vegfire.steady.problem import polish
+from vegfire.steady.state import Root, SteadyState, finish
+
+#: "flat", "mode:3", "mode:3,2", "FILE.csv" or "DIR:ID"; a state, computed or stored; or a dictionary that gives each
+#: field as a number, a formula, a function of the points (n, dimension), or an array of values at `system.points`.
+Source = str | os.PathLike[str] | Landscape | StoredState | Mapping[str, Any]
+
+
+class Named(Landscape):
+    """A steady state given by name. It is sought only when needed, and as a start it needs no spectrum."""
+
+    def __init__(self, system: CanonicalSystem, label: str) -> None:
+        self.system, self.label = system, label
+        self._root: Root | None = None
+
+    @property
+    def root(self) -> Root:
+        if self._root is None:
+            self._root = on_root(self.system.comm, partial(self._find, self.system._base))
+        return self._root
+
+    def _find(self, base: Discretisation) -> Root:
+        rate, journal = self.system._scales.rate, self.system._journal
+        if self.label == "flat":
+            return named.flat_root(base, rate)
+        numbers = [int(n) for n in self.label.removeprefix("mode:").split(",")]
+        return journal.once(
+            ("mode", numbers, base.shape, base.parameters.values), lambda: named.mode_root(base, numbers, rate)
+        )
+
+    def _on(self, mesh: Discretisation) -> Array:
+        base, u = self.system._base, self.root.u
+        if mesh.space is base.space:
+            return u
+        if base.uniform and base.is_flat(u):
+            return np.tile(u[0], (mesh.shape[0], 1))
+        own = self.system._other if mesh.space is self.system._other.space else mesh
+        attempt = polish(own, interpolation(base.space, mesh.space) @ u, base)
+        if not attempt and mesh.space is self.system._fine.space:
+            raise SolverError(f"{self.label} exists on the search mesh, but on the study's mesh {attempt.failure}")
+        return attempt.u if attempt else interpolation(base.space, mesh.space) @ u
+
+    def _on_both(self, system: CanonicalSystem, other: Discretisation) -> tuple[Array, Array]:
+        return self.root.u, self._on(other)
+
+
+def landscape(system: CanonicalSystem, source: Source) -> Landscape:
+    """Reads and checks the source, but solves nothing yet."""
+    if isinstance(source, Named) and source.system is not system:
+        return Named(system, source.label)
+    if isinstance(source, Landscape):
+        return source
+    if isinstance(source, StoredState):
+        return _stored(system, source)
+    if isinstance(source, Mapping):
+        return _from_fields(system, source)
+    try:
+        text = resolve_state(os.fspath(source))
+    except InputError as error:
+        raise InputError(f"a state {error}") from None
+    if text == "flat" or text.startswith("mode:"):
+        return Named(system, text)
+    if text.lower().endswith(".csv"):
+        return _surveyed(system, Path(text))
+    folder, _, name = text.rpartition(":")
+    return everywhere(system.comm, lambda: _stored(system, _pick(load(folder), name)))
+
+
+def root_of(system: CanonicalSystem, source: Source) -> Root:
+    guess = landscape(system, source)
+    if isinstance(guess, Named):
+        return guess.root
+    if isinstance(guess, SteadyState) and guess.system is system:
+        return guess._solved.root
+    base, values = system._base, guess._on(system._base)
+    with stage("Steady state"):
+        return on_root(system.comm, lambda: named.guessed_root(base, values, system._scales.rate, guess.label))
+
+
+def steady_state(system: CanonicalSystem, source: Source = "flat") -> SteadyState:
+    """The steady state that `source` names, or that Newton's method finds from it; SolverError if there is none."""
+    if isinstance(source, SteadyState) and source.system is system:
+        return source
+    guess = landscape(system, source)
+    name = guess.label.replace(":", "").replace(",", "-") if isinstance(guess, Named) else "s1"
+    return finish(system, root_of(system, guess), guess.id if isinstance(guess, SteadyState) else name)
+
+
+def require_same_land(system: CanonicalSystem, nodes: Nodes, label: str) -> None:
+    samples = system._domain.samples()
+    if nodes.points.shape[1] != samples.shape[1]:
+        raise InputError(f"{label} is {nodes.points.shape[1]}-dimensional, but the study's domain is not")
+    if isinstance(nodes, TensorNodes):
+        covered = (abs(samples) <= np.array(nodes.size) / 2 * (1 + 1e-3)).all()
+    else:
+        reach = nodes.tree.query(nodes.points, min(7, nodes.count))[0][:, -1]
+        distance, nearest = nodes.tree.query(samples)
+        covered = (distance <= reach[nearest]).all()
+    if not covered:
+        raise InputError(f"{label} was computed on a domain that does not cover the study's")
+
+
+def _pick(result: Result, name: str) -> StoredState:
+    if name not in result.states:
+        raise InputError(f"{result.folder} has no state '{name}'; it has {', '.join(result.states) or 'none'}")
+    return result.states[name]
+
+
+def _wanted(system: CanonicalSystem, available: Any, label: str) -> list[str]:
+    """The states, and the costates if all of them are there."""
+    model = system.model
+    for name in model.states:
+        if name not in available:
+            raise InputError(f"{label} has no field {name}, which the model needs")
+    every = unknowns(model, model.regime)
+    return list(every if all(name in available for name in every) else model.states)
+
+
+def _stored(system: CanonicalSystem, state: StoredState) -> Landscape:
+    label, nodes = f"{state.result.folder.name}:{state.id}", state.result._nodes
+    values = np.stack([state.fields[name] for name in _wanted(system, state.names, label)], -1)
+    require_same_land(system, nodes, label)
+    return Sampled(label, lambda points: nodes.interpolation(points) @ values)
+
+
+def _surveyed(system: CanonicalSystem, path: Path) -> Landscape:
+    model, domain = system.model, system._domain
+    if domain.dimension == 2 and "y" in model.states:
+        raise InputError(f"{path}: in two dimensions a CSV file cannot tell the state y from the coordinate")
+
+    def read() -> Any:
+        ranges = {name: (state.lower, math.inf) for name, state in model.states.items()}
+        survey = read_survey(path, domain.dimension, list(model.states), model.costate_names(), ranges)
+        survey.require_cover(domain.samples())
+        return survey
+
+    survey = on_root(system.comm, read)
+    count = len(_wanted(system, survey.names, str(path)))
+    return Sampled(path.name, lambda points: survey.at(points)[:, :count])
+
+
+def _from_fields(system: CanonicalSystem, fields: Mapping[str, Any]) -> Landscape:
+    names, nodes = _wanted(system, fields, "the dictionary"), system._fine.space.nodes
+
+    def column(name: str, points: Array) -> Array:
+        field = fields[name]
+        if isinstance(field, str) or callable(field):
+            values = Formula(field).at(points) if isinstance(field, str) else field(points)
+        elif np.ndim(field) and np.shape(field) != (nodes.count,):
+            raise InputError(f"{name} has the shape {np.shape(field)}, but the system has {nodes.count} points")
+        else:
+            values = nodes.interpolation(points) @ np.asarray(field, float) if np.ndim(field) else field
+        given = field if np.ndim(field) else values
+        lower = system.model.states[name].lower if name in system.model.states else -math.inf
+        if not (np.isfinite(given) & np.greater_equal(given, lower)).all():
+            raise InputError(f"{name} must be finite" + f" and at least {lower:g}" * math.isfinite(lower))
+        return np.broadcast_to(np.asarray(values, float), len(points))
+
+    return Sampled("the given fields", lambda points: np.stack([column(name, points) for name in names], -1))
