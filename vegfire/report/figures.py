@@ -1,0 +1,98 @@
+"""Which figures a result gets. The functions named `*_figure` each return a matplotlib Figure, for use in scripts."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from vegfire.files.outputs import write_outputs
+from vegfire.files.result import Result
+from vegfire.files.vetting import open_result, presenting, summary_file
+from vegfire.report.branches import diagram_fields, diagram_figure, dispersion_figure, quantity, quantity_label
+from vegfire.report.fields import means_figure, ordered, path_figure, states_figure
+from vegfire.report.labels import best_paths, path_title, ranked, symbol
+from vegfire.report.raster import dimension
+from vegfire.report.style import rendered
+from vegfire.report.values import (
+    comparison_figure,
+    convergence_figure,
+    policy_map_figure,
+    ranking_figure,
+    skiba_figure,
+)
+
+__all__ = [
+    "comparison_figure",
+    "convergence_figure",
+    "diagram_figure",
+    "dispersion_figure",
+    "draw_figures",
+    "means_figure",
+    "path_figure",
+    "policy_map_figure",
+    "ranking_figure",
+    "skiba_figure",
+    "states_figure",
+]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A figure to be drawn. `name` is its file's stem, and `section` its place on the page."""
+
+    name: str
+    section: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Iterator[Plan]:
+    """The figures of a result; `brief` leaves out those that a run need not wait for."""
+    summary = result.summary
+    yield from _diagrams(result, [plots] if isinstance(plots, str) else plots)
+    if states := ordered(result.states.values()):
+        caption = "Steady states: first those that can last, then by value."
+        yield Plan("states", "states", caption, partial(states_figure, states, limit=8 if brief else 16))
+        if len(states) > 4 and not brief:
+            yield Plan("states-fields", "states", "The first four in full.", partial(states_figure, states[:4]))
+    for k, path in enumerate(best_paths(result)[: 2 if "skiba" in summary else 1]):
+        name = "simulation" if "policy" in path.record else "path-2" if k else "path"
+        yield Plan(name, "paths", f"{path_title(path)}.", partial(path_figure, path))
+        if not path.record.get("stays") and (dimension(result) == 2 or not brief):
+            yield Plan(f"{name}-means", "paths", "Means over the domain along it.", partial(means_figure, path))
+    for name, present, draw, caption in (
+        ("ranking", len(ranked(summary)) > 1 and "skiba" not in summary, ranking_figure, "The paths by value."),
+        ("dispersion", summary.get("dispersion"), dispersion_figure, "The dispersion relation of the flat state."),
+        ("skiba", summary.get("skiba", {}).get("curves"), skiba_figure, "The value of each target along the segment."),
+        ("policy-map", summary.get("policy_map"), policy_map_figure, "The best policy found from the flat state."),
+        ("comparison", summary.get("comparison"), comparison_figure, "The value under each regime."),
+        ("convergence", any(x["value"] for x in summary.get("levels", [])), convergence_figure, "J under refinement."),
+    ):
+        if present:
+            yield Plan(name, name, caption, partial(draw, summary))
+
+
+def _diagrams(result: Result, plots: Sequence[str]) -> Iterator[Plan]:
+    fields = diagram_fields(result.summary)
+    asked = dict.fromkeys(quantity(plot, fields) for plot in plots)
+    if not fields:
+        return
+    for key, field in asked or (("value", ""), ("mean", fields[0])):
+        plain = re.fullmatch(r"\w{0,40}", field, re.ASCII) and [x.lower() for x in fields].count(field.lower()) < 2
+        name = f"diagram-{key}-{field if plain else fields.index(field) + 1}".rstrip("-")
+        caption = f"Steady states: {quantity_label(key, field)} against {symbol(result.summary['vary'])}."
+        yield Plan(name, "diagram", caption, partial(diagram_figure, result.summary, f"{key}:{field}"))
+
+
+def draw_figures(folder: str | os.PathLike[str], plots: Sequence[str] = ()) -> list[Path]:
+    """Writes the main figures of a result as PNG files to FOLDER/figures. `plots` says what its diagrams show."""
+    result = open_result(folder)
+    with presenting(summary_file(result)):
+        files = {f"figures/{x.name}.png": [rendered(x.draw(), dpi=130)] for x in plans(result, plots, brief=True)}
+    return write_outputs(result.folder, files, result.folder, result.folder)

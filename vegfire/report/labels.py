@@ -1,0 +1,85 @@
+"""What fields, states, paths and numbers are called, in figures and on the page alike."""
+
+from __future__ import annotations
+
+import math
+import unicodedata
+from typing import Any
+
+from vegfire.files.result import Result, StoredPath, StoredState
+from vegfire.files.vetting import printable
+
+Stored = StoredState | StoredPath
+Record = dict[str, Any]
+
+_LETTERS = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
+_GREEK = {x: unicodedata.lookup(f"greek small letter {x.replace('lambda', 'lamda')}") for x in _LETTERS.split()}
+KINDS = {"fold": "fold", "branch": "branch point", "hopf": "Hopf point"}
+REGIMES = {"social": "planner", "private": "private", "open-access": "open access"}
+
+
+def symbol(name: str) -> str:
+    head, bar, tail = name.partition("_")
+    return printable(_GREEK.get(head, head) + bar + tail, 20)
+
+
+def field_label(item: Stored, name: str) -> str:
+    if item.roles["costates"][:1] == [name]:
+        return f"shadow price {symbol(name)}"
+    role = next((role for role, names in item.roles.items() if name in names), None)
+    return f"{role[:-1]} {symbol(name)}" if role else symbol(name)
+
+
+def main_fields(item: Stored) -> list[str]:
+    """Every state and control, and the shadow price."""
+    return [*item.roles["states"], *item.roles["controls"], *item.roles["costates"][:1]]
+
+
+def number(value: float | None, digits: int = 6) -> str:
+    return "\u2013" if value is None else f"{value + 0.0:.{digits}g}".replace("-", "\u2212")
+
+
+def estimate(value: float | None, error: float | None) -> str:
+    """A value to the digits that its error leaves meaningful, or to eight."""
+    if not value or not error or not 0 < error < abs(value) < 1e8:
+        return number(value) + (f" \u00b1 {number(error, 2)}" if error else "")
+    decimals = max(0, min(1 - math.floor(math.log10(error)), 7 - math.floor(math.log10(abs(value)))))
+    shown = f"{value:.{decimals}f}".replace("-", "\u2212")
+    return f"{shown} \u00b1 {error:.{decimals}f}" if round(error, decimals) else shown
+
+
+def standing(state: Record) -> str:
+    if "stable" in state:
+        return "stable" if state["stable"] else "unstable"
+    return f"defect {number(state['defect'])}"
+
+
+def by_stability(summary: Record) -> bool:
+    """Whether the result is of a model without a planner, whose states are stable or not instead of having a defect."""
+    if states := summary.get("states"):
+        return "stable" in states[0]
+    points = [point for branch in summary.get("branches", []) for point in branch["points"][:1]]
+    if "regime" in summary or not points:
+        return summary.get("regime", "social") != "social"
+    return str(summary.get("study", {}).get("model")).endswith(("-private", "-open-access"))
+
+
+def path_title(path: StoredPath) -> str:
+    record, worth = path.record, f"J = {number(path.value)}"
+    start = printable(record["start"], 40)
+    if "policy" in record:
+        return f"Simulation from {start} under the policy \u201c{printable(record['policy'], 20)}\u201d: {worth}"
+    target = printable(record["target"], 30)
+    return f"Staying at {target}: {worth}" if record.get("stays") else f"Path from {start} to {target}: {worth}"
+
+
+def ranked(summary: Record) -> list[Record]:
+    """The records of the canonical paths: by value, then the failed ones by how far they came."""
+    paths = [path for path in summary.get("paths", []) if "policy" not in path]
+    return sorted(paths, key=lambda x: (x["value"] is None, -(x["value"] or 0), -(x.get("reached") or 0)))
+
+
+def best_paths(result: Result) -> list[StoredPath]:
+    """The stored paths in the order of the ranking, and then a simulation."""
+    order = {path["id"]: k for k, path in enumerate(ranked(result.summary))}
+    return sorted(result.paths.values(), key=lambda path: order.get(path.id, len(order)))

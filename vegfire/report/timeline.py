@@ -1,0 +1,76 @@
+"""When a path moves. Horizons run to thousands while most happens early, so pictures show that part, stretched."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vegfire.discrete.nodes import Array
+from vegfire.files.result import StoredPath
+
+#: A path has arrived once it stays within this share of its greatest distance from where it ends.
+ARRIVED = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """`progress` is the share of its way that the path has covered at `times`. Up to `end`, time is best shown on a
+    scale that is linear below `knee` and logarithmic above. A path that is `still` does not move at all."""
+
+    times: Array
+    progress: Array
+    end: float
+    knee: float
+    still: bool
+
+    def stretched(self, t: Array) -> Array:
+        return np.arcsinh(t / self.knee)
+
+    def unstretched(self, position: Array) -> Array:
+        return self.knee * np.sinh(position)
+
+    def spread(self, count: int) -> Array:
+        """Times from 0 to `end`, evenly spaced on the stretched scale."""
+        return self.unstretched(np.linspace(0, math.asinh(self.end / self.knee), count))
+
+    def snapshots(self, count: int) -> list[float]:
+        """The start, round times at equal steps of progress, and the horizon."""
+        if self.still:
+            return [0.0]
+        between = np.interp(np.linspace(0, 1, count)[1:-1], self.progress, self.times)
+        return sorted({0.0, *(min(_rounded(t), self.times[-1]) for t in between), float(self.times[-1])})
+
+    def ticks(self) -> list[float]:
+        """Round times that lie well apart on the stretched scale."""
+        top = math.floor(math.log10(self.end))
+        for factors, gap in (((1, 3), 0.11), ((1, 2, 5), 0.11)):
+            ticks, room = [0.0], gap * math.asinh(self.end / self.knee)
+            for t in (factor * 10.0**power for power in range(top - 4, top + 1) for factor in factors):
+                if t <= self.end and math.asinh(t / self.knee) - math.asinh(ticks[-1] / self.knee) >= room:
+                    ticks.append(t)
+            if len(ticks) > 4:
+                break
+        return ticks
+
+
+def _rounded(t: float) -> float:
+    return float(f"{t:.2g}")
+
+
+def timeline(path: StoredPath) -> Timeline:
+    times, count = path.times, path.values.shape[1]
+    sample = np.random.default_rng(0).choice(count, min(count, 4000), replace=False)
+    columns = [path.names.index(name) for name in path.roles["states"]]
+    states = np.nan_to_num(path.values[:, np.sort(sample)][:, :, columns])
+    scale = np.maximum(np.ptp(states, axis=(0, 1)), 1e-3 * abs(states).max((0, 1)) + 1e-300)
+    states = (states / scale).reshape(len(times), -1)
+    distance = np.sqrt(np.mean((states - states[-1]) ** 2, 1))
+    if distance.max() < 1e-5:
+        return Timeline(times, times / times[-1], float(times[-1]), float(times[-1]), True)
+    progress = np.r_[0, np.cumsum(np.linalg.norm(np.diff(states, axis=0), axis=1))]
+    progress /= progress[-1]
+    end = min(_rounded(times[np.flatnonzero(distance > ARRIVED * distance.max())[-1] + 1]), float(times[-1]))
+    knee = float(np.clip(np.interp(0.25, progress, times), end / 1000, end))
+    return Timeline(times, progress, end, knee, False)
