@@ -14,7 +14,7 @@ REGISTER = ".vegfire-files"
 
 
 def write_outputs(root: Path, files: Mapping[str, Iterable[bytes]], own: Path, result: Path) -> list[Path]:
-    """Writes each file from its pieces. `own` is the default place, inside the `result`, where the names are vegfire's."""
+    """Writes each file from its pieces. `own` is the default place in the `result`, whose names are vegfire's."""
     at_home = root == own or (not own.is_symlink() and root.resolve() == own.resolve())
     top, targets = (result, [own / name for name in files]) if at_home else (root, [root / name for name in files])
     for folder in {parent for target in targets for parent in target.relative_to(top).parents[:-1]}:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -49,18 +48,18 @@ def diagram_figure(summary: Record, plot: str = "value") -> Figure:
 
     sheet = Sheet(size=(5.4, 4.2), margins=(0.8, 1.55, 0.5, 0.2))
     axes = sheet.panel(x=symbol(summary["vary"]), y=quantity_label(key, field))
-    colours, named = itertools.cycle(COLOURS), []
+    colours, named = iter(COLOURS), []
     for branch in summary["branches"]:
         x, y = curve(branch["points"])
         good = np.array([point["defect"] == 0 for point in branch["points"]])
         lasts = bool((good[1:] & good[:-1]).any())
-        colour = "black" if branch["flat"] else next(colours) if lasts else GREY
+        colour = "black" if branch["flat"] else next(colours, GREY) if lasts else GREY
         axes.plot(x, y, color=colour, linewidth=0.6, zorder=2 + lasts)
         if lasts:
             axes.plot(
                 x, np.where(good, y, np.nan), color=colour, linewidth=2.2, zorder=4, gid=f"lasting-{branch['id']}"
             )
-        if lasts or branch["flat"]:
+        if colour != GREY:
             named.append(Line2D([], [], color=colour, label=f"branch {branch['id']}{' (flat)' * branch['flat']}"))
     words = ("stable", "unstable") if by_stability(summary) else ("defect 0", "defect > 0")
     keys = [Line2D([], [], color="black", linewidth=w, label=x) for w, x in zip((2.2, 0.6), words, strict=True)]
@@ -69,9 +68,9 @@ def diagram_figure(summary: Record, plot: str = "value") -> Figure:
             look: dict[str, Any] = {"markersize": 3.6, "mfc": "white", "mec": "black", "mew": 0.6, "zorder": 5}
             keys += axes.plot(*curve(points), marker, label=KINDS[kind], **look)
     if len(named) < len(summary["branches"]):
-        named = [*named[:16], Line2D([], [], color=GREY, linewidth=0.6, label="other branches")]
+        named = [*named[:12], Line2D([], [], color=GREY, linewidth=0.6, label="other branches")]
     gap = Line2D([], [], linestyle="", label=" ")
-    legend(axes, handles=[*keys, gap, *named[:17]], loc="upper left", bbox_to_anchor=(1.01, 1))
+    legend(axes, handles=[*keys, gap, *named[:13]], loc="upper left", bbox_to_anchor=(1.01, 1))
     if "range" in summary:
         axes.set_xlim(min(summary["range"]), max(summary["range"]))
     return sheet.figure

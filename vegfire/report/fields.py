@@ -148,7 +148,7 @@ def _time_axis(axes: Axes, which: str, line: Timeline) -> None:
     scale: Any = axes.set_xscale if which == "x" else axes.set_yscale
     scale("function", functions=(line.stretched, line.unstretched))
     axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_ticks(line.ticks(), [number(t) for t in line.ticks()])
+    axis.set_ticks(line.ticks(), [number(t, 4) for t in line.ticks()])
     axes.set(**{f"{which}lim": (0, line.end)})
 
 

@@ -40,12 +40,18 @@ def number(value: float | None, digits: int = 6) -> str:
 
 
 def estimate(value: float | None, error: float | None) -> str:
-    """A value to the digits that its error leaves meaningful, or to eight."""
-    if not value or not error or not 0 < error < abs(value) < 1e8:
-        return number(value) + (f" \u00b1 {number(error, 2)}" if error else "")
-    decimals = max(0, min(1 - math.floor(math.log10(error)), 7 - math.floor(math.log10(abs(value)))))
-    shown = f"{value:.{decimals}f}".replace("-", "\u2212")
-    return f"{shown} \u00b1 {error:.{decimals}f}" if round(error, decimals) else shown
+    """A value to the digits that its error leaves meaningful. An error near rounding is left out."""
+    if value is None or not error or error < 1e-8 * abs(value):
+        return number(value, 7)
+    if not 1e-8 < error < abs(value) < 1e8:
+        return f"{number(value, 7)} \u00b1 {number(error, 2)}"
+    decimals = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{decimals}f} \u00b1 {error:.{decimals}f}".replace("-", "\u2212")
+
+
+def denoised(value: float | None, scale: float) -> float | None:
+    """Zero for what is only rounding error beside `scale`."""
+    return 0.0 if value is not None and abs(value) < 1e-9 * scale else value
 
 
 def standing(state: Record) -> str:

@@ -1,4 +1,4 @@
-"""The look of every figure. Panels are placed in inches, as matplotlib's layout engines would double the drawing time."""
+"""The look of every figure. Panels are placed in inches, as a layout engine would draw everything twice."""
 
 from __future__ import annotations
 
@@ -17,8 +17,9 @@ from vegfire.discrete.nodes import Array
 from vegfire.files.vetting import printable
 from vegfire.report.labels import Stored
 
-#: Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
-BLUE, RED, GREEN, ORANGE, PURPLE, SKY = COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
+#: Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness, and then three dark ones.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255", "#666600")
+BLUE, RED, GREEN, ORANGE = COLOURS[:4]
 GREY = "#8c8c8c"
 FONT, SMALL = 9, 8
 _MAPS = {"states": "viridis", "controls": "magma", "costates": "cividis"}
@@ -59,7 +60,8 @@ class Sheet:
         self.size, self.gaps, self.left, self.top = size, gaps, margins[0], margins[3] + 0.25 * bool(title)
         self.width = max(self.left + margins[1] + columns * (size[0] + gaps[0]) - gaps[0], 0.075 * len(title))
         self.height = self.top + margins[2] + rows * (size[1] + gaps[1]) - gaps[1]
-        self.figure = Figure((self.width, self.height), facecolor="white", layout="none")
+        self.figure = Figure((self.width, self.height), facecolor="white")
+        self.figure.set_layout_engine("none")
         FigureCanvasAgg(self.figure)
         if title:
             self.figure.suptitle(literal(title), y=1 - 0.08 / self.height, fontsize=FONT + 1)
@@ -75,7 +77,7 @@ class Sheet:
         """Axes with these labels; a title may be several lines."""
         axes = self._add(*self._place(row, column), *self.size)
         for axis, length in zip((axes.xaxis, axes.yaxis), self.size, strict=True):
-            _tidy(axis, int(np.clip(length * 2.6, 1, 7)))
+            _tidy(axis, int(np.clip(length * 3.3, 1, 8)))
         axes.tick_params(labelsize=SMALL, length=2.5, pad=2)
         axes.set_xlabel(literal(x), fontsize=FONT, labelpad=2)
         axes.set_ylabel(literal(y), fontsize=FONT, labelpad=3)
@@ -88,7 +90,7 @@ class Sheet:
         left, bottom = self._place(row + rows - 1, column)
         height = rows * (self.size[1] + self.gaps[1]) - self.gaps[1]
         bar = self.figure.colorbar(image, cax=self._add(left + self.size[0] + 0.07, bottom, 0.09, height))
-        _tidy(bar.ax.yaxis, int(np.clip(height * 3, 2, 6)))
+        _tidy(bar.ax.yaxis, int(np.clip(height * 3.6, 2, 7)))
         bar.ax.yaxis.get_offset_text().set_horizontalalignment("left")
         bar.ax.tick_params(labelsize=SMALL, length=2, pad=2)
         bar.set_label(literal(label), fontsize=FONT)
@@ -97,7 +99,7 @@ class Sheet:
 def _tidy(axis: Any, ticks: int) -> None:
     formatter = ScalarFormatter(useOffset=False, useMathText=False)
     formatter.set_powerlimits((-4, 6))
-    axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
+    axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
     axis.set_major_formatter(formatter)
     axis.get_offset_text().set_fontsize(SMALL)
 

@@ -43,16 +43,14 @@ class Timeline:
         return sorted({0.0, *(min(_rounded(t), self.times[-1]) for t in between), float(self.times[-1])})
 
     def ticks(self) -> list[float]:
-        """Round times that lie well apart on the stretched scale."""
-        top = math.floor(math.log10(self.end))
-        for factors, gap in (((1, 3), 0.11), ((1, 2, 5), 0.11)):
-            ticks, room = [0.0], gap * math.asinh(self.end / self.knee)
-            for t in (factor * 10.0**power for power in range(top - 4, top + 1) for factor in factors):
-                if t <= self.end and math.asinh(t / self.knee) - math.asinh(ticks[-1] / self.knee) >= room:
-                    ticks.append(t)
-            if len(ticks) > 4:
-                break
-        return ticks
+        """Zero, `end`, and round times between that lie well apart on the stretched scale."""
+        top, ticks = math.floor(math.log10(self.end)), [0.0]
+        whole, last = math.asinh(self.end / self.knee), 0.0
+        for t in (factor * 10.0**power for power in range(top - 4, top + 1) for factor in (1, 2, 5)):
+            if last + 0.14 <= (share := math.asinh(t / self.knee) / whole) <= 0.84:
+                ticks.append(t)
+                last = share
+        return [*ticks, self.end]
 
 
 def _rounded(t: float) -> float:

@@ -10,7 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from vegfire.errors import InputError
 from vegfire.files.vetting import printable
-from vegfire.report.labels import REGIMES, Record, estimate, number, ranked, symbol
+from vegfire.report.labels import REGIMES, Record, denoised, estimate, number, ranked, symbol
 from vegfire.report.style import BLUE, COLOURS, GREY, RED, SMALL, Sheet, legend, limits, literal
 
 MAX_RANKED = 20
@@ -72,7 +72,11 @@ def skiba_figure(summary: Record) -> Figure:
 def policy_map_figure(summary: Record) -> Figure:
     """Against the parameter: the value of the best path found from the flat state, and its gain over staying there."""
     rows = sorted(_needed(summary.get("policy_map"), "policy map"), key=lambda row: row["parameter"])
-    sheet, name, x = Sheet(1, 2, (3.0, 2.5)), symbol(summary["vary"]), _column(rows, "parameter")
+    sheet, name, x = (
+        Sheet(1, 2, (3.0, 2.5), margins=(0.8, 0.25, 0.5, 0.55)),
+        symbol(summary["vary"]),
+        _column(rows, "parameter"),
+    )
     left, right = sheet.panel(0, 0, name, "value J"), sheet.panel(0, 1, name, "gain in J over staying flat")
     left.plot(x, _column(rows, "value"), "o-", color=BLUE, ms=4, label="best path found")
     left.plot(x, _column(rows, "flat_value"), "x--", color=GREY, ms=4, label="staying flat")
@@ -86,8 +90,8 @@ def policy_map_figure(summary: Record) -> Figure:
     ):
         if chosen := [k for k, found in enumerate(kinds) if found is kind]:
             right.plot(x[chosen], np.nan_to_num(gain[chosen]), marker, color=colour, ms=5, label=label)
-    legend(left)
-    legend(right)
+    for axes in (left, right):
+        legend(axes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, columnspacing=1, handletextpad=0.4)
     return sheet.figure
 
 
@@ -103,7 +107,7 @@ def comparison_figure(summary: Record) -> Figure:
     axes = sheet.panel(x="who sets the control", y="value J")
     scale = max((abs(value or 0) for values in series.values() for value in values), default=0)
     for k, (label, values) in enumerate(series.items()):
-        heights = [x if x and abs(x) > 1e-9 * scale else 0 for x in values]
+        heights = [denoised(x, scale) or 0 for x in values]
         look: dict[str, Any] = {"color": COLOURS[k], "hatch": ("//", "..", "")[k], "edgecolor": "white"}
         bars = axes.bar(np.arange(len(rows)) + 0.28 * (k - 1), heights, 0.28, label=label, **look)
         texts = ["none" if x is None else number(height, 5) for x, height in zip(values, heights, strict=True)]

@@ -1,0 +1,147 @@
+"""What a result says, in sentences. They are plain text, which the page escapes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from vegfire.report.labels import KINDS, REGIMES, Record, by_stability, denoised, estimate, number, ranked, symbol
+
+_STABILITY = {True: "stable", False: "unstable", None: "of unknown stability"}
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def verdict(summary: Record) -> list[str]:
+    """The main finding first, and then what qualifies it."""
+    simulation = summary.get("simulation") or next((x for x in summary.get("paths", []) if "policy" in x), None)
+    sentences = [*_skiba(summary)] if "skiba" in summary else [*_policy(summary)]
+    sentences += [*_simulation(simulation), *_diagram(summary), *_overviews(summary)]
+    if not sentences and summary.get("states"):
+        sentences += _states(summary)
+    if search := summary.get("search"):
+        sentences.append(_searched(search))
+    return sentences or ["The run has no results to show."]
+
+
+def _policy(summary: Record) -> Iterator[str]:
+    if not (paths := ranked(summary)):
+        return
+    best, failed = paths[0], sum(path["value"] is None for path in paths)
+    if best["value"] is None:
+        yield f"No path was found from {best['start']}, so there is no policy to recommend."
+        return
+    action = (
+        f"stay at {best['target']}" if best.get("stays") else f"follow the path to the steady state {best['target']}"
+    )
+    worth = estimate(best["value"], best["value_error"])
+    yield f"The best policy found from {best['start']} is to {action}, which is worth J = {worth}."
+    others = [path for path in paths[1:] if path["value"] is not None]
+    slack = (best["value_error"] or 0) + 1e-9 * abs(best["value"])
+    ties = [path for path in others if best["value"] - path["value"] <= slack + (path["value_error"] or 0)]
+    if ties:
+        names = ", ".join(path["target"] for path in ties[:8]) + f" and {len(ties) - 8} more" * (len(ties) > 8)
+        yield f"Going to {names} is worth the same within the error estimates."
+    behind = [path for path in others if path not in ties]
+    for path in behind[:1] + [path for path in behind[1:] if path.get("stays")]:
+        other = "Staying at" if path.get("stays") else "Going to"
+        yield f"{other} {path['target']} is worth {number(best['value'] - path['value'], 3)} less."
+    yield from _target(best, "The target")
+    if failed:
+        yield f"No path was found to {counted(failed, 'other target')}; the ranking says why."
+    if summary.get("command") == "solve":
+        yield "This is the best of the paths computed, and a better one may exist."
+    else:
+        yield "Only the targets that were asked for were tried, and another may be worth more."
+
+
+def _target(path: Record, subject: str) -> Iterator[str]:
+    tax, effort = (_STABILITY[path.get(f"stable_under_{name}")] for name in ("tax", "effort"))
+    yield f"{subject} is {tax} under its tax, and {effort} under a fixed effort."
+    for name, bound in path.get("active_bounds", {}).items():
+        first, last = (number(t, 3) for t in bound["times"])
+        sides = zip("xy", bound.get("region", []), strict=False)
+        region = " and ".join(f"{number(low, 3)} \u2264 {x} \u2264 {number(high, 3)}" for x, (low, high) in sides)
+        share = f"up to {number(100 * bound['largest_share'], 2 + (bound['largest_share'] > 0.99))}% of the domain"
+        yield (
+            f"On the way to {path['target']} a bound on {symbol(name)} is active from t = {first} to {last}, "
+            f"on {share}{f', within {region}' * bool(region)}."
+        )
+
+
+def _skiba(summary: Record) -> Iterator[str]:
+    point = summary["skiba"]
+    if point["alpha"] is None:
+        yield "No Skiba point was found on the segment."
+        return
+    targets = " and to ".join(curve["target"] for curve in point["curves"])
+    yield (
+        f"At the Skiba point, {symbol('alpha')} = {point['alpha']:.4f}, the paths to {targets} "
+        f"are both worth J = {number(point['value'])}."
+    )
+    for path in ranked(summary):
+        yield from _target(path, f"The target {path['target']}")
+    yield "Only these two targets were compared, and another may be worth more."
+
+
+def _simulation(run: Record | None) -> Iterator[str]:
+    if run:
+        yield f"From {run['start']}, the policy \u201c{run['policy']}\u201d earns J = {number(run['value'])}."
+        if run.get("planned_value") is not None:
+            yield f"The path that it was taken from is worth {number(run['planned_value'])}."
+
+
+def _diagram(summary: Record) -> Iterator[str]:
+    if branches := summary.get("branches"):
+        low, high = map(number, summary["range"])
+        found = counted(len(branches), "branch", "branches")
+        yield f"For {symbol(summary['vary'])} from {low} to {high}, the search found {found} of steady states."
+        kinds = [point["kind"] for point in summary.get("special_points", [])]
+        if counts := [counted(kinds.count(kind), name) for kind, name in KINDS.items() if kind in kinds]:
+            yield f"Special points: {', '.join(counts)}."
+
+
+def _overviews(summary: Record) -> Iterator[str]:
+    if rows := summary.get("policy_map"):
+        name, solved = symbol(summary["vary"]), [row for row in rows if row["best"]]
+        patterned = sum(not row["best"]["flat"] for row in solved)
+        yield f"From the flat state, the best target found is a pattern at {patterned} of {len(rows)} values of {name}."
+        if solved and (top := max(solved, key=lambda row: row["gain"] or 0))["gain"]:
+            gain, where = number(top["gain"], 4), number(top["parameter"])
+            yield f"The largest gain over staying flat is {gain}, at {name} = {where}."
+        if len(solved) < len(rows):
+            yield f"No answer was found at {counted(len(rows) - len(solved), 'value')}."
+    if rows := [row for row in summary.get("comparison", []) if row["value"] is not None]:
+        scale = max(abs(row["value"]) for row in rows)
+        worth = (f"{REGIMES.get(x['regime'], x['regime'])} {number(denoised(x['value'], scale))}" for x in rows)
+        yield f"The value J from the start, by regime: {', '.join(worth)}."
+    if summary.get("levels") and summary.get("value") is not None:
+        limit = estimate(summary["value"], summary["value_error"])
+        yield f"Extrapolated in space and time, the path is worth J = {limit}."
+        for name, order in summary["order"].items():
+            yield f"In {name}, " + (
+                "no steady order shows." if order is None else f"the observed order is {order:.2f}."
+            )
+
+
+def _states(summary: Record) -> Iterator[str]:
+    states, word = summary["states"], "stable" if by_stability(summary) else "of defect 0"
+    lasting = [state for state in states if state["defect"] == 0]
+    yield f"The run found {counted(len(states), 'steady state')}, {len(lasting) or 'none'} of them {word}."
+    if lasting:
+        best = max(lasting, key=lambda state: state["value"])
+        yield f"Of those the most valuable is {best['id']}, with J = {estimate(best['value'], best['value_error'])}."
+    if not by_stability(summary):
+        yield "The value of a state is that of being there already; which to aim for depends on the paths to them."
+
+
+def _searched(search: Record) -> str:
+    used = f"{search['points_used']} of {search['points']} continuation points, to depth {search['depth']}"
+    if "sampled" in search:
+        left = f"; {search['branches_left']} half-branches were left unfollowed" * bool(search["branches_left"])
+        guesses = f"{search['budget']} guesses at each of {counted(len(search['sampled']), 'value')}"
+        return f"Searched: {used}, and {guesses}{left}. Other branches may exist."
+    return (
+        f"Searched: {search['guesses_tried']} guesses with seed {search['seed']}, and {used}. Other states may exist."
+    )
