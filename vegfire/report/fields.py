@@ -43,7 +43,7 @@ def _map_size(grid: Raster, width: float = 1.35) -> tuple[float, float]:
     """A panel of the domain's shape. A long strip gets a wider one, and very narrow panels get blank space."""
     width *= float(np.clip(grid.aspect**-0.5 * 0.8, 1, 1.7))
     height = min(width * grid.aspect, 2.4)
-    return max(height / grid.aspect, 1.2), max(height, 0.5)
+    return max(height / grid.aspect, 1.2), max(height, 0.75)
 
 
 def _draw_map(axes: Axes, grid: Raster, values: Array, colours: str, span: tuple[float, float]) -> Any:
@@ -93,7 +93,7 @@ def _table(
     size = (1.5, 1.05) if flat else _map_size(columns[0][1])
     head = 0.12 + 0.16 * len(columns[0][0])
     margins = (0.8, 0.2, 0.45, head) if flat else (0.65, 0.9, 0.45, head)
-    sheet = Sheet(down, across, size, (0.2 if flat else 0.14, head + 0.02 if wrap else 0.2), margins, title)
+    sheet = Sheet(down, across, size, (0.24, head + 0.02 if wrap else 0.2), margins, title)
     for row, name in enumerate(names):
         pictures = [grid(fields[name]) for _, grid, fields, _ in columns]
         span, label = limits(pictures), field_label(item, name)
@@ -154,13 +154,13 @@ def _time_axis(axes: Axes, which: str, line: Timeline) -> None:
 
 def _space_time(path: StoredPath, names: list[str], line: Timeline) -> Figure:
     grid, times = raster(path.result), line.spread(160)
-    weights = np.stack([np.interp(times, path.times, unit) for unit in np.eye(len(path.times))], -1)
+    instants = [path.at(t) for t in times]
     with_mean = "profit" in names
     down, across = _grid_shape(len(names) + with_mean)
     sheet = Sheet(down, across, (1.65, 1.75), (1.1, 0.72), (0.6, 0.7, 0.45, 0.3), path_title(path))
     for k, name in enumerate(names):
         row, column = divmod(k, across)
-        values = weights @ np.array([grid(x) for x in path.values[:, :, path.names.index(name)]])
+        values = np.array([grid(fields[name]) for fields in instants])
         axes = sheet.panel(row, column, "x", "time t (stretched)" * (column == 0), field_label(path, name))
         low, high = limits([values])
         options: dict[str, Any] = {"vmin": low, "vmax": high, "shading": "nearest", "rasterized": True}

@@ -57,7 +57,7 @@ def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Ite
     summary = result.summary
     yield from _diagrams(result, [plots] if isinstance(plots, str) else plots)
     if states := ordered(result.states.values()):
-        caption = "Steady states: first those that can last, then by value."
+        caption = "Steady states: those of defect 0, or stable, come first."
         yield Plan("states", "states", caption, partial(states_figure, states, limit=8 if brief else 16))
         if len(states) > 4 and not brief:
             yield Plan("states-fields", "states", "The first four in full.", partial(states_figure, states[:4]))

@@ -21,8 +21,8 @@ from vegfire.report.tables import study_text, tables
 from vegfire.report.verdict import counted, verdict
 
 SECTIONS = {
-    "ranking": "Ranking",
     "skiba": "Skiba point",
+    "ranking": "Ranking",
     "paths": "Over time",
     "diagram": "Bifurcation diagram",
     "policy-map": "Policy map",

@@ -48,7 +48,7 @@ def tables(summary: Record) -> Iterator[Table]:
         cells = [
             [
                 number(x["parameter"]),
-                x["best"] and f"{x['best']['id']} ({'flat' if x['best']['flat'] else 'a pattern'})",
+                x["best"] and x["best"]["id"] + " (a pattern)" * (not x["best"]["flat"]),
                 estimate(x["value"], x["value_error"]),
                 *(x["flat_value"], number(x["gain"], 4), number(x["lead"], 2), x["status"]),
             ]

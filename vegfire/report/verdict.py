@@ -36,7 +36,7 @@ def _policy(summary: Record) -> Iterator[str]:
         f"stay at {best['target']}" if best.get("stays") else f"follow the path to the steady state {best['target']}"
     )
     worth = estimate(best["value"], best["value_error"])
-    yield f"The best policy found from {best['start']} is to {action}, which is worth J = {worth}."
+    yield f"The best policy found from {best['start']} is to {action}; it earns J = {worth}."
     others = [path for path in paths[1:] if path["value"] is not None]
     slack = (best["value_error"] or 0) + 1e-9 * abs(best["value"])
     ties = [path for path in others if best["value"] - path["value"] <= slack + (path["value_error"] or 0)]
@@ -47,7 +47,7 @@ def _policy(summary: Record) -> Iterator[str]:
     for path in behind[:1] + [path for path in behind[1:] if path.get("stays")]:
         other = "Staying at" if path.get("stays") else "Going to"
         yield f"{other} {path['target']} is worth {number(best['value'] - path['value'], 3)} less."
-    yield from _target(best, "The target")
+    yield from _target(best)
     if failed:
         yield f"No path was found to {counted(failed, 'other target')}; the ranking says why."
     if summary.get("command") == "solve":
@@ -56,9 +56,9 @@ def _policy(summary: Record) -> Iterator[str]:
         yield "Only the targets that were asked for were tried, and another may be worth more."
 
 
-def _target(path: Record, subject: str) -> Iterator[str]:
+def _target(path: Record) -> Iterator[str]:
     tax, effort = (_STABILITY[path.get(f"stable_under_{name}")] for name in ("tax", "effort"))
-    yield f"{subject} is {tax} under its tax, and {effort} under a fixed effort."
+    yield f"The target {path['target']} is {tax} under its tax, and {effort} under a fixed effort."
     for name, bound in path.get("active_bounds", {}).items():
         first, last = (number(t, 3) for t in bound["times"])
         sides = zip("xy", bound.get("region", []), strict=False)
@@ -81,7 +81,7 @@ def _skiba(summary: Record) -> Iterator[str]:
         f"are both worth J = {number(point['value'])}."
     )
     for path in ranked(summary):
-        yield from _target(path, f"The target {path['target']}")
+        yield from _target(path)
     yield "Only these two targets were compared, and another may be worth more."
 
 
@@ -126,9 +126,12 @@ def _overviews(summary: Record) -> Iterator[str]:
 
 
 def _states(summary: Record) -> Iterator[str]:
-    states, word = summary["states"], "stable" if by_stability(summary) else "of defect 0"
+    states = summary["states"]
     lasting = [state for state in states if state["defect"] == 0]
-    yield f"The run found {counted(len(states), 'steady state')}, {len(lasting) or 'none'} of them {word}."
+    word = (("is stable", "are stable") if by_stability(summary) else ("has defect 0", "have defect 0"))[
+        len(lasting) > 1
+    ]
+    yield f"The run found {counted(len(states), 'steady state')}, of which {len(lasting) or 'none'} {word}."
     if lasting:
         best = max(lasting, key=lambda state: state["value"])
         yield f"Of those the most valuable is {best['id']}, with J = {estimate(best['value'], best['value_error'])}."
