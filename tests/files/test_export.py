@@ -90,7 +90,6 @@ def test_fields_named_like_columns(tmp_path, size, state, path):
         assert ",".join(columns(out / "paths/to-s1/path.csv")) == path
 
 
-@pytest.mark.xfail(raises=InputError, reason="read_survey takes a state named y for a coordinate")
 def test_a_state_named_y_reads_back_in_one_dimension(tmp_path):
     out = export(write_result(tmp_path, roles={"states": ["y"], "costates": ["lambda"], "controls": []}, path=None))
     survey = read_survey(out / "states/s1.csv", 1, ["y"], ["lambda"])

@@ -9,7 +9,7 @@ import numpy as np
 from vegfire.stack import MPI
 
 
-def load(source: str, **macros: int) -> Callable[..., None]:
+def load(source: str, **macros: int | str) -> Callable[..., None]:
     """Compiles `source`, and returns call(name, *arguments) for its void functions.
 
     An argument is an int (a C long), None (a null pointer) or a C-contiguous array.
@@ -26,8 +26,13 @@ def load(source: str, **macros: int) -> Callable[..., None]:
     return call
 
 
+def bound(*arguments: Any) -> tuple[Any, ...]:
+    """Arguments converted once, for calls that are made very often. They keep their arrays alive."""
+    return tuple(x.ctypes.data_as(ctypes.c_void_p) if isinstance(x, np.ndarray) else _argument(x) for x in arguments)
+
+
 def _argument(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous and value.itemsize == 8
+        assert value.flags.c_contiguous
         return ctypes.c_void_p(value.ctypes.data)
-    return None if value is None else ctypes.c_long(value)
+    return ctypes.c_long(value) if isinstance(value, int) else value

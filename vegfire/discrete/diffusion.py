@@ -62,8 +62,6 @@ class Diffusion:
 
     def __init__(self, matrix: NodeMatrix, unknowns: int, mass: NodeMatrix | None = None) -> None:
         self.matrix, self.unknowns, self.mass = matrix, unknowns, mass
-        #: Factorisations that are free for reuse; they keep their ordering and storage.
-        self.spare_factors: list[Any] = []
 
     @classmethod
     def of(cls, matrices: list[sp.csr_array], mass: sp.csr_array | None, comm: Comm) -> Diffusion:
@@ -78,6 +76,17 @@ class Diffusion:
         product.destroy()
         return Diffusion(NodeMatrix(kept), self.unknowns)
 
+    def parts(self) -> tuple[list[sp.csr_array], sp.csr_array | None]:
+        """The arguments of `of`, on a whole mesh."""
+        m, whole = self.unknowns, self.matrix.rows()
+        return [whole[i::m, i::m] for i in range(m)], None if self.mass is None else self.mass.rows()[::m, ::m]
+
+    @cached_property
+    def doubled(self) -> Diffusion:
+        """For the real and the imaginary parts of the unknowns, on a whole mesh."""
+        matrices, mass = self.parts()
+        return Diffusion.of(2 * matrices, mass, MPI.COMM_SELF)
+
     @cached_property
     def damped_diagonal(self) -> Array:
         """What stands in for the matrix in a smoother: 5/8 of each row's absolute sum, which for the five-point
@@ -86,23 +95,3 @@ class Diffusion:
 
     def weigh(self, x: Array) -> Array:
         return x if self.mass is None else self.mass.apply(np.ascontiguousarray(x), np.empty(x.shape))
-
-    @cached_property
-    def pattern(self) -> tuple[sp.csr_array, Array, Array]:
-        """The couplings between the nodes of a whole mesh, with the diffusion (couplings, unknowns) and the mass on each."""
-        m, whole = self.unknowns, self.matrix.rows()
-        matrices = [whole[i::m, i::m] for i in range(m)]
-        mass = sp.eye_array(whole.shape[0] // m, format="csr") if self.mass is None else self.mass.rows()[::m, ::m]
-        pattern = sp.csr_array(sum(map(abs, matrices), abs(mass)))
-        pattern.sort_indices()
-        rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-        return pattern, np.stack([a[rows, pattern.indices] for a in matrices], -1), mass[rows, pattern.indices]
-
-    def assemble(self, blocks: Array, weight: float) -> Array:
-        """The entries (couplings, unknowns, unknowns) of weight * diffusion + mass * blocks."""
-        pattern, diffusion, mass = self.pattern
-        entries = np.zeros((len(mass), *blocks.shape[1:]))
-        np.einsum("nii->ni", entries)[:] = weight * diffusion
-        massive = np.flatnonzero(mass)
-        entries[massive] += mass[massive, None, None] * blocks[pattern.indices[massive]]
-        return entries

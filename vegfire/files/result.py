@@ -155,9 +155,8 @@ class Result:
         if not (folder / "run.json").is_file() and not (folder / "summary.json").is_file():
             cause = "there is no vegfire result in it" if folder.is_dir() else "no such folder"
             raise InputError(f"{folder}: {cause}")
-        run = read_json(folder / "run.json")
         self.finished = (folder / "summary.json").exists()
-        self.summary = read_json(folder / "summary.json") if self.finished else run
+        self.summary = read_json(folder / ("summary.json" if self.finished else "run.json"))
         self.states = {file.stem: StoredState(self, file) for file in self._files("states")}
         self.paths = {file.stem: StoredPath(self, file) for file in self._files("paths")}
         if not self.finished:

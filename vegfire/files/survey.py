@@ -58,7 +58,7 @@ def read_survey(
     table = read_table(
         path, (*coordinates, *required), (*("x", "y")[dim:], *optional), required[0] if any_name else None
     )
-    if dim == 1 and "y" in table.columns:
+    if dim == 1 and "y" in table.columns and "y" not in (*required, *optional):
         _require_constant_y(path, table)
     names = tuple(name for name in (*required, *optional) if name in table.columns)
     for name in names:

@@ -48,6 +48,11 @@ class Pace:
     shortest: float = 1e-5
     turn: float = 0.25
     tolerance: float = 1e-8
+    #: A turn that is still sharp at this step length is a kink, as where a bound becomes active, and is accepted.
+    kink: float = 2e-4
+    #: Whether to try a longer step across a sudden turn. A mesh breaks the hidden symmetries of a pattern, such as a
+    #: hexagon's turns, and so parts each of their pitchforks into two sharp bends; the branch proper goes straight on.
+    leap: bool = False
 
 
 class _Bordered(Problem):
@@ -154,7 +159,7 @@ def settle(
 
 def follow(family: Family, point: Point, low: float, high: float, pace: Pace) -> Iterator[Point]:
     """The next points of the curve. It ends exactly on `low` or `high`, or where the steps become too short."""
-    step, bend, sway = point.step, 0 * point.u, 0.0
+    step, bend, sway, curvature = point.step, 0 * point.u, 0.0, math.inf
     while step >= pace.shortest:
         u = point.u + step * point.tangent + step**2 / 2 * bend
         parameter = point.parameter + step * point.slope + step**2 / 2 * sway
@@ -169,17 +174,34 @@ def follow(family: Family, point: Point, low: float, high: float, pace: Pace) ->
             share = (bound - point.parameter) / (parameter - point.parameter)
             new, steps = settle(family, point.u + share * (u - point.u), bound, parameter - bound, pace), 0
         turn = math.inf if new is None else _turn(family, point, new)
-        if new is None or turn > 2 * pace.turn:
+        if pace.leap and turn > max(pace.turn, 2 * curvature * step) and (over := _leap(family, point, step, pace)):
+            new, turn = (over, _turn(family, point, over)) if low < over.parameter < high else (new, turn)
+        if new is None or turn > (2 * pace.turn if step > pace.kink else 2.5):
             step *= 0.4
             bend, sway = 0 * bend, 0.0
             continue
         length = distance(family, point, new)
+        curvature = turn / length
         bend, sway = (new.tangent - point.tangent) / length, (new.slope - point.slope) / length
-        growth = min(2 if steps <= 3 else 1.3 if steps <= 4 else 0.9, max(0.5, pace.turn / max(turn, 1e-9)))
+        growth = min(
+            2 if steps <= 3 else 1.3 if steps <= 4 else 0.9,
+            max(0.5 if step > pace.kink else 2, pace.turn / max(turn, 1e-9)),
+        )
         step = new.step = min(pace.longest, step * growth)
+        if turn > 2 * pace.turn:
+            bend, sway = 0 * bend, 0.0
         yield (point := new)
         if point.parameter in (low, high):
             return
+
+
+def _leap(family: Family, point: Point, step: float, pace: Pace) -> Point | None:
+    for length in (1.6 * step, 2.5 * step):
+        u, parameter = point.u + length * point.tangent, point.parameter + length * point.slope
+        new = correct(family, u, parameter, point.tangent, point.slope, pace)[0]
+        if new is not None and _turn(family, point, new) < pace.turn:
+            return new
+    return None
 
 
 def _turn(family: Family, a: Point, b: Point) -> float:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import time
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
 from vegfire.discrete.transfer import across, interpolation
 from vegfire.errors import InputError, SolverError
+from vegfire.paths.correction import lagrangian
 from vegfire.paths.ending import ending, is_direct
 from vegfire.paths.path import CONVERGED, CanonicalPath, Outcome
 from vegfire.paths.preconditioners import Direct, Levels, Preconditioner, Sweeps
@@ -52,7 +55,13 @@ def is_at(starts: tuple[Array, Array], state: SteadyState) -> bool:
 def staying(state: SteadyState) -> Outcome:
     """A steady start may stay where it is, whatever its defect."""
     u, times = state._solved.fine, np.array([0, 6 / state.system._fine.rho])
-    details = {"space_error": state.value_error, "time_error": 0.0, "value_size": abs(state.value), "stays": True}
+    details = {
+        "space_error": state.value_error,
+        "time_error": 0.0,
+        "time_correction": 0.0,
+        "value_size": abs(state.value),
+        "stays": True,
+    }
     return Outcome(CONVERGED, 1.0, 0, 0, state.value, state.value_error, details, times, np.array([u, u]))
 
 
@@ -67,10 +76,12 @@ def attempt(system: CanonicalSystem, starts: tuple[Array, Array], target: Steady
 def complete(system: CanonicalSystem, walk: Walk, start: Array, together: bool) -> Outcome:
     """Takes a walk to its end, and its path to the final grids."""
     try:
-        time_error = _on_search_mesh(system, walk)
+        level = _on_search_mesh(system, walk)
         with stage("Path"):
             layout = system._layout if together and system._other is system._fine else walk.course.layout
-            return _on_both_meshes(system, walk, start, layout, time_error)
+            outcome = _on_both_meshes(system, walk, start, layout, level)
+        outcome.details["seconds"] = time.perf_counter() - walk.began
+        return outcome
     except SolverError as error:
         done = walk.progress
         counts = done.newton_iterations, done.krylov_iterations
@@ -79,7 +90,7 @@ def complete(system: CanonicalSystem, walk: Walk, start: Array, together: bool) 
         walk.problem.preconditioner.close()
 
 
-def _on_search_mesh(system: CanonicalSystem, walk: Walk) -> float:
+def _on_search_mesh(system: CanonicalSystem, walk: Walk) -> _Level:
     """A coarse time grid can step over a fold. Its path then vanishes under refinement, and the walk is repeated."""
     while True:
         with stage("Continuation"):
@@ -99,27 +110,51 @@ def newton_tolerance(system: CanonicalSystem) -> float:
     return max(system.tolerance / 10, 1e-11)
 
 
-def _refine_in_time(system: CanonicalSystem, walk: Walk) -> float:
-    """Leaves `walk` on the final grid, and returns that grid's error in J, from the second order of the scheme."""
+@dataclass
+class _Level:
+    """J on one time grid: the scheme's own, the correction to it, and the size that its error is relative to."""
 
-    def level(intervals: int) -> tuple[int, float, float]:
-        if failure := walk.resolve(intervals, newton_tolerance(system)):
+    intervals: int
+    value: float
+    size: float
+    correction: float
+    error: float = math.nan
+
+    @classmethod
+    def of(cls, walk: Walk, before: _Level | None = None) -> _Level:
+        value, size = walk.problem.value(walk.u)
+        correction = lagrangian(walk.problem, walk.u) - value
+        level = cls(len(walk.problem.grid), value, size, correction if math.isfinite(correction) else 0.0)
+        if before is not None:
+            # Two coarse grids can agree by chance, so a share of the correction always counts as error.
+            order = 3 if level.correction and before.correction else 2
+            change = abs(value + level.correction - before.value - before.correction)
+            ratio = regular(level.intervals) / regular(before.intervals)
+            level.error = max(1.25 * change / abs(ratio**order - 1), 0.15 * abs(level.correction))
+        return level
+
+
+def _refine_in_time(system: CanonicalSystem, walk: Walk) -> _Level:
+    """Leaves `walk` on the final grid."""
+    asked, tolerance = system.intervals, newton_tolerance(system)
+
+    def level(intervals: int, before: _Level | None) -> _Level:
+        if failure := walk.resolve(intervals, tolerance * (1 if system._base is system._fine else 10)):
             raise SolverError(f"on {intervals} time intervals {failure}")
-        return intervals, *walk.problem.value(walk.u)
+        return _Level.of(walk, before)
 
-    def error(a: tuple[int, float, float], b: tuple[int, float, float]) -> float:
-        return 1.25 * abs(b[1] - a[1]) / abs((regular(b[0]) / regular(a[0])) ** 2 - 1)
-
-    first, asked = walk.progress.intervals, system.intervals
-    if asked and 0.7 < asked / first < 1.4:
-        first = asked // 2
-    before = level(first)
-    last = level(asked or (24 if first < 24 else first + 24))
-    share = 0.1 if system._domain.dimension == 1 else 0.3
-    while not asked and error(before, last) > share * system.tolerance * last[2] and last[0] < MAX_INTERVALS:
-        factor = math.sqrt(error(before, last) / (share * system.tolerance * last[2]))
-        before, last = last, level(min(MAX_INTERVALS, 4 * math.ceil(last[0] * np.clip(1.05 * factor, 1.4, 4) / 4)))
-    return error(before, last)
+    first = walk.progress.intervals
+    rough = (
+        _Level.of(walk)
+        if walk.solved and not (asked and 0.75 < asked / first < 1.33)
+        else level(max(4, (asked or first) // 2), None)
+    )
+    last = level(asked or (24 if first < 24 else first + 24), rough)
+    allowed = (0.05 if system._domain.dimension == 1 else 0.3) * system.tolerance * last.size
+    while not asked and last.error > allowed and last.intervals < MAX_INTERVALS:
+        factor = np.clip(1.1 * (last.error / allowed) ** 0.4, 1.4, 2.5)
+        last = level(min(MAX_INTERVALS, 4 * math.ceil(last.intervals * factor / 4)), last)
+    return last
 
 
 def _on_other_mesh(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout) -> tuple[PathProblem, Array]:
@@ -138,9 +173,10 @@ def _on_other_mesh(system: CanonicalSystem, walk: Walk, start: Array, layout: La
     return problem, u
 
 
-def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout, time_error: float) -> Outcome:
+def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout, level: _Level) -> Outcome:
     problem, u = walk.problem, walk.u
-    value, work, space_error = problem.value(u), {}, math.nan
+    value, work, space_error = (level.value, level.size), {}, math.nan
+    began = time.perf_counter()
     try:
         other, other_u = _on_other_mesh(system, walk, start, layout)
     except SolverError as error:
@@ -151,12 +187,14 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
         other_value = other.value(other_u)
         space_error = system._space_error(other_value[0] - value[0])
         work = {"fine_newton_iterations": other.newton_iterations, "fine_krylov_iterations": other.krylov_iterations}
+        work["fine_seconds"] = time.perf_counter() - began
         walk.tally(other)
         if system._other is system._fine:
             problem, u, value = other, other_u, other_value
     details = {
         "space_error": space_error,
-        "time_error": time_error,
+        "time_error": level.error,
+        "time_correction": level.correction,
         "value_size": value[1],
         "end_distance": problem.miss(u),
         "folds": walk.progress.folds,
@@ -169,9 +207,20 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
     )
     for k, values in problem.instants(u):
         instants[k - first] = values
-    estimate = space_error + time_error + newton_tolerance(system) * value[1] / 10
+    estimate = space_error + level.error + newton_tolerance(system) * value[1] / 10
     counts, shared = (done.newton_iterations, done.krylov_iterations), problem.layout.time.size > 1
-    return Outcome(CONVERGED, 1.0, *counts, value[0], estimate, details, problem.grid.times, instants, first, shared)
+    return Outcome(
+        CONVERGED,
+        1.0,
+        *counts,
+        value[0] + level.correction,
+        estimate,
+        details,
+        problem.grid.times,
+        instants,
+        first,
+        shared,
+    )
 
 
 def _preconditioner(system: CanonicalSystem, walk: Walk, mesh: Discretisation) -> Preconditioner:

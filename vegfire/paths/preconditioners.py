@@ -85,7 +85,7 @@ class Sweeps(Preconditioner):
             mesh, self._cycle = problem.mesh, None
             self._cycle = TimeMultigrid(problem.operator, problem.schedule.damping)
             self._fewest, self._excess, self._age = np.inf, 0, 0
-            self._price = 3 if mesh.space.domain.dimension == 1 else mesh.shape[0] ** 0.5 / 2
+            self._price = 3 if mesh.space.domain.dimension == 1 else mesh.shape[0] ** 0.5 / 5
 
     def apply(self, r: Array, out: Array) -> None:
         assert self._cycle is not None
@@ -112,7 +112,7 @@ class Levels(Preconditioner):
         """`thorough` iterates on the search mesh, which pays once that is cheap beside the fine one."""
         self._coarse, self._thorough = coarse, thorough
         self._cycle: SpaceMultigrid | None = None
-        self.restart = 10 if thorough else 50
+        self.restart = 5 if thorough else 50
 
     def update(self, problem: PathProblem) -> None:
         self._cycle = None

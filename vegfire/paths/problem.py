@@ -59,7 +59,9 @@ class PathProblem(Family):
         self.share = parameter
 
     def metric(self, u: Array, parameter: float) -> tuple[Array, float]:
-        return self.mesh.space.weights[:, None] / len(self.grid), 1.0
+        """Late intervals count little: what drifts there has no bearing on the start."""
+        shares = 0.1 + np.exp(-self.mesh.rho * self.grid.times[:-1] / 2)
+        return np.multiply.outer(shares[self.grid.own] / shares.sum(), self.mesh.space.weights[:, None]), 1.0
 
     def _ends(self) -> tuple[Array, Array]:
         """The slices before and after the path; the operator adds Psi of the last states to the second."""

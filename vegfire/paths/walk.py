@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
@@ -20,7 +21,7 @@ from vegfire.ranks import Layout, on_root, say, total
 from vegfire.steady.state import SteadyState
 from vegfire.steady.symmetry import Symmetries
 
-PACE = Pace(longest=1.0, shortest=2e-4, turn=0.35, tolerance=2e-3)
+PACE = Pace(longest=1.0, shortest=2e-4, turn=0.35, tolerance=2e-3, kink=0.06)
 #: The most steps in all, and the longest horizon in units of 1 / rho.
 MAX_STEPS, MAX_HORIZON = 150, 1e4
 #: How near the target a path has to end, in scaled units: on the way, and at last.
@@ -50,11 +51,12 @@ class Walk:
 
     def __init__(self, system: CanonicalSystem, target: SteadyState, start: Array, layout: Layout) -> None:
         self.system, self.target, mesh = system, target, system._base
+        self.began = time.perf_counter()
         self.sliding = Symmetries(mesh) if target._solved.coarse_slow.neutral else None
         rho, onset = mesh.rho, min(3.5 / system._scales.rate, 0.5 / mesh.rho)
         horizon = system.horizon or float(np.clip(7 / target.decay_rate + 20 * onset, 6 / rho, 60 / rho))
         # A coarse grid serves here, as long as it differs enough from the user's to estimate that one's error.
-        intervals = 24 if 8 < (system.intervals or 0) < 18 else 12
+        intervals = 24 if 8 < (system.intervals or 0) < 16 else 12
         self._first = Schedule(onset, rho, system.horizon or float(f"{horizon:.2g}"))
         #: The grid on which a fold or a failure is believed.
         self.fine_intervals = 48 if mesh.space.domain.dimension == 1 else 40
@@ -73,6 +75,8 @@ class Walk:
         end, psi = ending(self.system, self.target, mesh, self.progress.offset)
         self.course = Course(mesh, self._layout, end[:, : mesh.states], self._start, end, psi)
         self.problem, self.u = self._problem(), np.empty(0)
+        #: Whether `u` solves `problem`, and is not just a guess.
+        self.solved = False
 
     def _problem(self) -> PathProblem:
         solver = Direct() if is_direct(self.system, self.course.mesh) else Sweeps()
@@ -97,7 +101,7 @@ class Walk:
                 self._keep(key, point)
             self._keep(key, point)
         if point is not None:
-            self.u = point.u
+            self.u, self.solved = point.u, True
             self.problem.move_to(point.parameter)
         return self.progress.status == "arrived"
 
@@ -145,7 +149,7 @@ class Walk:
                     fold = locate(self.problem, point, new, lambda p: p.slope, (point.slope, new.slope), pace, 0.03)
                     progress.folds.append(max(fold.parameter, point.parameter, new.parameter))
                 improved, point = new.parameter > progress.reached and new.slope > 0, new
-                best = new if improved else best
+                best = new if improved and new.slope > 0.05 else best
                 progress.steps, progress.fruitless = progress.steps + 1, 0 if improved else progress.fruitless + 1
                 progress.reached = max(progress.reached, new.parameter, *progress.folds)
                 self.tally(self.problem)
@@ -177,8 +181,9 @@ class Walk:
 
         point = self._changed(best, refine)
         if point is not None:
-            self.progress.status, self.progress.folds, self.progress.fruitless = "", [], 0
-            self.progress.reached = point.parameter
+            self.progress.status, self.progress.fruitless = "", 0
+            if point.slope > 0:  # otherwise this grid has turned already, and the coarse one's fold stands
+                self.progress.folds, self.progress.reached = [], point.parameter
             point.step = max(best.step / 2, 0.02)
         return point
 

@@ -20,7 +20,8 @@ from vegfire.steady.sources import Source, landscape, steady_state
 @dataclass(frozen=True)
 class Convergence:
     """`order` has the observed orders in "space" and "time", each None if the differences do not shrink steadily.
-    `value` is extrapolated in both, and is None if a level failed."""
+    `value` is extrapolated in both, and is None if a level failed. A level's "value" is the time scheme's own, whose
+    order shows cleanly; its "corrected_value" is what a path reports."""
 
     levels: list[dict[str, Any]]
     order: dict[str, float | None]
@@ -49,10 +50,16 @@ def converge(system: CanonicalSystem, start: Source, target: Source, levels: int
         path = canonical_path(level, origin, state)
         rows.append({"refined": refined if rows else "none", "nodes": len(level.points), "intervals": count})
         rows[-1] |= {"cells": mesh.cells if isinstance(mesh, Box) else len(mesh.cells), "degree": mesh.degree}
-        rows[-1] |= {"status": path.status, "value": path.value, "target_value": path.target.value}
-        if path.value is None:
+        value = None if path.value is None else path.value - path._outcome.details["time_correction"]
+        rows[-1] |= {
+            "status": path.status,
+            "value": value,
+            "corrected_value": path.value,
+            "target_value": path.target.value,
+        }
+        if value is None:
             return Convergence(rows, {"space": None, "time": None}, None, None)
-        say(f"{len(level.points):,} nodes, {count} intervals: J = {path.value:.9g}")
+        say(f"{len(level.points):,} nodes, {count} intervals: J = {value:.9g}")
         horizon = horizon or float(path.times[-1])
     values = [row["value"] for row in rows]
     ratio = (regular(rows[levels - 1]["intervals"]) / regular(rows[levels - 3]["intervals"])) ** 0.5

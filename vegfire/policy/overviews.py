@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -54,7 +55,9 @@ def policy_map(
         entry |= {"best": _described(paths[0].target), "value": worth[0], "value_error": paths[0].value_error}
         entry |= {"flat_value": states.flat.value, "gain": worth[0] - states.flat.value}
         say(f"{name} = {model.values[name]:g}: J = {worth[0]:.6g}, {entry['gain']:.4g} more than staying flat")
-        return entry | {"lead": worth[0] - worth[1] if len(worth) > 1 else None}
+        # A pattern shifted by half a period is worth the same, and is no rival.
+        rivals = [x.value for x in paths if x.value is not None and not math.isclose(x.target.value, paths[0].target.value, rel_tol=1e-5)]
+        return entry | {"lead": worth[0] - rivals[0] if rivals else None}
 
     if not apart:
         return [row(model) for model in models]

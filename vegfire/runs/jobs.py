@@ -14,6 +14,7 @@ from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import InputError, SolverError
 from vegfire.files.result import StoredPath, load
 from vegfire.files.study import Study
+from vegfire.models.hamiltonian import unknowns
 from vegfire.paths.canonical import require_planner
 from vegfire.paths.simulation import simulate
 from vegfire.policy.convergence import converge
@@ -114,6 +115,10 @@ def _path(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 def _diagram(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     start = options.start and landscape(system, options.start)
+    for plot in options.plot:
+        from vegfire.report.branches import quantity
+
+        quantity(plot, [*unknowns(system.model, system.model.regime), *system.model.controls])
 
     def job(out: Collection) -> bool:
         out.add(diagram(system, options.vary, *options.range, start=start, at=options.at, **asdict(study.search)))

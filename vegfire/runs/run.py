@@ -8,6 +8,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,8 @@ class Run:
     def __init__(self, options: Namespace, notes: list[str], began: float) -> None:
         self.options, self.notes, self.began, self.comm = options, notes, began, MPI.COMM_WORLD
         self.study = read_study(options.study, options.set)
+        with suppress(AttributeError, InputError):  # a start that is no STATE is refused with the other inputs
+            self.study = replace(self.study, start=resolve_state(options.start))
         self._held: list[Folder] = []
 
     def execute(self) -> dict[str, Any]:
@@ -101,7 +104,7 @@ class Run:
             warn(
                 "on the best path a state dips under its lower bound by over 1% of its scale; use more cells or intervals"
             )
-        out.summary = jobs.EMPTY[self.options.command] | out.summary | {"status": status}
+        out.summary = jobs.EMPTY[self.options.command] | out.summary | {"status": status, "arguments": _arguments(self.options)}
         return out.finished(
             self.options.command, self.study.to_dict(), time.perf_counter() - self.began, self._all_notes()
         )
@@ -159,12 +162,15 @@ def _saved_inputs(study: Study, options: Namespace) -> list[Path]:
     return files
 
 
+def _arguments(options: Namespace) -> dict[str, Any]:
+    return {name: value for name, value in vars(options).items() if name not in _PRESENTATION}
+
+
 def _identity(study: Study, options: Namespace) -> str:
     """A digest of everything that the answer depends on, the contents of input files included, but not the ranks."""
     asked = study.to_dict()
     asked["solver"].pop("time_slabs", None)
-    arguments = {name: value for name, value in vars(options).items() if name not in _PRESENTATION}
-    digest = hashlib.sha256(json.dumps([__version__, asked, arguments], sort_keys=True).encode())
+    digest = hashlib.sha256(json.dumps([__version__, asked, _arguments(options)], sort_keys=True).encode())
     named = [study.domain.mesh, study.model.rpartition(":")[0], *study.parameters.values()]
     for file in [
         *_saved_inputs(study, options),

@@ -6,20 +6,23 @@ A canonical system's eigenvalues pair up as s and rho - s, so the defect is half
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from vegfire.discrete.diffusion import NodeMatrix
+from vegfire.discrete.diffusion import Diffusion, NodeMatrix
 from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.nodes import Array, TensorNodes
 from vegfire.errors import SolverError
 from vegfire.files.journal import storable
 from vegfire.linear.factor import Factor
 from vegfire.spectrum.dispersion import Waves, edge_distance, laplace_modes
-from vegfire.spectrum.subspace import Complex, nearest_eigenpairs
+from vegfire.spectrum.subspace import Complex, nearest_distance, nearest_eigenpairs
 
 #: At least this many decaying modes are computed; they make the end condition of paths.
 SLOW_MODES = 3
+#: Beyond this size the upper part of the strip is probed before it is searched.
+PROBED_UNKNOWNS = 8000
 
 
 @storable
@@ -88,6 +91,9 @@ def by_shift_invert(mesh: Discretisation, u: Array) -> Spectrum:
     rho = mesh.rho if mesh.canonical else None
     growth, frequency = _local_bounds(mesh, blocks, rho)
     shift = centre(mesh.rho, rho, growth)
+    shifted = blocks - shift * np.diag(signs)
+    if u.size > PROBED_UNKNOWNS:
+        frequency = _occupied_height(mesh, shifted, shift, frequency)
     radius = 1.02 * float(np.hypot(shift, frequency))
     neutral = neutral_modes(mesh, u)
 
@@ -97,13 +103,35 @@ def by_shift_invert(mesh: Discretisation, u: Array) -> Spectrum:
         return max(radius, 1.001 * decaying[need - 1]) if len(decaying) >= need else np.inf
 
     # The signed Jacobian is A, and the eigenproblem (A + shift signs mass) x = (s - shift) (-signs mass) x.
-    mass = NodeMatrix.diagonal(np.tile(-signs, len(u))).mat
-    if mesh.diffusion.mass is not None:
-        mass = mesh.diffusion.mass.mat.matMult(mass)
-    values, vectors = nearest_eigenpairs(Factor(mesh.diffusion, blocks - shift * np.diag(signs)), mass, enough)
+    values, vectors = nearest_eigenpairs(Factor(mesh.diffusion, shifted), _mass(mesh.diffusion, signs), enough)
     if rho is not None and abs(values[:, None] + values).min(1).max() > 1e-3 * abs(values).max():
         raise SolverError("the eigenvalues do not pair up about rho / 2, so the defect cannot be trusted")
     return Spectrum(values + shift, real_parts(values, vectors.T).reshape(-1, *u.shape), rho, neutral)
+
+
+def _mass(diffusion: Diffusion, signs: Array) -> Any:
+    mass = NodeMatrix.diagonal(np.resize(-signs, diffusion.matrix.mat.getSize()[0])).mat
+    return mass if diffusion.mass is None else diffusion.mass.mat.matMult(mass)
+
+
+def _occupied_height(mesh: Discretisation, shifted: Array, half_width: float, height: float) -> float:
+    """How far up the strip there may be eigenvalues.
+
+    One disc about the strip's centre that reached `height` would hold hundreds of harmless real eigenvalues on a large
+    domain. Discs about points of the strip's middle line cover it as well, and stay clear of the real axis. A complex
+    shift is written as a real system of twice the size.
+    """
+    m, signs, doubled = shifted.shape[-1], mesh.reaction.signs, mesh.diffusion.doubled
+    blocks = np.zeros((len(shifted), 2 * m, 2 * m))
+    blocks[:, :m, :m] = blocks[:, m:, m:] = shifted
+    covered = occupied = half_width
+    while covered < height:
+        omega = (3 if covered == half_width else 3.5) * covered
+        blocks[:, :m, m:], blocks[:, m:, :m] = omega * np.diag(signs), -omega * np.diag(signs)
+        covered = omega + np.sqrt((0.75 * omega) ** 2 - half_width**2)
+        if nearest_distance(Factor(doubled, blocks), _mass(doubled, signs)) < 0.82 * omega:
+            occupied = covered
+    return min(occupied, height)
 
 
 def centre(discount: float, rho: float | None, growth: float) -> float:

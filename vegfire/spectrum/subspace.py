@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from vegfire.discrete.nodes import Array
 from vegfire.errors import SolverError
 from vegfire.linear.factor import Factor
-from vegfire.stack import PETSc, SLEPc
+from vegfire.linear.krylov import configure, shell_matrix
+from vegfire.stack import MPI, PETSc, SLEPc
 
 Complex = NDArray[np.complex128]
 
@@ -39,7 +40,7 @@ def nearest_eigenpairs(factor: Factor, mass: Any, enough: Callable[[Complex], fl
         if 2 * (len(values) + wanted) + 24 > size:
             basis, radius = np.eye(size), np.inf
             break
-        found, vectors = _search(factor, mass, basis, wanted)
+        found, vectors = _search(factor, mass, basis, wanted, 1e-9 if wanted > 1 else 1e-7, 2 * wanted + 20)
         radius = abs(found).min()
         if len(values) and radius > enough(values):
             break
@@ -53,19 +54,23 @@ def nearest_eigenpairs(factor: Factor, mass: Any, enough: Callable[[Complex], fl
     return 1 / inverses[order], basis @ mixtures[:, order]
 
 
-def _search(factor: Factor, mass: Any, known: Array, wanted: int) -> tuple[Complex, Array]:
+def nearest_distance(factor: Factor, mass: Any) -> float:
+    """Roughly how far the nearest eigenvalue is. Forty Krylov steps bring out any that is well inside the rest."""
+    return float(abs(_search(factor, mass, np.zeros((mass.getSize()[0], 0)), 1, 0.05, 40)[0]).min())
+
+
+def _search(factor: Factor, mass: Any, known: Array, wanted: int, tolerance: float, room: int) -> tuple[Complex, Array]:
     """Eigenvalues beyond those of the subspace `known`, and real vectors that extend it by them."""
     eps = SLEPc.EPS().create(PETSc.COMM_SELF)
-    eps.setOperators(factor.mat, mass)
+    eps.setOperators(shell_matrix(lambda x, y: np.copyto(y, factor.multiply(x)), len(known), MPI.COMM_SELF), mass)
     eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
     eps.setTarget(0.0)
     eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    eps.setDimensions(wanted, 2 * wanted + 20)
-    eps.setTolerances(1e-9 if wanted > 1 else 1e-7, 300)
+    eps.setDimensions(wanted, room)
+    eps.setTolerances(tolerance, 300)
     transform = eps.getST()
     transform.setType(SLEPc.ST.Type.SINVERT)
-    transform.getKSP().setType("preonly")
-    transform.getKSP().setPC(factor.pc)
+    configure(transform.getKSP(), lambda b, x: np.copyto(x, factor.solve(b)), exact=True, rtol=0, limit=1)
 
     def vector(values: Array) -> Any:
         return PETSc.Vec().createWithArray(np.array(values), comm=PETSc.COMM_SELF)
@@ -77,8 +82,6 @@ def _search(factor: Factor, mass: Any, known: Array, wanted: int) -> tuple[Compl
         count = eps.getConverged()
     except PETSc.Error:
         count = 0
-    finally:
-        transform.getKSP().setPC(PETSc.PC().create(PETSc.COMM_SELF))  # or SLEPc would free the factors with itself
     if count == 0:
         raise SolverError("the eigenvalue solver did not converge")
     values, columns, (real, imaginary) = [], [], mass.createVecs()

@@ -24,7 +24,7 @@ from vegfire.steady.state import Root, SteadyState, finish_all
 from vegfire.steady.switching import widened
 
 #: Guesses, generations of branches and continuation points, by dimension.
-DEFAULTS = {1: (144, 1, 400), 2: (48, 1, 100)}
+DEFAULTS = {1: (168, 1, 400), 2: (48, 1, 100)}
 
 
 class SteadyStates(tuple[SteadyState, ...]):

@@ -18,11 +18,16 @@ from vegfire.steady.symmetry import Symmetries
 
 @dataclass
 class Guess:
-    """`relax` asks for pseudo-time steps, which seek defect 0, instead of deflated Newton steps."""
+    """`relax` asks for pseudo-time steps, which seek defect 0, instead of deflated Newton steps.
+
+    With a `valley`, u is a steady state, and its neighbour along that mode is wanted. A low `rank` goes first.
+    """
 
     u: Array
     origin: str
     relax: bool
+    valley: Array | None = None
+    rank: int = 0
 
 
 def cosine(box: Box, points: Array, numbers: Sequence[int]) -> Array:
@@ -115,30 +120,48 @@ class Guesser:
         )
 
     def from_known(self, roots: Sequence[Root]) -> list[Guess]:
-        """Pushes along the unstable and the slowest modes of the states found since the last call."""
+        """Along the unstable and the slowest modes of the states found since the last call, those of least defect first."""
         guesses = []
-        fresh, self._varied = (
-            sorted(roots[self._varied :], key=lambda root: root.spectrum(self.mesh).defect),
-            len(roots),
-        )
+        fresh, self._varied = roots[self._varied :], len(roots)
         for root in fresh:
             slow = root.spectrum(self.mesh)
-            if slow.defect > 2:
+            if slow.defect > 2 or self.mesh.is_flat(root.u) or self._barren(root.u):
                 continue
             side = np.flatnonzero((slow.rho is None) | (slow.values.real <= self.mesh.rho / 2 + 1e-9))
+            side = side[np.argsort(abs(slow.values[side]))[slow.neutral :]]
             for vector in slow.vectors[side[np.argsort(-slow.values[side].real)][: max(slow.defect, 1)]]:
                 push = 0.25 * vector / self.mesh.norm(vector) * np.sign(vector.ravel() @ np.cos(np.arange(vector.size)))
                 images = [matrix @ (root.u + push) for matrix in self.symmetries.maps]
-                signs = (1,) if any(self.mesh.norm(image - root.u + push) < 0.01 for image in images) else (1, -1)
-                for sign, relax in itertools.product(signs, (True, False) if slow.defect else (False,)):
-                    guesses.append(
-                        Guess(self._admissible(root.u + sign * push, root.u), "a slow mode of a known state", relax)
-                    )
+                for sign in (1,) if any(self.mesh.norm(image - root.u + push) < 0.01 for image in images) else (1, -1):
+                    origin = "a slow mode of a known state"
+                    guesses.append(Guess(root.u, origin, False, sign * push, slow.defect))
+                    pushed = self._admissible(root.u + sign * push, root.u)
+                    guesses.append(Guess(pushed, origin, slow.defect > 0, None, slow.defect))
+            if slow.defect == 0:
+                guesses += self._towards(root, roots[: next(i for i, x in enumerate(roots) if x is root)])
         return guesses
+
+    def _towards(self, root: Root, earlier: Sequence[Root]) -> list[Guess]:
+        """Between two states of defect 0 there is a pass. It is sought towards the nearest few."""
+        others = [matrix @ x.u for x in earlier if x.spectrum(self.mesh).defect == 0 for matrix in self.symmetries.maps]
+        distances = np.array([self.mesh.norm(u - root.u) for u in others]).round(4)
+        nearest = [others[i] for i in np.unique(distances, return_index=True)[1][:3]]
+        origin = "between two known states"
+        return [
+            x
+            for u in nearest
+            for x in (Guess(root.u, origin, False, u - root.u, 1), Guess((root.u + u) / 2, origin, False, None, 1))
+        ]
+
+    def _barren(self, u: Array) -> bool:
+        """Whether some state has all but died out; such states have many neighbours, and none is of any worth."""
+        return bool(((u[:, : self.mesh.states] - self.mesh.reaction.lower).max(0) < 0.02).any())
 
     def blend(self, roots: Sequence[Root]) -> Guess:
         """Saddles lie between known states."""
-        weights = np.array([1 / (1 + root.spectrum(self.mesh).defect) ** 2 for root in roots])
+        weights = np.array(
+            [1 / (1 + root.spectrum(self.mesh).defect) ** 2 * (1.001 - self._barren(root.u)) for root in roots]
+        )
         first, second = self.random.choice(len(roots), 2, replace=False, p=weights / weights.sum())
         image = self.symmetries.maps[self.random.integers(len(self.symmetries.maps))] @ roots[second].u
         share = self.random.uniform(0.25, 0.75)

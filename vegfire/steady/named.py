@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -23,9 +24,11 @@ from vegfire.steady.problem import polish, relax
 from vegfire.steady.search import flat_states
 from vegfire.steady.state import Root
 from vegfire.steady.switching import step_off, widened
+from vegfire.steady.symmetry import Symmetries
 from vegfire.steady.tracing import Course, Station, Tracer
 
 BRISK = Pace(longest=0.3, turn=0.35, tolerance=1e-6)
+REACH = 2.5
 
 
 def around(mesh: Discretisation, factor: float, pace: Pace = BRISK) -> Course:
@@ -88,12 +91,8 @@ def mode_root(mesh: Discretisation, numbers: Sequence[int], rate: float) -> Root
     met: list[Root] = []
     for birth, direction in _births(even, course, square):
         say(f"following {label} from {course.name} = {birth.parameter:.5g}")
-        # With an odd number of half waves, the two halves of the branch are mirror images.
-        for sign in (1,) if any(n % 2 for n in numbers) else (1, -1):
-            met += [
-                Root(u, label)
-                for u in _meetings(even, course, widened(birth, mesh.shape), sign * np.outer(shape, direction))
-            ]
+        for first in _halves(even, course, widened(birth, mesh.shape), np.outer(shape, direction)):
+            met += [Root(u, label) for u in _meetings(even, course, birth, first)]
         if any(root.spectrum(even).defect == 0 for root in met):
             break
     if not met:
@@ -132,15 +131,30 @@ def _flat_seeds(tracer: Tracer) -> Iterator[Point]:
             yield point
 
 
-def _meetings(mesh: Discretisation, course: Course, birth: Point, direction: Array) -> list[Array]:
-    tracer, found = Tracer(mesh, course, flat=False), []
-    first = step_off(tracer.problem, birth, (direction, 0.0), course.pace)
+def _halves(mesh: Discretisation, course: Course, birth: Point, wave: Array) -> list[Point]:
+    """The first point on either side of the birth, unless they are mirror images. A mode may drag a resonant one
+    along, as in a hexagon, so the second side lies opposite the first point and not opposite the mode."""
+    problem = Tracer(mesh, course, flat=False).problem
+    first = step_off(problem, birth, (wave, 0.0), course.pace)
     if first is None:
         return []
-    if (birth.parameter - course.marks[0]) * (first.parameter - course.marks[0]) < 0:
-        found.append(first.u)
-    for stations in islice(tracer.bare_stations(Station("step", first, 0)), 150):
-        found += [x.point.u for x in stations if x.point.parameter == course.marks[0]]
+    chord = first.u - mesh.space.mean(first.u)
+    if any(mesh.inner(matrix @ chord, -chord) > 0.98 * mesh.inner(chord, chord) for matrix in Symmetries(mesh).maps):
+        return [first]
+    second = step_off(problem, birth, (-chord, 0.0), course.pace)
+    return [first] if second is None else [first, second]
+
+
+def _meetings(mesh: Discretisation, course: Course, birth: Point, first: Point) -> list[Array]:
+    """Follows the branch until it is a factor REACH beyond both its birth and the present value."""
+    value = course.marks[0]
+    nearest, farthest = sorted((value, birth.parameter), key=abs)
+    if nearest * farthest > 0:
+        low, high = sorted((nearest / REACH, farthest * REACH))
+        course = replace(course, low=max(course.low, low), high=min(course.high, high))
+    found = [first.u] * ((birth.parameter - value) * (first.parameter - value) < 0)
+    for stations in islice(Tracer(mesh, course, flat=False).bare_stations(Station("step", first, 0)), 150):
+        found += [x.point.u for x in stations if x.point.parameter == value]
     return [attempt.u for u in found if (attempt := polish(mesh, u)) and not mesh.is_flat(attempt.u)]
 
 

@@ -172,7 +172,7 @@ class Network:
 
     def _ending(self, tracer: Tracer, track: Track, station: Station) -> str:
         point = station.point
-        if station.kind == "branch" and not track.flat:
+        if station.kind in ("branch", "fold") and not track.flat:
             joined = self._joined(station)
             if joined is not None:
                 track.stations.pop()  # the point belongs to the branch that it was found on first
@@ -194,7 +194,7 @@ class Network:
                 near = abs(other.point.parameter - point.parameter) < 1e-3 * min(
                     abs(point.parameter) + 0.05 * span, span
                 )
-                if other.kind == "branch" and near:
+                if other.kind == "branch" and near and (station.kind == "branch" or track.flat):
                     u = widened(other.point, self.mesh.shape).u
                     if min(self.symmetries.distance(u, matrix @ point.u) for matrix in self.symmetries.maps) < 0.02:
                         return number

@@ -18,6 +18,8 @@ TOLERANCE = 1e-9
 LONGEST_STEP = 0.4
 #: How far under its bound the mesh may take a state, relative to the state's peak, where it has all but died out.
 UNDERSHOOT = 2e-3
+#: How far from a known state deflation is felt, in scaled units.
+DEFLATED = 0.3
 
 
 class SteadyProblem(Family):
@@ -85,9 +87,10 @@ class SteadyProblem(Family):
 
 
 class _Deflated(SteadyProblem):
-    """Newton's method on F times the product of 1 + 1 / |u - root|^2 (Farrell, Birkisson and Funke, 2015).
+    """Newton's method on F times the product of 1 + DEFLATED^2 / |u - root|^2 (Farrell, Birkisson and Funke, 2015).
 
-    Its step is a multiple of the plain one, so deflation costs no solve.
+    Its step is a multiple of the plain one, so deflation costs no solve. The first few steps are implicit steps in
+    pseudo-time, which settle the fast unknowns of a rough guess.
     """
 
     def __init__(self, mesh: Discretisation, roots: Sequence[Array]) -> None:
@@ -98,9 +101,10 @@ class _Deflated(SteadyProblem):
         away = u.reshape(self.mesh.shape) - self._roots
         weighted = away * self.mesh.space.weights[:, None]
         squares = np.einsum("kni,kni->k", away, weighted) + 1e-30
-        factor = 1 - np.sum(2 * (weighted.reshape(len(away), u.size) @ step) / (squares * (1 + squares)))
+        factor = 1 - np.sum(2 * (weighted.reshape(len(away), u.size) @ step) / (squares * (1 + squares / DEFLATED**2)))
         step /= factor
-        return super().limit(u, step) and abs(factor - 1) < 0.1
+        rate, self.pseudo_rate = self.pseudo_rate, 0.3 * self.pseudo_rate * (self.pseudo_rate > 0.1 * self.mesh.rho)
+        return super().limit(u, step) and abs(factor - 1) < 0.1 and rate == 0
 
 
 class _Relaxed(SteadyProblem):
@@ -122,8 +126,10 @@ def polish(mesh: Discretisation, guess: Array, base: Discretisation | None = Non
     return _checked(mesh, newton(problem, guess, TOLERANCE if problem.exact else 100 * TOLERANCE, max_steps))
 
 
-def deflate(mesh: Discretisation, guess: Array, roots: Sequence[Array]) -> Attempt:
-    return _checked(mesh, newton(_Deflated(mesh, roots), guess, TOLERANCE, 40))
+def deflate(mesh: Discretisation, guess: Array, roots: Sequence[Array], rate: float) -> Attempt:
+    problem = _Deflated(mesh, roots)
+    problem.pseudo_rate = rate
+    return _checked(mesh, newton(problem, guess, TOLERANCE, 40))
 
 
 def relax(mesh: Discretisation, guess: Array, rate: float) -> Attempt:

@@ -17,6 +17,7 @@ from vegfire.steady.guesses import Guess, Guesser
 from vegfire.steady.problem import deflate, relax
 from vegfire.steady.state import Root
 from vegfire.steady.symmetry import Symmetries
+from vegfire.steady.valley import next_in_valley
 
 #: Guesses tried against one list of known states. It is fixed so that the result does not depend on the number of ranks.
 ROUND = 12
@@ -73,7 +74,7 @@ class Search:
             size = min(ROUND, budget - self.tried)
             guesses, first = first[:size], first[size:]
             if len(guesses) < size:
-                varied += guesser.from_known(self.roots)
+                varied = sorted(varied + guesser.from_known(self.roots), key=lambda guess: guess.rank)
             for kind in itertools.islice(turn, size - len(guesses)):
                 if kind == "v" and varied:
                     guesses.append(varied.pop(0))
@@ -93,11 +94,15 @@ class Search:
         ]
 
         def solve(guess: Guess) -> Array | None:
-            attempt = relax(self.mesh, guess.u, self.rate) if guess.relax else deflate(self.mesh, guess.u, known)
+            if guess.valley is not None:
+                return next_in_valley(self.mesh, guess.u, guess.valley)
+            attempt = (
+                relax(self.mesh, guess.u, self.rate) if guess.relax else deflate(self.mesh, guess.u, known, self.rate)
+            )
             return attempt.u if attempt else None
 
         def once(guess: Guess) -> Array | None:
-            key = "guess", self.mesh.parameters.values, guess.u, guess.relax, len(known)
+            key = "guess", self.mesh.parameters.values, guess.u, guess.relax, guess.valley, len(known)
             return self.journal.once(key, lambda: solve(guess))
 
         found = spread(self.comm, once, guesses)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,7 +68,8 @@ class Tracer:
     def steps(self, point: Point) -> Iterator[tuple[Point, Point, list[Point]]]:
         """Each step's ends, and the exact points on it."""
         course = self.course
-        for new in arclength.follow(self.problem, point, course.low, course.high, course.pace):
+        pace = replace(course.pace, leap=not self.flat and not self.mesh.parameters.maps)
+        for new in arclength.follow(self.problem, point, course.low, course.high, pace):
             exact = [
                 x for mark in course.marks for x in arclength.crossings(self.problem, point, new, mark, course.pace)
             ]

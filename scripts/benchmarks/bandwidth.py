@@ -1,0 +1,48 @@
+"""The share of this machine's memory bandwidth that the main kernels reach on one core, as JSON.
+
+Bytes are the least that each kernel has to move; the yardstick is NumPy's a += b on arrays of the same size.
+"""
+
+import json
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+import vegfire
+from vegfire.linear.multigrid import smooth
+from vegfire.linear.operator import Operator
+from vegfire.paths.schedule import Schedule
+from vegfire.stack import MPI
+
+
+def rate(size: float, kernel: Callable[[], object]) -> float:
+    seconds = []
+    for _ in range(6):
+        began = time.perf_counter()
+        kernel()
+        seconds.append(time.perf_counter() - began)
+    return size / min(seconds) / 1e9
+
+
+def main() -> None:
+    mesh = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([10, 8.660254], [384, 336], 1))._fine
+    grid, (n, m) = Schedule(4, 0.03, 400).grid(24, MPI.COMM_SELF), mesh.shape
+    z, r, out = np.random.default_rng(0).uniform(0.5, 1, (3, 24, n, m))
+    operator = Operator(mesh.diffusion, grid, np.zeros((24, n, m, m)), mesh.states)
+
+    def linearise() -> None:
+        for arrays in zip(z, out, operator.blocks, strict=True):
+            mesh.reaction.linearise(*arrays)
+
+    rates = {
+        "a += b": rate(3 * z.nbytes, lambda: np.add(out, r, out=out)),
+        "reaction terms and their Jacobian": rate((2 + m) * z.nbytes, linearise),
+        "product with the Jacobian": rate((2 + m) * z.nbytes, lambda: operator.apply(z, out)),
+        "line smoother": rate((4 + m) * z.nbytes, lambda: smooth(operator, r, out, z)),
+    }
+    print(json.dumps(rates))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,36 @@
+"""Synthetic inputs of the benchmark, on the paper's rectangle repeated `tiles` times in each direction."""
+
+from pathlib import Path
+
+import numpy as np
+
+SIZE = np.array([10.0, 5 * np.sqrt(3)])
+FLAT = (223.58595122, 9.6203213)
+
+
+def _grid(tiles: int, cells: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Measured from the lower left corner."""
+    x, y = np.meshgrid(*(np.linspace(0, tiles * length, tiles * n + 1) for length, n in zip(SIZE, cells, strict=True)))
+    return x.ravel(), y.ravel()
+
+
+def _write(path: Path, tiles: int, x: np.ndarray, y: np.ndarray, fields: dict[str, np.ndarray]) -> str:
+    columns = [x - tiles * SIZE[0] / 2, y - tiles * SIZE[1] / 2, *fields.values()]
+    np.savetxt(path, np.stack(columns, -1), "%.9g", ",", header=",".join(["x", "y", *fields]), comments="")
+    return str(path)
+
+
+def hexagon_guess(folder: Path, tiles: int = 1) -> str:
+    """The same rough guess for the target as the baseline's."""
+    x, y = _grid(tiles, (48, 42))
+    peaks = [(5 * i, SIZE[1] * j / 3) for i in range(2 * tiles + 1) for j in range(3 * tiles + 1) if (i + j) % 2 == 0]
+    bump = np.sum([np.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.85) for a, b in peaks], 0)
+    fields = {"v": 8 + 850 * bump, "w": 15 + 0 * bump, "lambda": 0.15 + 0.55 * bump, "mu": 0.9 + 0 * bump}
+    return _write(folder / f"hexagons-{tiles}.csv", tiles, x, y, fields)
+
+
+def rough_start(folder: Path, tiles: int) -> str:
+    """The flat state with independent noise of up to 30% every 0.42 units."""
+    x, y = _grid(tiles, (24, 21))
+    v, w = np.array(FLAT)[:, None] * np.random.default_rng(0).uniform(0.7, 1.3, (2, len(x)))
+    return _write(folder / f"rough-{tiles}.csv", tiles, x, y, {"v": v, "w": w})

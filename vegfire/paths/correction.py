@@ -1,0 +1,38 @@
+"""Removing the time scheme's error from J.
+
+The Lagrangian, the discounted integral of profit + costates . (dynamics - d(states)/dt), equals J on the true path and
+is stationary there. So on a smooth curve through the computed path its error is the square of the path's: fourth order.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vegfire.discrete.nodes import Array
+from vegfire.paths.problem import PathProblem
+from vegfire.ranks import total
+
+
+def lagrangian(problem: PathProblem, u: Array) -> float:
+    """Along piecewise cubics in log(t + onset), on a whole mesh. It is not finite if these leave the model's range."""
+    mesh, grid, s = problem.mesh, problem.grid, problem.mesh.states
+    instants = grid.gather(np.reshape([values for _, values in problem.instants(u)], (-1, *mesh.shape)))
+    onset, rho = problem.schedule.onset, mesh.rho
+    clock = np.log(grid.times + onset)
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    value, spreading = 0.0, np.empty(mesh.shape)
+    for k in range(grid.first, grid.last):
+        first = int(np.clip(k - 1, 0, len(grid) - 3))
+        middle, half = (clock[k + 1] + clock[k]) / 2, (clock[k + 1] - clock[k]) / 2
+        to_powers = np.linalg.inv(np.vander((clock[first : first + 4] - middle) / half, increasing=True))
+        for node, weight in zip(nodes, weights, strict=True):
+            elapsed = np.exp(middle + half * node)
+            powers = np.array([node ** np.arange(4), np.array([0, 1, 2 * node, 3 * node**2]) / (half * elapsed)])
+            point, speed = np.tensordot(powers @ to_powers, instants[first : first + 4], 1)
+            with np.errstate(all="ignore"):
+                defect = mesh.diffusion.weigh(mesh.reaction.linearise(point)[0] - speed)
+                defect -= mesh.diffusion.matrix.apply(point, spreading)
+                density = mesh.profit(point) + mesh.inner(defect[:, :s] * mesh.scale[:s], point[:, s:] * mesh.scale[s:])
+            value += weight * half * elapsed * np.exp(-rho * (elapsed - onset)) * density
+    tail = np.exp(-rho * grid.times[-1]) / rho * mesh.profit(problem.course.target)
+    return float(total(grid.comm, value) + tail)
