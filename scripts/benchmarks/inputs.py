@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 SIZE = np.array([10.0, 5 * np.sqrt(3)])
-FLAT = (223.58595122, 9.6203213)
+FLAT = {"v": 223.58595122, "w": 9.6203213}
 
 
 def _grid(tiles: int, cells: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -20,17 +20,24 @@ def _write(path: Path, tiles: int, x: np.ndarray, y: np.ndarray, fields: dict[st
     return str(path)
 
 
-def hexagon_guess(folder: Path, tiles: int = 1) -> str:
-    """The same rough guess for the target as the baseline's."""
-    x, y = _grid(tiles, (48, 42))
+def _hexagons(tiles: int, x: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
     peaks = [(5 * i, SIZE[1] * j / 3) for i in range(2 * tiles + 1) for j in range(3 * tiles + 1) if (i + j) % 2 == 0]
     bump = np.sum([np.exp(-((x - a) ** 2 + (y - b) ** 2) / 0.85) for a, b in peaks], 0)
-    fields = {"v": 8 + 850 * bump, "w": 15 + 0 * bump, "lambda": 0.15 + 0.55 * bump, "mu": 0.9 + 0 * bump}
-    return _write(folder / f"hexagons-{tiles}.csv", tiles, x, y, fields)
+    return {"v": 8 + 850 * bump, "w": 15 + 0 * bump, "lambda": 0.15 + 0.55 * bump, "mu": 0.9 + 0 * bump}
+
+
+def hexagon_guess(folder: Path, tiles: int = 1) -> str:
+    """The same guess for the target as the baseline's."""
+    x, y = _grid(tiles, (48, 42))
+    return _write(folder / f"hexagons-{tiles}.csv", tiles, x, y, _hexagons(tiles, x, y))
 
 
 def rough_start(folder: Path, tiles: int) -> str:
-    """The flat state with independent noise of up to 30% every 0.42 units."""
+    """Two thirds of the way from that guess to the flat state, with independent noise of up to 30% every 0.42 units.
+
+    From the flat state itself such noise seeds other patterns, and on a large domain no path to hexagons exists.
+    """
     x, y = _grid(tiles, (24, 21))
-    v, w = np.array(FLAT)[:, None] * np.random.default_rng(0).uniform(0.7, 1.3, (2, len(x)))
-    return _write(folder / f"rough-{tiles}.csv", tiles, x, y, {"v": v, "w": w})
+    random, pattern = np.random.default_rng(0), _hexagons(tiles, x, y)
+    fields = {name: (pattern[name] + 2 * flat) / 3 * random.uniform(0.7, 1.3, len(x)) for name, flat in FLAT.items()}
+    return _write(folder / f"rough-{tiles}.csv", tiles, x, y, fields)

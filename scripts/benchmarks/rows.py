@@ -44,9 +44,17 @@ class Bench:
         wall, output = self.timed(command, repeats)
         return json.loads(output) | {"wall": wall}
 
-    def _hexagons(self, cells: tuple[int, int], *settings: str, ranks: int = 2, repeats: int | None = None, within: float = 0.02) -> dict[str, Any]:
+    def _hexagons(
+        self, cells: tuple[int, int], *settings: str, ranks: int = 2, repeats: int | None = None, within: float = 0.02
+    ) -> dict[str, Any]:
         """The path from flat to the true hexagons; by default on linear cells with 24 intervals."""
-        settings = (f"domain.size={inputs['SIZE'].tolist()}", f"domain.cells={list(cells)}", "domain.degree=1", "time.intervals=24", *settings)
+        settings = (
+            f"domain.size={inputs['SIZE'].tolist()}",
+            f"domain.cells={list(cells)}",
+            "domain.degree=1",
+            "time.intervals=24",
+            *settings,
+        )
         guess = inputs["hexagon_guess"](self.folder)
         run = self.vegfire("path", "--to", guess, *(f"--set={x}" for x in settings), ranks=ranks, repeats=repeats)
         if abs(run["best"]["value"] - CONVERGED_VALUE) > within:
@@ -82,7 +90,13 @@ def large(bench: Bench) -> Iterator[Line]:
 def ranks(bench: Bench) -> Iterator[Line]:
     one, two = bench.hexagons((384, 336), ranks=1), bench.hexagons((384, 336))
     yield _at_least("384 x 336: 2 ranks against 1", one["wall"], two["wall"], 1.6)
-    yield *_at_least("The same, the solve on the fine mesh alone", *(x["best"]["fine_seconds"] for x in (one, two)), 0)[:2], "", None
+    yield (
+        *_at_least("The same, the solve on the fine mesh alone", *(x["best"]["fine_seconds"] for x in (one, two)), 0)[
+            :2
+        ],
+        "",
+        None,
+    )
     slabs = bench.hexagons((384, 336), "solver.time_slabs=2")
     yield *_at_least("2 spatial parts against 2 time slabs", slabs["wall"], two["wall"], 0)[:2], "", None
 
@@ -97,13 +111,20 @@ def huge(bench: Bench) -> Iterator[Line]:
 
 def area(bench: Bench) -> Iterator[Line]:
     def iterations(tiles: int) -> float:
-        files = "--from", inputs["rough_start"](bench.folder, tiles), "--to", inputs["hexagon_guess"](bench.folder, tiles)
+        files = (
+            "--from",
+            inputs["rough_start"](bench.folder, tiles),
+            "--to",
+            inputs["hexagon_guess"](bench.folder, tiles),
+        )
         settings = f"size={(tiles * inputs['SIZE']).tolist()}", f"cells={[48 * tiles, 42 * tiles]}", "degree=1"
         options = *(f"--set=domain.{x}" for x in settings), "--set=time.intervals=24"
         best = bench.vegfire("path", *files, *options, ranks=2, repeats=1)["best"]
         return best["krylov_iterations"] / best["newton_iterations"]
 
-    yield _at_most("16 times the area, rough start: Krylov iterations a Newton step", iterations(4), iterations(1), 2, "its")
+    yield _at_most(
+        "16 times the area, rough start: Krylov iterations a Newton step", iterations(4), iterations(1), 2, "its"
+    )
 
 
 def direct(bench: Bench) -> Iterator[Line]:
@@ -111,12 +132,19 @@ def direct(bench: Bench) -> Iterator[Line]:
         settings = "domain.degree=4", "time.intervals=50", f"solver.method={method}"
         return bench.hexagons((9, 8), *settings, ranks=1, repeats=1)["best"]["seconds"]
 
-    yield _at_least("1,221 nodes, 50 intervals, 1 rank, the path alone: iterative against direct", seconds("direct"), seconds("iterative"), 50)
+    yield _at_least(
+        "1,221 nodes, 50 intervals, 1 rank, the path alone: iterative against direct",
+        seconds("direct"),
+        seconds("iterative"),
+        50,
+    )
 
 
 def startup(bench: Bench) -> Iterator[Line]:
     yardstick = bench.timed([sys.executable, "-c", "import firedrake"])[0]
-    yield _at_most("Default 1D `path` against `import firedrake`", bench.vegfire("path", "--to", "mode:3")["wall"], yardstick, 2)
+    yield _at_most(
+        "Default 1D `path` against `import firedrake`", bench.vegfire("path", "--to", "mode:3")["wall"], yardstick, 2
+    )
     yield _at_most("Default 1D `solve` against `import firedrake`", bench.vegfire("solve")["wall"], yardstick, 6)
 
 
@@ -125,7 +153,12 @@ def layouts(bench: Bench) -> Iterator[Line]:
         run = bench.hexagons((240, 210), f"solver.time_slabs={slabs}", ranks=slabs * parts, repeats=1)
         best = run["best"]
         work = f"{best['fine_newton_iterations']} Newton, {best['fine_krylov_iterations']} Krylov"
-        yield f"240 x 210 on {slabs} x {parts} (slabs x parts)", f"J = {best['value']:.7f}, {work}, {max(run['peak_mb_by_rank'])} MB a rank", "", None
+        yield (
+            f"240 x 210 on {slabs} x {parts} (slabs x parts)",
+            f"J = {best['value']:.7f}, {work}, {max(run['peak_mb_by_rank'])} MB a rank",
+            "",
+            None,
+        )
 
 
 def bandwidth(bench: Bench) -> Iterator[Line]:
@@ -151,7 +184,9 @@ def main() -> int:
         bench.vegfire("solve", repeats=1)  # these three fill the kernel cache
         bench.hexagons((96, 84), repeats=1, within=0.2)
         bench.hexagons((8, 7), "domain.degree=4", repeats=1)
-        print(f"{platform.machine()}, Python {platform.python_version()}\n\n| Case | Measured | Target | |\n|---|---|---|---|")
+        print(
+            f"{platform.machine()}, Python {platform.python_version()}\n\n| Case | Measured | Target | |\n|---|---|---|---|"
+        )
         for name in options.rows or ROWS:
             for *cells, met in ROWS[name](bench):
                 verdicts.append(met)

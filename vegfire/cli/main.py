@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import json
 import logging
 import os
@@ -93,7 +94,12 @@ def _solve(options: Namespace, began: float) -> int:
     log.setLevel(logging.INFO)
     log.propagate = False
     sys.argv = ["vegfire", *options.petsc]  # PETSc takes its options from here as it is imported
+    # The stack's import makes a million objects that live to the end; scanning them costs most of a second.
+    gc.disable()
     from vegfire.stack import MPI
+
+    gc.freeze()
+    gc.enable()
 
     try:
         from vegfire.cli.tables import describe

@@ -254,6 +254,6 @@ class Walk:
 
 def solve(problem: PathProblem, guess: Array, tolerance: float) -> tuple[Array, str]:
     """Newton's method with every fallback of the linear solver."""
-    while not (attempt := newton(problem, guess, tolerance, 25)) and problem.fall_back_if_failing():
+    while not (attempt := newton(problem, guess, tolerance, 40)) and problem.fall_back_if_failing():
         pass
     return attempt.u, attempt.failure

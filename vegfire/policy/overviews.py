@@ -56,7 +56,11 @@ def policy_map(
         entry |= {"flat_value": states.flat.value, "gain": worth[0] - states.flat.value}
         say(f"{name} = {model.values[name]:g}: J = {worth[0]:.6g}, {entry['gain']:.4g} more than staying flat")
         # A pattern shifted by half a period is worth the same, and is no rival.
-        rivals = [x.value for x in paths if x.value is not None and not math.isclose(x.target.value, paths[0].target.value, rel_tol=1e-5)]
+        rivals = [
+            x.value
+            for x in paths
+            if x.value is not None and not math.isclose(x.target.value, paths[0].target.value, rel_tol=1e-5)
+        ]
         return entry | {"lead": worth[0] - rivals[0] if rivals else None}
 
     if not apart:

@@ -104,7 +104,9 @@ class Run:
             warn(
                 "on the best path a state dips under its lower bound by over 1% of its scale; use more cells or intervals"
             )
-        out.summary = jobs.EMPTY[self.options.command] | out.summary | {"status": status, "arguments": _arguments(self.options)}
+        out.summary = (
+            jobs.EMPTY[self.options.command] | out.summary | {"status": status, "arguments": _arguments(self.options)}
+        )
         return out.finished(
             self.options.command, self.study.to_dict(), time.perf_counter() - self.began, self._all_notes()
         )

@@ -117,7 +117,12 @@ class Collection:
     ) -> dict[str, Any]:
         """The whole summary."""
         system = self.system
-        always = {"regime": system.model.regime, "nodes": system._node_count, "seconds": round(seconds, 3), **records.environment(system.comm)}
+        always = {
+            "regime": system.model.regime,
+            "nodes": system._node_count,
+            "seconds": round(seconds, 3),
+            **records.environment(system.comm),
+        }
         always |= {
             "time_slabs": system._layout.time.size,
             "study": records.resolved_study(system, study),
