@@ -111,9 +111,11 @@ def scales(model: Model, values: dict[str, float], flat: Array) -> Scales:
     own = (loops / through).sum(2).max(0)[:s]
     rates = np.maximum(own, values["rho"])
     if len(flat) > s:
-        fallback = blocks[:, s:, :s].max(0) @ size[:s] / rates
-        size[s:] = np.where(size[s:] > 1e-6 * fallback, size[s:], fallback)
-        size[size == 0] = size[s:].max() or 1
+        # A costate may vanish at the flat state. Its natural size is then what a unit of its state could earn.
+        profit = abs(reaction.outcome(flat[None] / reaction.scale)[0, -1])
+        natural = (blocks[:, s:, :s].max(0) @ size[:s] + profit / size[:s]) / rates
+        size[s:] = np.where(size[s:] > 1e-3 * natural, size[s:], natural)
+        size[size < 1e-12 * size.max()] = 1
     diffusion = reaction.diffusion()[0]
     if not (diffusion > 0).all():
         raise InputError(f"model {type(model).__name__}: every diffusion coefficient must be above 0, not {diffusion}")

@@ -37,6 +37,9 @@ class CanonicalSystem:
     Searches and continuation keep their progress in the folder `checkpoints`, and take it up again from there.
     """
 
+    #: Whether this is the copy that `_whole` made.
+    _traced = False
+
     def __init__(
         self,
         model: Model,
@@ -62,8 +65,9 @@ class CanonicalSystem:
         self._scales = flat.scales(model, values, flat.reference_state(model, values))
         extent = self._asked.area ** (1 / self._asked.dimension)
         self._spacing = min(SEARCH_SPACING * self._scales.length, extent / 16)
-        # The default mesh is finer than the search mesh; more so in one dimension, where that is cheap.
-        margin = 0.6 if self._asked.dimension == 1 else 0.8
+        if self._asked.dimension == 1:
+            self._spacing *= 0.6  # one dimension is cheap enough to search on the default mesh itself
+        margin = 1 if self._asked.dimension == 1 else 0.8
         self._domain = self._asked.resolved(margin * self._spacing * (tolerance / 1e-4) ** (1 / 6))
         self._journal.context = [
             type(model).__name__,
@@ -106,15 +110,13 @@ class CanonicalSystem:
         other = object.__new__(CanonicalSystem)
         cached = {name for name, member in vars(CanonicalSystem).items() if isinstance(member, cached_property)}
         vars(other).update({name: x for name, x in vars(self).items() if name not in cached})
-        other._domain, other.intervals = domain, intervals or self.intervals
+        other._domain, other.intervals, other._traced = domain, intervals or self.intervals, False
         return other
 
     def _whole(self, domain: Domain) -> CanonicalSystem:
         """The same problem on one mesh that every rank holds whole."""
-        if domain is self._domain and self._single_mesh and self._layout.space.size == 1:
-            return self
         other = self._on(domain)
-        vars(other).update(_single_mesh=True, _layout=Layout.slabs(self.comm))
+        vars(other).update(_traced=True, _single_mesh=True, _layout=Layout.slabs(self.comm))
         return other
 
     def _at(self, name: str, value: float) -> CanonicalSystem:

@@ -31,12 +31,32 @@ def shell_matrix(multiply: Map, size: int, comm: Comm) -> Any:
     return mat
 
 
+def _converged(ksp: Any, iterations: int, norm: float) -> int:
+    """The residual has to be small beside the solution too. A preconditioner that is nearly singular inflates the first
+    residual, and removing that one component would otherwise pass for convergence."""
+    reason, (rtol, atol, _, limit) = PETSc.KSP.ConvergedReason, ksp.getTolerances()
+    if iterations == 0:
+        ksp.setAttr("first", norm)
+    if not np.isfinite(norm):
+        return reason.DIVERGED_NANORINF
+    if norm <= atol:
+        return reason.CONVERGED_ATOL
+    if norm <= rtol * ksp.getAttr("first"):
+        solution = ksp.buildSolution()
+        size = solution.norm()
+        solution.destroy()
+        if norm <= 2 * rtol * size:
+            return reason.CONVERGED_RTOL
+    return reason.DIVERGED_MAX_IT if iterations >= limit else reason.CONVERGED_ITERATING
+
+
 def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, limit: int, restart: int = 50) -> None:
     """GMRES, preconditioned on the left so that its norm follows the error and not the stiffest equations."""
     ksp.setType("preonly" if exact else "gmres")
     ksp.setTolerances(rtol=rtol, atol=1e-13, max_it=limit)
     if not exact:
         ksp.setGMRESRestart(restart)
+        ksp.setConvergenceTest(_converged)
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(_Shell(precondition))
 

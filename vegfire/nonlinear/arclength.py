@@ -106,6 +106,9 @@ class _Bordered(Problem):
     def record(self, krylov_iterations: int) -> None:
         self.family.record(krylov_iterations)
 
+    def distrust(self) -> None:
+        self.family.distrust()
+
     def recover(self) -> bool:
         return self.family.recover()
 

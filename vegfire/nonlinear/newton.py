@@ -52,6 +52,9 @@ class Problem:
         """After a failed linear solve: moves to a stronger preconditioner, if there is one."""
         return False
 
+    def distrust(self) -> None:
+        """After a failed solve: a preconditioner built on its way is of no use for the next."""
+
     def solve_linear(self, b: Array, rtol: float) -> Array | None:
         if self.exact:
             self.precondition(b, x := np.empty(b.shape))
@@ -73,12 +76,12 @@ class Attempt:
         return not self.failure
 
 
-def newton(problem: Problem, guess: Array, tolerance: float, max_steps: int = 30, strict: bool = False) -> Attempt:
+def newton(problem: Problem, guess: Array, tolerance: float, max_steps: int = 30, strict: bool = False, in_place: bool = False) -> Attempt:
     """Iterates until the largest error left, as estimated from the last steps, is under `tolerance`.
 
     `strict` gives up as soon as the steps stop shrinking, for callers who can retry from a better guess.
     """
-    u = np.array(guess, order="C")
+    u = guess if in_place else np.array(guess, order="C")
     steps = 0
     while True:
         reason, taken = _run(problem, u.reshape(-1), tolerance, max_steps, strict)
@@ -86,6 +89,8 @@ def newton(problem: Problem, guess: Array, tolerance: float, max_steps: int = 30
         if reason != _REASON.DIVERGED_LINEAR_SOLVE or not problem.recover():
             break
     problem.newton_iterations += steps
+    if reason < 0:
+        problem.distrust()
     failures = {
         _REASON.DIVERGED_LINEAR_SOLVE: "the linear solver did not converge",
         _REASON.DIVERGED_MAX_IT: f"Newton's method did not converge in {taken} steps",

@@ -31,6 +31,7 @@ _REASONS = {
     "fold": "no path found: continuation in the start turns back at a fold",
     "stalled": "stalled: Newton's method fails however short the step in the start",
     "out of steps": "stalled: continuation in the start used up its steps",
+    "lingers": "no path found: from nearer the start, paths linger ever longer at another steady state",
     "leaves the target": "no path found: from nearer the start, paths settle at another state",
 }
 
@@ -163,7 +164,7 @@ def _on_other_mesh(system: CanonicalSystem, walk: Walk, start: Array, layout: La
     problem = PathProblem(course, coarse.schedule, len(coarse.grid), _preconditioner(system, walk, mesh))
     say(f"  to {walk.target.id}: {mesh.space.nodes.count:,} nodes, {len(coarse.grid)} intervals")
     try:
-        u, failure = solve(problem, _prolonged(walk, problem), newton_tolerance(system))
+        u, failure = solve(problem, lambda: _prolonged(walk, problem), newton_tolerance(system))
     finally:
         problem.preconditioner.close()
     if not failure and problem.miss(u) > 30 * AT_LAST:

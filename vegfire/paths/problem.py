@@ -103,6 +103,9 @@ class PathProblem(Family):
         self._failing = not self.preconditioner.refresh()
         return not self._failing
 
+    def distrust(self) -> None:
+        self.preconditioner.refresh()
+
     def fall_back_if_failing(self) -> bool:
         """If the linear solver failed even when fresh, moves to a slower but surer one that fits."""
         stronger = self.preconditioner.fallback(self) if self._failing else None
@@ -133,6 +136,18 @@ class PathProblem(Family):
         return largest(
             self.layout.time, np.array([self.mesh.norm(x - self.course.target) for x in self.stages(u)[late]])
         )
+
+    def leaps_late(self, u: Array) -> bool:
+        """Whether the path comes to rest on the way, and then crosses to the target within a long, late interval.
+
+        A true path cannot choose when to leave a steady state. Only the grid holds such a one in place.
+        """
+        grid, s = self.grid, self.mesh.states
+        states = np.r_[self.start[None], grid.gather(u)[..., :s]]
+        moves = np.array([self.mesh.norm(x) for x in np.diff(states, axis=0)])
+        speeds, k = moves * grid.rates, int(np.argmax(moves * (self.mesh.rho * grid.times[1:] > 2)))
+        late, large = self.mesh.rho * grid.times[k + 1] > 2, moves[k] > max(0.15 * moves.sum(), 0.05)
+        return bool(late and large and speeds[:k].min(initial=np.inf) < 0.2 * speeds[k])
 
     def instants(self, u: Array) -> Iterator[tuple[int, Array]]:
         """The unknowns at the grid's times: the start of each of this slab's intervals, and the end of the last."""

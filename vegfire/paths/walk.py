@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -127,65 +128,79 @@ class Walk:
 
     def march(self, point: Point | None, pace: Pace = PACE, patience: int | None = None) -> Iterator[Point]:
         """Yields each point, and ends with `progress.status` set. Past a fold the curve is followed for `patience`
-        steps, in case it turns again. A fold or a stall counts only once it is met on a finer time grid too."""
+        steps, in case it turns again. A failure counts only once it is met on a fine time grid."""
         progress = self.progress
         if patience is None:
             patience = 25 if self.course.mesh.space.domain.dimension == 1 else 8
-        if point is None:
-            point = settle(self.problem, np.tile(self.course.target, (self.problem.grid.count, 1, 1)), 0, 1, pace)
-            if point is not None:
-                point.step = min(0.3, pace.longest)
-        best = point
-        while point is not None and not progress.status:
-            progress.status = "stalled"
-            for new in follow(self.problem, point, 0, 1, pace):
-                self.problem.move_to(new.parameter)
-                if self.problem.miss(new.u) > ON_THE_WAY and new.slope > 0:
-                    longer = self._changed(new, self._lengthen)
-                    progress.status = "" if longer else "leaves the target"
-                    point = best = longer or point
-                    break
-                if point.slope > 0 >= new.slope:
-                    fold = locate(self.problem, point, new, lambda p: p.slope, (point.slope, new.slope), pace, 0.03)
-                    progress.folds.append(max(fold.parameter, point.parameter, new.parameter))
-                improved, point = new.parameter > progress.reached and new.slope > 0, new
-                best = new if improved and new.slope > 0.05 else best
-                progress.steps, progress.fruitless = progress.steps + 1, 0 if improved else progress.fruitless + 1
-                progress.reached = max(progress.reached, new.parameter, *progress.folds)
-                self.tally(self.problem)
-                say(f"  to {self.target.id}: start {new.parameter:.3f} of the way" + " (past a fold)" * (new.slope < 0))
-                progress.status = "arrived" if new.parameter == 1 else ""
-                yield new
-                if (
-                    progress.status
-                    or progress.fruitless > patience
-                    or progress.steps >= MAX_STEPS
-                    or new.parameter == 0
-                ):
-                    progress.status = progress.status or ("fold" if progress.fruitless else "out of steps")
-                    break
-                progress.status = "stalled"
-            if progress.status == "stalled" and progress.fruitless and progress.folds:
-                progress.status = "fold"
-            if progress.status in ("fold", "stalled") and progress.intervals < self.fine_intervals and best is not None:
-                point, patience = self._second_opinion(best), 2
-            elif progress.status == "stalled" and self.problem.fall_back_if_failing():
-                progress.status = ""
-        progress.status = progress.status or "stalled"
+        trail = [point] if point else self._set_out(pace)
+        progress.status = "" if trail else "stalled"
+        while not progress.status:
+            status = yield from self._leg(trail, pace, patience)
+            if status == "leaves the target" and (longer := self._changed(trail[-1], self._lengthen)):
+                trail = [longer]
+                if longer.parameter == 1:
+                    progress.status, progress.reached = "arrived", 1.0
+                    yield longer
+            elif status == "stalled" and self.problem.fall_back_if_failing():
+                continue
+            elif status in ("fold", "stalled", "lingers") and (finer := self._second_opinion(trail)):
+                trail, patience = [finer], min(patience, 2)
+            else:
+                progress.status = status
         self.tally(self.problem)
 
-    def _second_opinion(self, best: Point) -> Point | None:
+    def _set_out(self, pace: Pace) -> list[Point]:
+        at_target = np.tile(self.course.target, (self.problem.grid.count, 1, 1))
+        while (point := settle(self.problem, at_target, 0, 1, pace)) is None:
+            if not self.problem.fall_back_if_failing():
+                return []
+        return [replace(point, step=min(0.3, pace.longest))]
+
+    def _leg(self, trail: list[Point], pace: Pace, patience: int) -> Generator[Point, None, str]:
+        """Follows the curve on the present grid from the last point of `trail`, adding to it. Returns why it stopped."""
+        progress, problem = self.progress, self.problem
+        for new in follow(problem, trail[-1], 0, 1, pace):
+            point = trail[-1]
+            trail.append(new)
+            problem.move_to(new.parameter)
+            if problem.miss(new.u) > ON_THE_WAY and new.slope > 0:
+                return "leaves the target"
+            if problem.leaps_late(new.u):
+                return "fold" if progress.folds else "lingers"
+            if point.slope > 0 >= new.slope:
+                fold = locate(problem, point, new, lambda p: p.slope, (point.slope, new.slope), pace, 0.03)
+                progress.folds.append(max(fold.parameter, point.parameter, new.parameter))
+            elif new.parameter < point.parameter == progress.reached and point.parameter not in progress.folds:
+                progress.folds.append(point.parameter)  # a turn too flat for the tangents to show
+            farther = new.parameter > progress.reached and new.slope > 0
+            progress.steps, progress.fruitless = progress.steps + 1, 0 if farther else progress.fruitless + 1
+            progress.reached = max([new.parameter if farther else progress.reached, *progress.folds])
+            self.tally(problem)
+            say(f"  to {self.target.id}: start {new.parameter:.3f} of the way" + " (past a fold)" * (new.slope < 0))
+            yield new
+            if new.parameter == 1:
+                return "arrived"
+            if progress.fruitless > patience or progress.steps >= MAX_STEPS:
+                break
+        if progress.fruitless and progress.folds:
+            return "fold"
+        return "out of steps" if progress.steps >= MAX_STEPS else "stalled"
+
+    def _second_opinion(self, trail: list[Point]) -> Point | None:
+        """Moves to the fine grid, at the last point before the trouble that is still heading for the start there."""
+
         def refine(_: Array) -> bool:
             self.progress.intervals = self.fine_intervals
             return True
 
-        point = self._changed(best, refine)
-        if point is not None:
-            self.progress.status, self.progress.fruitless = "", 0
-            if point.slope > 0:  # otherwise this grid has turned already, and the coarse one's fold stands
-                self.progress.folds, self.progress.reached = [], point.parameter
-            point.step = max(best.step / 2, 0.02)
-        return point
+        if self.progress.intervals >= self.fine_intervals:
+            return None
+        early = list(itertools.takewhile(lambda point: point.slope > 0.2 * trail[0].slope, trail)) or trail[:1]
+        for point in reversed(early[:1] + early[1:][-2:]):
+            if finer := self._changed(point, refine, forward=True):
+                self.progress.folds, self.progress.fruitless, self.progress.reached = [], 0, finer.parameter
+                return replace(finer, step=max(point.step / 2, 0.02))
+        return None
 
     def _lengthen(self, u: Array) -> bool:
         """Slides the target to where the path ends, if that explains the miss; else makes the horizon longer."""
@@ -200,7 +215,7 @@ class Walk:
         progress.schedule = replace(progress.schedule, horizon=3 * progress.schedule.horizon)
         return progress.schedule.horizon * mesh.rho <= MAX_HORIZON
 
-    def _changed(self, point: Point, change: Callable[[Array], bool]) -> Point | None:
+    def _changed(self, point: Point, change: Callable[[Array], bool], forward: bool = False) -> Point | None:
         """The same place on the curve after `change` to the time grid or the target; without one, nothing changes."""
         old, before, course = self.problem, replace(self.progress), replace(self.course)
         old.move_to(point.parameter)
@@ -210,11 +225,11 @@ class Walk:
             u = regrid(old.grid, point.u, old.start, course.target[:, s:], self.problem.grid)
             pull = point.slope * (course.start - course.origin)
             tangent = regrid(old.grid, point.tangent, pull, 0 * pull, self.problem.grid)
-            if point.parameter == 1:
-                new = settle(self.problem, u, 1, 1, PACE, 15)
+            if point.parameter in (0, 1):
+                new = settle(self.problem, u, point.parameter, 1, PACE, 15)
             else:
                 new = correct(self.problem, u, point.parameter, tangent, point.slope, PACE, 15)[0]
-        if new is None or new.parameter > 1:
+        if new is None or new.parameter > 1 or (forward and new.slope <= 0):
             vars(self.progress).update(vars(before))
             vars(self.course).update(vars(course))
             self.problem = old
@@ -234,8 +249,10 @@ class Walk:
                 self.problem = self._problem()
                 self.problem.move_to(old.share)
                 self.u = regrid(old.grid, self.u, old.start, self.course.target[:, s:], self.problem.grid)
-            self.u, failure = solve(self.problem, self.u, tolerance)
+            self.u, failure = solve(self.problem, self.u.copy, tolerance)
             self.tally(self.problem)
+            if not failure and self.problem.leaps_late(self.u):
+                return "the path lingers at another steady state"
             if failure or self.problem.miss(self.u) <= (10 if self.sliding else 1) * AT_LAST:
                 return failure
             if not self._lengthen(self.u):
@@ -252,8 +269,8 @@ class Walk:
         )
 
 
-def solve(problem: PathProblem, guess: Array, tolerance: float) -> tuple[Array, str]:
-    """Newton's method with every fallback of the linear solver."""
-    while not (attempt := newton(problem, guess, tolerance, 40)) and problem.fall_back_if_failing():
+def solve(problem: PathProblem, guess: Callable[[], Array], tolerance: float) -> tuple[Array, str]:
+    """Newton's method with every fallback of the linear solver. A guess is as large as a path, so none is kept."""
+    while not (attempt := newton(problem, guess(), tolerance, 40, in_place=True)) and problem.fall_back_if_failing():
         pass
     return attempt.u, attempt.failure

@@ -50,11 +50,7 @@ class SlowPsi:
         self._overlap = total(mesh.comm, self._weighed(self._x) @ self._y.T)
 
     def _weighed(self, rows: Array) -> Array:
-        space = self._mesh.space
-        fields = rows.reshape(len(rows), len(space.weights), self._mesh.states)
-        if space.mass is not None:
-            fields = np.array([space.mass @ field for field in fields]).reshape(fields.shape)
-        return (fields * space.weights[:, None]).reshape(rows.shape)
+        return rows * np.repeat(self._mesh.space.weights, self._mesh.states)
 
     def __call__(self, deviation: Array) -> Array:
         weighed = self._weighed(deviation[:, : self._mesh.states].reshape(1, -1))[0]

@@ -13,6 +13,7 @@ from vegfire.linear.krylov import gmres
 from vegfire.linear.steady import SteadySolver
 from vegfire.ranks import total
 from vegfire.spectrum.defect import Spectrum, real_parts
+from vegfire.spectrum.dispersion import edge_distance
 
 
 def refine(coarse: Spectrum, base: Discretisation, mesh: Discretisation, u: Array) -> Spectrum:
@@ -28,33 +29,30 @@ def refine(coarse: Spectrum, base: Discretisation, mesh: Discretisation, u: Arra
     def gram(a: Array, b: Array) -> Array:
         return total(mesh.comm, np.array([b @ (weights * row) for row in a]))
 
-    def invert(vector: Array) -> Array:
-        b = mesh.diffusion.weigh(-signs * vector.reshape(mesh.shape)).ravel()
+    def invert(vector: Array, guess: Array) -> Array:
+        residual = np.empty(guess.shape)
+        solver.multiply(guess, residual)
+        residual = mesh.diffusion.weigh(-signs * vector.reshape(mesh.shape)).ravel() - residual
         if solver.exact:
-            solver.precondition(b, x := np.empty(b.shape))
-            return x
-        x, _, converged = gmres(solver.multiply, solver.precondition, b, mesh.comm, 1e-3, 60)
+            solver.precondition(residual, change := np.empty(guess.shape))
+            return guess + change
+        change, _, converged = gmres(solver.multiply, solver.precondition, residual, mesh.comm, 3e-3, 60)
         if converged:
-            return x
+            return guess + change
         if not solver.strengthen():
             raise SolverError("the linear solver did not converge while counting the defect")
         solver.update(mesh, blocks)
-        return invert(vector)
+        return invert(vector, guess)
 
     count, values = len(coarse.values), coarse.values
     basis = across(interpolation(base.space, mesh.space), coarse.vectors).reshape(count, -1)
     for _ in range(30):
-        basis = np.linalg.inv(scipy.linalg.cholesky(gram(basis, basis), lower=True)) @ basis
-        images = np.array([invert(vector) for vector in basis])
-        inverses, mixtures = scipy.linalg.eig(gram(basis, images))
+        images = np.array([invert(x, (1 / (value - shift)).real * x) for x, value in zip(basis, values, strict=True)])
+        inverses, mixtures = scipy.linalg.eig(gram(basis, images), gram(basis, basis))
         before, values = values, shift + 1 / inverses
-        result = Spectrum(
-            values, (real_parts(values, mixtures.T) @ images).reshape(count, *mesh.shape), coarse.rho, coarse.neutral
-        )
-        # Each sweep shrinks the error, so the last change bounds it; it has to be small beside each distance to the edge.
+        basis = real_parts(inverses, (mixtures / inverses).T) @ images
+        # Each sweep shrinks the error, so the last change bounds it. It has to be small beside the distance to the edge.
         change = abs(values[:, None] - before).min(1)
-        distance = np.minimum(abs(values.real), abs(values.real - mesh.rho) if mesh.canonical else np.inf)
-        if (change <= np.maximum(0.25 * distance, 2e-3 * abs(values - shift))).all():
-            return result
-        basis = images
+        if (change <= np.maximum(0.25 * abs(edge_distance(values, coarse.rho)), 1e-3 * abs(values - shift))).all():
+            return Spectrum(values, basis.reshape(count, *mesh.shape), coarse.rho, coarse.neutral)
     raise SolverError("the slow eigenvalues did not settle on this mesh, so the defect cannot be trusted")

@@ -213,6 +213,10 @@ def diagram(
 
 def traced(system: CanonicalSystem) -> CanonicalSystem:
     """The system whose one mesh is traced."""
+    if system._traced:
+        return system
+    if system._domain.dimension == 1 and system._asked.automatic:
+        system = system.refined(1.5)  # slow eigenvalues, and so secondary branch points, need more than values do
     if system._single_mesh or (not system._asked.automatic and system._domain.node_count <= TRACED_NODES):
         return system._whole(system._domain)
     if not isinstance(system._domain, Box):

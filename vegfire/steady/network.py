@@ -164,11 +164,11 @@ class Network:
             if time.monotonic() > saved + 1:
                 self.journal.keep(key, track)
                 saved = time.monotonic()
-        track.end = (
-            "leaves the range"
-            if track.stations[-1].point.parameter in (self.course.low, self.course.high)
-            else "stalls"
-        )
+        end = track.stations[-1].point
+        if end.parameter in (self.course.low, self.course.high):
+            track.end = "leaves the range"
+        else:
+            track.end = "turns vertical" if tracer.stopped_vertical else "stalls" if classify else "ends"
 
     def _ending(self, tracer: Tracer, track: Track, station: Station) -> str:
         point = station.point

@@ -46,12 +46,12 @@ class Named(Landscape):
         return self._root
 
     def _find(self, base: Discretisation) -> Root:
-        rate, journal = self.system._scales.rate, self.system._journal
+        scales, journal = self.system._scales, self.system._journal
         if self.label == "flat":
-            return named.flat_root(base, rate)
+            return named.flat_root(base, scales.rate)
         numbers = [int(n) for n in self.label.removeprefix("mode:").split(",")]
         return journal.once(
-            ("mode", numbers, base.shape, base.parameters.values), lambda: named.mode_root(base, numbers, rate)
+            ("mode", numbers, base.shape, base.parameters.values), lambda: named.mode_root(base, numbers, scales)
         )
 
     def _on(self, mesh: Discretisation) -> Array:

@@ -29,10 +29,11 @@ def step_off(problem: SteadyProblem, at: Point, direction: Direction, pace: Pace
     """The first point of the branch that leaves `at` that way. The corrector's hyperplane is parallel to the parent
     branch and misses it, so the point found is on another one."""
     direction = _unit(problem, at, direction)
-    for step in (0.02, 0.005, 0.06):
+    for step in (0.02, 0.005, 0.001, 0.06):
         u, parameter = at.u + step * direction[0], at.parameter + step * direction[1]
         point = arclength.correct(problem, u, parameter, *direction, pace, 12)[0]
-        if point is not None and arclength.distance(problem, at, point) < 6 * step:
+        # Across a transcritical point the parameter may move much more than the state does.
+        if point is not None and arclength.distance(problem, at, point) < max(6 * step, 0.15):
             point.step = step
             return point
     return None
@@ -44,11 +45,12 @@ def departures(problem: SteadyProblem, symmetries: Symmetries, station: Station,
     chords: list[Direction] = []
     points = []
     for direction in _directions(problem, at, station):
-        if _among(problem, symmetries, at, _unit(problem, at, direction), chords, 0.999):
-            continue
         point = step_off(problem, at, direction, pace)
         if point is not None:
-            chord = _unit(problem, at, (point.u - at.u, point.parameter - at.parameter))
+            # The parent's own drift is taken out of the chord, or a short step would look like any other.
+            share = (point.parameter - at.parameter) / at.slope if at.slope else 0.0
+            steep = abs(share) > 1 or not at.slope
+            chord = _unit(problem, at, (point.u - at.u, point.parameter - at.parameter) if steep else (point.u - at.u - share * at.tangent, 0.0))
             if not _among(problem, symmetries, at, chord, chords, 0.98):
                 chords.append(chord)
                 points.append(point)

@@ -19,6 +19,8 @@ from vegfire.steady.problem import SteadyProblem
 
 #: Eigenvalues this near the edge at a located point, relative to rho, cross together with the one located.
 TOGETHER = 2e-3
+#: A branch ends where the parameter changes by less than this, relative to the state.
+VERTICAL = 1e-6
 
 
 @storable
@@ -60,6 +62,7 @@ class Tracer:
         self.problem = SteadyProblem(mesh.flattened() if flat else mesh, None, course.name, course.high - course.low)
         #: On a flat branch: how many crossings of the strip's edge the dispersion relation has predicted.
         self.predicted = 0
+        self.stopped_vertical = False
 
     def spectrum(self, point: Point) -> Spectrum:
         mesh = self.mesh.at(self.course.name, point.parameter)
@@ -73,6 +76,9 @@ class Tracer:
             exact = [
                 x for mark in course.marks for x in arclength.crossings(self.problem, point, new, mark, course.pace)
             ]
+            if self._is_vertical(new):
+                self.stopped_vertical = True
+                return
             yield point, new, exact
             point = new
 
@@ -134,6 +140,10 @@ class Tracer:
                 Station("branch", point, min(before.defect, after.defect), 1, kernel=np.zeros((0, *self.mesh.shape)))
             )
         return found
+
+    def _is_vertical(self, point: Point) -> bool:
+        """Whether the parameter has stopped moving, as where a control rests on its bound and frees its costate."""
+        return point.slope**2 * self.problem.metric(point.u, point.parameter)[1] < VERTICAL**2
 
     def _needs_splitting(self, a: Point, b: Point, before: Spectrum, after: Spectrum, depth: int) -> float | None:
         """Where to split a step on which crossings in opposite directions could hide each other."""

@@ -1,0 +1,127 @@
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import vegfire
+from vegfire.files.study import study_from_dict
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize(("ranks", "R", "best", "p1"), [(1, 20, 483.81, 474.53), (2, 10, 145.39, 132.62)])
+def test_solve_finds_and_ranks_the_targets_unaided(command, ranks, R, best, p1):
+    summary = command.json("solve", "--set", f"R={R}", "--out", "out", "--", "-log_view", ranks=ranks)
+    assert summary == json.loads((command.folder / "out/summary.json").read_text())
+    assert summary["best"]["value"] == pytest.approx(best, abs=0.01)
+    assert min(abs(path["value"] - p1) for path in summary["paths"]) < 0.01
+    assert (summary["ranks"], summary["format_version"], summary["versions"]["petsc"][0]) == (ranks, 1, "3")
+    assert study_from_dict(summary["study"]).parameters["R"] == R
+    assert "Summary of Stages" in command.stderr
+    assert {"states.png", "path.png"} <= {file.name for file in (command.folder / "out/figures").iterdir()}
+
+
+def test_saved_and_exported_states_serve_as_starts_and_guesses_on_other_meshes(command):
+    first = command.json("path", "--to", "mode:3", "--out", "a", ranks=2)
+    command("export", "a")
+    fine = ["--set", "domain.cells=90", "--set", "domain.degree=2"]
+    again = command.json("path", "--from", "a/export/paths/to-mode3/start.csv", "--to", "a:mode3", *fine)
+    assert again["best"]["value"] == pytest.approx(first["best"]["value"], abs=0.003)
+    assert "481.17" in command("steady", "--guess", "a/export/states/mode3.csv", "--no-figures")
+    assert command.json("simulate", "--policy", "tax:a:mode3", ranks=2)["value"] == pytest.approx(474.531, rel=1e-4)
+
+
+@pytest.mark.parametrize(("ranks", "slabs"), [(4, 2), (4, 4), (3, 1), (3, 3)])
+def test_every_layout_gives_the_serial_answer(command, serial_run, ranks, slabs):
+    summary = command.json(*LAYOUT, "--set", f"solver.time_slabs={slabs}", "--out", "out", ranks=ranks)
+    assert summary["time_slabs"] == slabs
+    assert summary["best"]["value"] == pytest.approx(serial_run.value, rel=1e-8)
+    assert summary["best"]["krylov_iterations"] == pytest.approx(serial_run.record["krylov_iterations"], abs=3)
+    assert np.allclose(vegfire.load(command.folder / "out").best.values, serial_run.values, rtol=1e-5, atol=1e-5)
+
+
+LAYOUT = "path --to mode:1,1 --set domain.size=[5,4.33] --set domain.cells=[50,44] --set domain.degree=1".split()
+
+
+@pytest.fixture(scope="module")
+def serial_run(tmp_path_factory):
+    system = vegfire.from_study(None, LAYOUT[4::2])
+    return vegfire.save(tmp_path_factory.mktemp("serial"), vegfire.canonical_path(system, "flat", "mode:1,1")).best
+
+
+@pytest.mark.parametrize(
+    ("arguments", "ranks", "message"),
+    [
+        ("solve --set R=-1", 2, "--set R=-1: parameter R must be above 0"),
+        ("solve --set rain=3", 1, "unknown parameter 'rain'"),
+        ("solve --set domain.mesh=broken.msh", 2, "broken.msh"),
+        ("solve --from negative.csv", 2, "negative.csv, line 3: v is -4"),
+        ("solve --from half.csv", 1, "do not cover the domain"),
+        ("solve --set model=broken.py:Mine", 2, "broken.py, line 1: NameError"),
+        ("path --to flat", 2, "has defect 2"),
+        ("path --to nowhere:s1", 1, "no such folder"),
+        ("solve --set model=vegetation-private --set R=60", 1, "no planner"),
+        ("diagram --vary R --range 3 34 --plot mean:q", 1, "cannot plot"),
+        ("simulate --policy anarchy", 1, "--policy must be"),
+        ("path --too flat", 2, "--to"),
+    ],
+)
+def test_bad_input_gets_status_2_and_one_message_and_leaves_nothing(command, arguments, ranks, message):
+    files = {"broken.msh": "$MeshFormat\n4.1 0 8\n", "broken.py": "Mine = oops\n"}
+    files |= {"negative.csv": "x,v,w\n-5,200,9\n5,-4,9\n", "half.csv": "x,v,w\n" + "".join(f"{x / 4},200,9\n" for x in range(21))}
+    for name, text in files.items():
+        (command.folder / name).write_text(text)
+    assert command(*arguments.split(), "--out", "out", ranks=ranks, status=2) == ""
+    assert len([line for line in command.stderr.splitlines() if message in line and line.startswith("vegfire")]) == 1
+    assert not (command.folder / "out").exists()
+
+
+def test_no_answer_gets_status_3_and_a_summary(command):
+    summary = command.json("path", "--set", "R=26", "--from", "mode:3", "--to", "flat", "--out", "out", ranks=2, status=3)
+    assert (summary["paths"][0]["value"], summary["best"]) == (None, None)
+    assert summary["paths"][0]["reached"] == pytest.approx(0.564, abs=0.005)
+    assert command.json("steady", "--guess", "mode:3", "--", "-snes_max_it", "1", status=3)["states"] == []
+    assert command.json("solve", "--set", "g=1e-9", status=3)["best"] is None
+
+
+def test_a_mesh_of_vegfires_own_is_refined_to_meet_the_tolerance(command):
+    settings = "--set", "R=40", "--set", "c=where(x < 1.3, 1, 1.5)", "--guess", "flat", "--no-figures"
+    summary = command.json("steady", *settings)
+    assert "refining" in command.stderr
+    fine = command.json("steady", *settings, "--set", "domain.cells=3000", "--set", "domain.degree=2")
+    assert summary["states"][0]["value"] == pytest.approx(fine["states"][0]["value"], rel=1e-3)
+
+
+def test_every_ready_study_can_be_copied_and_read(command):
+    names = [line.split()[0] for line in command("new").splitlines()]
+    assert {"vegetation", "paddock", "shallow-lake", "pollution"} <= set(names)
+    for name in names:
+        command("new", name)
+        assert len(vegfire.from_study(command.folder / f"{name}.toml").points) > 30
+    (command.folder / "paddock.toml").write_text("# mine")
+    command("new", "paddock", status=2)
+    assert (command.folder / "paddock.toml").read_text() == "# mine"
+
+
+def test_the_tutorial(command):
+    steps = re.findall(r"^scripts/run (?:-n (\d) )?(.*?) *(?:#.*)?$", (ROOT / "docs/tutorial.md").read_text(), re.M)
+    assert [arguments.split()[0] for _, arguments in steps] == ["new", "solve", "report", "export", "simulate"]
+    for ranks, arguments in steps:
+        output = command(*arguments.split(), ranks=int(ranks or 1))
+    result = vegfire.load(command.folder / "paddock-result")
+    assert result.summary["ranks"] == 2
+    assert float(re.search(r"earns J = ([\d.]+\d)", output)[1]) == pytest.approx(result.best.value, rel=1e-3)
+    assert f"{result.best.value:.6g}" in (command.folder / "paddock-result/report.html").read_text()
+
+
+def test_the_page_on_writing_a_model(command, monkeypatch):
+    model, script = re.findall(r"```python\n(.*?)```", (ROOT / "docs/models.md").read_text(), re.S)[:2]
+    (command.folder / "fishery.py").write_text(model)
+    monkeypatch.syspath_prepend(command.folder)
+    exec(script, names := {})
+    summary = command.json("solve", "--set", "model=fishery.py:Fishery", "--no-figures", ranks=2)
+    assert summary["best"]["value"] == pytest.approx(names["path"].target.value)
+    assert names["path"].value < names["path"].target.value
+    assert model in (ROOT / "vegfire/studies/fishery.py").read_text()

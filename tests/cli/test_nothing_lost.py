@@ -1,0 +1,124 @@
+import json
+import os
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import vegfire
+from vegfire.stack import firedrake as fd
+
+FORMAT_1 = Path(__file__).parent / "format-1"
+SOLVE = "solve --set search.budget=48 --no-figures --json --out".split()
+DIAGRAM = "diagram --vary R --range 17 34 --set search.depth=1 --set search.budget=0 --no-figures --json --out".split()
+
+
+def stop_at(command, arguments, cue, how):
+    process = command.start(*arguments)
+    assert any(cue in line for line in process.stderr), f"the run never said '{cue}'"
+    process.send_signal(how)
+    process.communicate()
+    assert process.returncode != 0
+
+
+def test_a_solve_that_is_killed_again_and_again_resumes_to_the_same_answer(command):
+    whole = json.loads(command(*SOLVE, "whole"))
+    moments = [("branch 3", signal.SIGKILL), ("search: 24", signal.SIGTERM), ("paths from", signal.SIGKILL)]
+    for cue, how in [*moments, ("to s1: start 0.5", signal.SIGKILL), ("to s2: start 0.2", signal.SIGKILL)]:
+        stop_at(command, [*SOLVE, "out"], cue, how)
+        assert not vegfire.load(command.folder / "out").finished
+    assert "to-s1" in vegfire.load(command.folder / "out").paths
+    resumed = json.loads(command(*SOLVE, "out", ranks=2))
+    assert "resuming" in command.stderr
+    assert "to s1" not in command.stderr, "a finished path is not computed again"
+    for key, name in (("states", "id"), ("paths", "target")):
+        assert {x[name]: x["value"] for x in resumed[key]} == pytest.approx({x[name]: x["value"] for x in whole[key]}, rel=1e-6)
+    assert not list((command.folder / "out").rglob("*.partial"))
+
+
+def test_a_path_resumes_from_its_last_continuation_step(command):
+    arguments = "path --to mode:2,2 --set domain.size=[10,8.660254] --json".split()
+    stop_at(command, arguments, "start 0.8", signal.SIGKILL)
+    assert json.loads(command(*arguments, ranks=2))["best"]["value"] == pytest.approx(482.82, abs=0.02)
+    assert "resuming the run in vegfire-results/path-1" in command.stderr
+    assert "start 0.2" not in command.stderr
+
+
+def test_a_diagram_resumes_with_a_damaged_checkpoint(command):
+    whole = json.loads(command(*DIAGRAM, "whole"))["special_points"]
+    stop_at(command, [*DIAGRAM, "out"], "branch 2", signal.SIGKILL)
+    next((command.folder / "out/journal").glob("*.npz")).write_bytes(b"PK damaged")
+    resumed = json.loads(command(*DIAGRAM, "out", ranks=2))["special_points"]
+    assert [x["parameter"] for x in resumed] == pytest.approx([x["parameter"] for x in whole], abs=1e-5)
+
+
+def test_an_output_folder_is_never_overwritten_silently(command):
+    def run(R, *more, status=0):
+        command("steady", "--guess", "flat", "--no-figures", "--set", f"R={R}", "--out", "out", *more, status=status)
+        return (command.folder / "out/summary.json").read_text()
+
+    first = run(20)
+    (command.folder / "out/notes.txt").write_text("mine")
+    assert run(20) == first
+    assert "already holds this run's result" in command.stderr
+    assert run(26, status=2) == first
+    assert "--overwrite" in command.stderr
+    command("path", "--to", "flat", "--out", "out", "--overwrite", status=2)
+    assert vegfire.load(command.folder / "out").states["flat"].value == pytest.approx(455.307, abs=1e-3)
+    assert json.loads(run(26, "--overwrite"))["states"][0]["value"] == pytest.approx(748.286, abs=1e-3)
+    assert (command.folder / "out/notes.txt").read_text() == "mine"
+
+
+def test_a_folder_with_someone_elses_files_is_refused(tmp_path):
+    (tmp_path / "figures").mkdir()
+    with pytest.raises(vegfire.InputError, match="no vegfire result"):
+        vegfire.save(tmp_path, vegfire.steady_state(vegfire.CanonicalSystem(vegfire.Vegetation())), overwrite=True)
+
+
+@pytest.mark.ranks
+def test_a_result_of_format_1_opens_whole():
+    result = vegfire.load(FORMAT_1)
+    path, state = result.best, result.states["mode3"]
+    assert (path.value, state.value) == pytest.approx((474.53, 481.17), abs=0.02)
+    assert path.at(0)["v"] == pytest.approx(223.586, abs=1e-3)
+    assert path.tax(1e6) == pytest.approx(state.fields["lambda"], abs=1e-2)
+    assert fd.assemble(path.functions(12.5)["v"] * fd.dx) / 10 == pytest.approx(result.weights @ path.at(12.5)["v"])
+    system = vegfire.CanonicalSystem(vegfire.Vegetation())
+    assert vegfire.steady_state(system, f"{FORMAT_1}:mode3").value == pytest.approx(481.170, abs=1e-3)
+
+
+class Payload:
+    def __init__(self, marker):
+        self.marker = str(marker)
+
+    def __reduce__(self):
+        return os.mkdir, (self.marker,)
+
+
+def flip_a_bit(file):
+    data = bytearray(file.read_bytes())
+    data[-20] ^= 1
+    file.write_bytes(data)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "message"),
+    [
+        ("summary.json", lambda f: f.write_text(f.read_text().replace('"format_version": 1', '"format_version": 2')), "newer"),
+        ("summary.json", lambda f: f.write_text(f.read_text()[:200]), "damaged"),
+        ("summary.json", lambda f: f.write_text(f.read_text().replace('"mode3"', '"../../x"')), "no file name"),
+        ("states/mode3.json", Path.unlink, "missing"),
+        ("states/mode3.npy", lambda f: f.write_bytes(f.read_bytes()[:-8]), "damaged"),
+        ("states/mode3.npy", flip_a_bit, "checksum"),
+        ("states/mode3.npy", lambda f: np.save(f, np.array([Payload(f.parent / "ran")])), "damaged"),
+        ("mesh.npz", lambda f: np.savez(f, weights=np.array([Payload(f.parent / "states/ran")])), "damaged"),
+    ],
+)
+def test_a_damaged_or_newer_result_gets_a_clear_message_and_runs_no_code(tmp_path, name, damage, message):
+    folder = shutil.copytree(FORMAT_1, tmp_path / "result")
+    damage(folder / name)
+    with pytest.raises(vegfire.InputError, match=message):
+        assert vegfire.load(folder).states["mode3"].fields
+    assert not (folder / "states/ran").exists()
