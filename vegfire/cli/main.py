@@ -93,7 +93,8 @@ def _solve(options: Namespace, began: float) -> int:
     log.addHandler(progress)
     log.setLevel(logging.INFO)
     log.propagate = False
-    sys.argv = ["vegfire", *options.petsc]  # PETSc takes its options from here as it is imported
+    # PETSc takes its options from here as it is imported. It would report a batch queue's SIGTERM as a crash.
+    sys.argv = ["vegfire", "-no_signal_handler", *options.petsc]
     # The stack's import makes a million objects that live to the end; scanning them costs most of a second.
     gc.disable()
     from vegfire.stack import MPI

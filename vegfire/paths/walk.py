@@ -164,7 +164,7 @@ class Walk:
             trail.append(new)
             problem.move_to(new.parameter)
             if problem.miss(new.u) > ON_THE_WAY and new.slope > 0:
-                return "leaves the target"
+                return "fold" if progress.folds and new.parameter < progress.reached else "leaves the target"
             if problem.leaps_late(new.u):
                 return "fold" if progress.folds else "lingers"
             if point.slope > 0 >= new.slope:

@@ -34,7 +34,7 @@ def of_path(path: CanonicalPath) -> dict[str, Any]:
     record |= {"target_value": path.target.value, **{name: getattr(path, name) for name in names}}  # type: ignore[dict-item]
     if not path.converged:
         return record | path._outcome.details
-    grid = {"intervals": len(path.times) - 1, "horizon": path.times[-1]}
+    grid = {"intervals": len(path.times) - 1, "horizon": float(f"{path.times[-1]:.10g}")}
     rates = growth_rates(path.target)
     stability = {f"growth_under_{name}": rate for name, rate in rates.items()}
     stability |= {f"stable_under_{name}": None if rate is None else rate < 0 for name, rate in rates.items()}
