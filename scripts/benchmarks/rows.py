@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import platform
 import runpy
 import subprocess
 import sys
@@ -91,9 +90,9 @@ def ranks(bench: Bench) -> Iterator[Line]:
     one, two = bench.hexagons((384, 336), ranks=1), bench.hexagons((384, 336))
     yield _at_least("384 x 336: 2 ranks against 1", one["wall"], two["wall"], 1.6)
     yield (
-        *_at_least("The same, the solve on the fine mesh alone", *(x["best"]["fine_seconds"] for x in (one, two)), 0)[
-            :2
-        ],
+        *_at_least(
+            "The same, the solve on the fine mesh alone", one["best"]["fine_seconds"], two["best"]["fine_seconds"], 0
+        )[:2],
         "",
         None,
     )
@@ -184,9 +183,7 @@ def main() -> int:
         bench.vegfire("solve", repeats=1)  # these three fill the kernel cache
         bench.hexagons((96, 84), repeats=1, within=0.2)
         bench.hexagons((8, 7), "domain.degree=4", repeats=1)
-        print(
-            f"{platform.machine()}, Python {platform.python_version()}\n\n| Case | Measured | Target | |\n|---|---|---|---|"
-        )
+        print("| Case | Measured | Target | |\n|---|---|---|---|")
         for name in options.rows or ROWS:
             for *cells, met in ROWS[name](bench):
                 verdicts.append(met)

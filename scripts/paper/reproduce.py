@@ -46,7 +46,7 @@ def sections(misses: list[str]) -> Iterator[str]:
             str(found.defect) if "mu" in found.mean else "unstable" if found.defect else "stable",
         ]
         rows.append([label, str(key[1]), *(f"{a} ({b})" for a, b in zip(ours, quoted.split(), strict=True))])
-    note = "The paper's figures are in brackets. They differ through its meshes, and for private harvesters its rounded rate."
+    note = "The paper's figures are in brackets. They differ through its meshes and its rounded private harvest rate."
     yield f"## The paper's Table 2\n\n{note}\n\n" + table(
         "Point | R | mean v | mean w | mean lambda | mean mu | profit | defect", rows
     )

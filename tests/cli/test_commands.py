@@ -42,7 +42,17 @@ def test_every_layout_gives_the_serial_answer(command, serial_run, ranks, slabs)
     assert np.allclose(vegfire.load(command.folder / "out").best.values, serial_run.values, rtol=1e-5, atol=1e-5)
 
 
-LAYOUT = "path --to mode:1,1 --set domain.size=[5,4.33] --set domain.cells=[50,44] --set domain.degree=1".split()
+LAYOUT = [
+    "path",
+    "--to",
+    "mode:1,1",
+    "--set",
+    "domain.size=[5,4.33]",
+    "--set",
+    "domain.cells=[50,44]",
+    "--set",
+    "domain.degree=1",
+]
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +80,10 @@ def serial_run(tmp_path_factory):
 )
 def test_bad_input_gets_status_2_and_one_message_and_leaves_nothing(command, arguments, ranks, message):
     files = {"broken.msh": "$MeshFormat\n4.1 0 8\n", "broken.py": "Mine = oops\n"}
-    files |= {"negative.csv": "x,v,w\n-5,200,9\n5,-4,9\n", "half.csv": "x,v,w\n" + "".join(f"{x / 4},200,9\n" for x in range(21))}
+    files |= {
+        "negative.csv": "x,v,w\n-5,200,9\n5,-4,9\n",
+        "half.csv": "x,v,w\n" + "".join(f"{x / 4},200,9\n" for x in range(21)),
+    }
     for name, text in files.items():
         (command.folder / name).write_text(text)
     assert command(*arguments.split(), "--out", "out", ranks=ranks, status=2) == ""
@@ -79,7 +92,9 @@ def test_bad_input_gets_status_2_and_one_message_and_leaves_nothing(command, arg
 
 
 def test_no_answer_gets_status_3_and_a_summary(command):
-    summary = command.json("path", "--set", "R=26", "--from", "mode:3", "--to", "flat", "--out", "out", ranks=2, status=3)
+    summary = command.json(
+        "path", "--set", "R=26", "--from", "mode:3", "--to", "flat", "--out", "out", ranks=2, status=3
+    )
     assert (summary["paths"][0]["value"], summary["best"]) == (None, None)
     assert summary["paths"][0]["reached"] == pytest.approx(0.564, abs=0.005)
     assert command.json("steady", "--guess", "mode:3", "--", "-snes_max_it", "1", status=3)["states"] == []

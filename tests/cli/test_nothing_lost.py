@@ -11,8 +11,22 @@ import vegfire
 from vegfire.stack import firedrake as fd
 
 FORMAT_1 = Path(__file__).parent / "format-1"
-SOLVE = "solve --set search.budget=48 --no-figures --json --out".split()
-DIAGRAM = "diagram --vary R --range 17 34 --set search.depth=1 --set search.budget=0 --no-figures --json --out".split()
+SOLVE = ["solve", "--set", "search.budget=48", "--no-figures", "--json", "--out"]
+DIAGRAM = [
+    "diagram",
+    "--vary",
+    "R",
+    "--range",
+    "17",
+    "34",
+    "--set",
+    "search.depth=1",
+    "--set",
+    "search.budget=0",
+    "--no-figures",
+    "--json",
+    "--out",
+]
 
 
 def stop_at(command, arguments, cue, how):
@@ -34,12 +48,14 @@ def test_a_solve_that_is_killed_again_and_again_resumes_to_the_same_answer(comma
     assert "resuming" in command.stderr
     assert "to s1" not in command.stderr, "a finished path is not computed again"
     for key, name in (("states", "id"), ("paths", "target")):
-        assert {x[name]: x["value"] for x in resumed[key]} == pytest.approx({x[name]: x["value"] for x in whole[key]}, rel=1e-6)
+        assert {x[name]: x["value"] for x in resumed[key]} == pytest.approx(
+            {x[name]: x["value"] for x in whole[key]}, rel=1e-6
+        )
     assert not list((command.folder / "out").rglob("*.partial"))
 
 
 def test_a_path_resumes_from_its_last_continuation_step(command):
-    arguments = "path --to mode:2,2 --set domain.size=[10,8.660254] --json".split()
+    arguments = ["path", "--to", "mode:2,2", "--set", "domain.size=[10,8.660254]", "--json"]
     stop_at(command, arguments, "start 0.8", signal.SIGKILL)
     assert json.loads(command(*arguments, ranks=2))["best"]["value"] == pytest.approx(482.82, abs=0.02)
     assert "resuming the run in vegfire-results/path-1" in command.stderr
@@ -106,7 +122,11 @@ def flip_a_bit(file):
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("summary.json", lambda f: f.write_text(f.read_text().replace('"format_version": 1', '"format_version": 2')), "newer"),
+        (
+            "summary.json",
+            lambda f: f.write_text(f.read_text().replace('"format_version": 1', '"format_version": 2')),
+            "newer",
+        ),
         ("summary.json", lambda f: f.write_text(f.read_text()[:200]), "damaged"),
         ("summary.json", lambda f: f.write_text(f.read_text().replace('"mode3"', '"../../x"')), "no file name"),
         ("states/mode3.json", Path.unlink, "missing"),

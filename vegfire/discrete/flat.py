@@ -66,7 +66,8 @@ def flat_states(reaction: Pointwise, tries: int = 400) -> Array:
 
 
 def nearest_flat_state(model: Model, values: dict[str, float]) -> tuple[float, Array]:
-    """The first parameter and the best flat state. Patterns can outlive that, so the parameter is moved if there is none."""
+    """The first parameter and the best flat state. Patterns can outlive that, so the parameter is moved if there is
+    none."""
     name = next(iter(model.parameters))
     for factor in (1, 1.5, 1 / 1.5, 3, 1 / 3, 10, 0.1, 100, 0.01):
         if model.limits(name).admits(values[name] * factor):

@@ -20,7 +20,7 @@ Index = NDArray[np.intp]
 
 def lobatto(degree: int) -> Array:
     """The Gauss-Lobatto-Legendre points on [0, 1]."""
-    inner = np.polynomial.Legendre.basis(degree).deriv().roots() if degree > 1 else []
+    inner = np.polynomial.Legendre.basis(degree).deriv().roots() if degree > 1 else np.zeros(0)
     return (np.r_[-1, inner, 1] + 1) / 2
 
 

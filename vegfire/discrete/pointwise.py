@@ -85,7 +85,7 @@ class Pointwise:
         with np.errstate(all="ignore"):
             level = (abs(slope) <= -1e-6 * curvature * (abs(controls) + 1e-3)) & (abs(slope) < 1e50)
         held = ((above <= 1e-50) & (slope <= 0)) | ((below <= 1e-50) & (slope >= 0))
-        return (level | held).all(1), np.minimum(above, below) <= 0
+        return np.asarray((level | held).all(1)), np.minimum(above, below) <= 0
 
     def _plain(self, name: str, u: Array, width: int) -> Array:
         values = np.empty((len(u), width))
@@ -94,7 +94,7 @@ class Pointwise:
 
     def _call(self, name: str, u: Array, *outputs: Array) -> None:
         assert u.shape[1:] == self.scale.shape and all(len(x) == len(u) for x in self.fields.values())
-        call = _library(type(self.model), self.regime)
+        call = _library(type(self.model), self.regime)  # type: ignore[arg-type]
         call(name, len(u), np.ascontiguousarray(u), *self._arguments, *outputs)  # type: ignore[attr-defined]
 
 

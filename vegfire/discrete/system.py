@@ -188,7 +188,8 @@ class CanonicalSystem:
 
     @cached_property
     def _other(self) -> Discretisation:
-        """The second mesh that everything is solved on, for an error estimate: if need be, a richer one than asked for."""
+        """The second mesh that everything is solved on, for an error estimate: if need be, a richer one than asked
+        for."""
         domain = self._domain
         if self._base is not self._fine:
             return self._fine

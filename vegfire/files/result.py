@@ -1,4 +1,5 @@
-"""Reading a result folder. It holds JSON and plain arrays only, so opening a stranger's result runs none of their code."""
+"""Reading a result folder. It holds JSON and plain arrays only, so opening a stranger's result runs none of their
+code."""
 
 from __future__ import annotations
 

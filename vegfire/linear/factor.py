@@ -1,7 +1,7 @@
 """Sparse LU of one interval's equations, on a mesh that this rank holds whole.
 
-Searches and continuation spend most of their time here. PETSc orders the nodes, but its own block LU is scalar code that
-takes several times as long as factor.c, and keeps twice the bytes that a preconditioner needs.
+Searches and continuation spend most of their time here. PETSc orders the nodes, but its own block LU is scalar code
+that takes several times as long as factor.c, and keeps twice the bytes that a preconditioner needs.
 """
 
 from __future__ import annotations
@@ -68,8 +68,9 @@ def _order(pattern: sp.csr_array) -> np.ndarray:
 class Factor:
     """Solves with  mass (rate - theta blocks) + theta diffusion.  A singular matrix gives infinities, not an error.
 
-    `rough` factors are kept in single precision, for a preconditioner. Others are tried on a known solution and replaced
-    by SuperLU's if they fail: without pivoting between nodes, a part of the mesh that is all but singular spoils them.
+    `rough` factors are kept in single precision, for a preconditioner. Others are tried on a known solution and
+    replaced by SuperLU's if they fail: without pivoting between nodes, a part of the mesh that is all but singular
+    spoils them.
     """
 
     def __init__(

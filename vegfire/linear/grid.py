@@ -1,11 +1,13 @@
 """Time grids, shared out among ranks as slabs of intervals.
 
 On interval k the unknowns are the states at its end and the costates at its start: each is the value that its own
-equation, which runs forward for states and backward for costates, arrives at. Arrays are (own intervals, nodes, unknowns).
+equation, which runs forward for states and backward for costates, arrives at. Arrays are (own intervals, nodes,
+unknowns).
 """
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +18,8 @@ from vegfire.stack import MPI
 
 
 class TimeGrid:
-    """Intervals with the inverse lengths `rates`. The reaction is taken at theta * arrival + (1 - theta) * departure."""
+    """Intervals with the inverse lengths `rates`. The reaction is taken at theta * arrival + (1 - theta) *
+    departure."""
 
     def __init__(self, rates: Array, theta: Array, comm: Comm) -> None:
         self.rates, self.theta, self.comm = rates, theta, comm
@@ -60,13 +63,11 @@ class TimeGrid:
         if size == 1:
             return np.tensordot(matrix, z, 1)
         rows = shares(len(matrix), size)
-        wanted = [np.flatnonzero(matrix[a:b].any(0)) for a, b in zip(rows, rows[1:], strict=False)]
+        wanted = [np.flatnonzero(matrix[a:b].any(0)) for a, b in itertools.pairwise(rows)]
         sent = [z[k[(k >= self.first) & (k < self.last)] - self.first] for k in wanted]
         fetched = np.empty((len(wanted[rank]), *z.shape[1:]))
         edges = np.searchsorted(wanted[rank], self.starts)
-        requests = [
-            self.comm.Irecv(fetched[a:b], r, 2) for r, (a, b) in enumerate(zip(edges, edges[1:], strict=False)) if b > a
-        ]
+        requests = [self.comm.Irecv(fetched[a:b], r, 2) for r, (a, b) in enumerate(itertools.pairwise(edges)) if b > a]
         MPI.Request.Waitall(requests + [self.comm.Isend(block, r, 2) for r, block in enumerate(sent) if len(block)])
         return np.tensordot(matrix[rows[rank] : rows[rank + 1], wanted[rank]], fetched, 1)
 

@@ -6,6 +6,7 @@ solves each node's problem over the whole horizon. No matrix is stored or factor
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -116,7 +117,7 @@ def smooth(operator: Operator, r: Array, used: Array | None, z: Array) -> None:
             lines(0, n, z, None, None)
             return
         edges = np.linspace(0, n, PIPELINE + 1).astype(int).tolist()
-        pieces = [slice(a, b) for a, b in zip(edges, edges[1:], strict=False)]
+        pieces = [slice(a, b) for a, b in itertools.pairwise(edges)]
         gain, state, sends = np.zeros((n, m - s, s + 1)), np.zeros((n, s)), []
         if grid.earlier is not None:
             onward = np.zeros(gain.shape)
@@ -127,10 +128,10 @@ def smooth(operator: Operator, r: Array, used: Array | None, z: Array) -> None:
                 lines(piece.start, piece.stop, None, onward, None)
                 sends.append(grid.comm.Isend(onward[piece], grid.earlier, 5))
         for piece in pieces:
-            if grid.earlier is None:
-                grid.comm.Recv(gain[piece], grid.later, 5)
-            else:
+            if grid.earlier is not None:
                 grid.comm.Recv(state[piece], grid.earlier, 6)
+            elif grid.later is not None:
+                grid.comm.Recv(gain[piece], grid.later, 5)
             lines(piece.start, piece.stop, z, gain, state)
             if grid.later is not None:
                 sends.append(grid.comm.Isend(state[piece], grid.later, 6))

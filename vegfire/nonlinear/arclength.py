@@ -208,7 +208,8 @@ def _leap(family: Family, point: Point, step: float, pace: Pace) -> Point | None
 
 
 def _turn(family: Family, a: Point, b: Point) -> float:
-    """The angle between two tangents, or twice that between the chord and either: a jump to another curve shows there."""
+    """The angle between two tangents, or twice that between the chord and either: a jump to another curve shows
+    there."""
 
     def angle(x: tuple[Array, float], y: tuple[Array, float]) -> float:
         sizes = inner(family, a, x, x) * inner(family, a, y, y)

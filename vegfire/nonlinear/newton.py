@@ -76,7 +76,9 @@ class Attempt:
         return not self.failure
 
 
-def newton(problem: Problem, guess: Array, tolerance: float, max_steps: int = 30, strict: bool = False, in_place: bool = False) -> Attempt:
+def newton(
+    problem: Problem, guess: Array, tolerance: float, max_steps: int = 30, strict: bool = False, in_place: bool = False
+) -> Attempt:
     """Iterates until the largest error left, as estimated from the last steps, is under `tolerance`.
 
     `strict` gives up as soon as the steps stop shrinking, for callers who can retry from a better guess.
@@ -99,7 +101,8 @@ def newton(problem: Problem, guess: Array, tolerance: float, max_steps: int = 30
 
 
 def _run(problem: Problem, u: Array, tolerance: float, max_steps: int, strict: bool) -> tuple[int, int]:
-    comm, sizes, whole = problem.comm, [], [False]
+    comm, whole = problem.comm, [False]
+    sizes: list[float] = []
 
     def adjust(x: Any, y: Any) -> bool:
         problem.record(0 if problem.exact else snes.getKSP().getIterationNumber())

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.landscape import Landscape
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
 from vegfire.discrete.transfer import across, interpolation
 from vegfire.errors import InputError, SolverError
 from vegfire.paths.correction import lagrangian
 from vegfire.paths.ending import ending, is_direct
-from vegfire.paths.path import CONVERGED, CanonicalPath, Outcome
+from vegfire.paths.path import CONVERGED, Outcome
 from vegfire.paths.preconditioners import Direct, Levels, Preconditioner, Sweeps
 from vegfire.paths.problem import Course, PathProblem
 from vegfire.paths.schedule import regular
@@ -176,7 +175,8 @@ def _on_other_mesh(system: CanonicalSystem, walk: Walk, start: Array, layout: La
 
 def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout, level: _Level) -> Outcome:
     problem, u = walk.problem, walk.u
-    value, work, space_error = (level.value, level.size), {}, math.nan
+    value, space_error = (level.value, level.size), math.nan
+    work: dict[str, float] = {}
     began = time.perf_counter()
     try:
         other, other_u = _on_other_mesh(system, walk, start, layout)

@@ -48,7 +48,8 @@ class Preconditioner:
 
 
 class Direct(Preconditioner):
-    """One sparse LU of the whole space-time Jacobian at every step. With the full Psi, GMRES then needs one iteration."""
+    """One sparse LU of the whole space-time Jacobian at every step. With the full Psi, GMRES then needs one
+    iteration."""
 
     name = "a sparse LU"
     _solver: DirectSolver | None = None
@@ -71,7 +72,8 @@ class Direct(Preconditioner):
 
 
 class Sweeps(Preconditioner):
-    """Multigrid in time on a whole mesh. Its factors stay frozen until the extra iterations have cost as much as new ones."""
+    """Multigrid in time on a whole mesh. Its factors stay frozen until the extra iterations have cost as much as new
+    ones."""
 
     name = "multigrid in time"
 

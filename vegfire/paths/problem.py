@@ -123,7 +123,8 @@ class PathProblem(Family):
         return self.operator.stages(u, *self._ends())
 
     def value(self, u: Array) -> tuple[float, float]:
-        """J, with the target's profit beyond the horizon; and the same of the profit's size, which errors are relative to."""
+        """J, with the target's profit beyond the horizon; and the same of the profit's size, which errors are relative
+        to."""
         rest, rho = self.mesh.profit(self.course.target), self.mesh.rho
         profits = np.array([self.mesh.profit(stage) for stage in self.stages(u)])
         weights, tail = self.schedule.weights(self.grid)[self.grid.own], np.exp(-rho * self.schedule.horizon) / rho

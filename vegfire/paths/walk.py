@@ -1,4 +1,5 @@
-"""Continuation in the start, on the search mesh: from the target itself, where the path is known, to the user's start."""
+"""Continuation in the start, on the search mesh: from the target itself, where the path is known, to the user's
+start."""
 
 from __future__ import annotations
 
@@ -98,7 +99,7 @@ class Walk:
         known = on_root(world, lambda: journal.recall(key))
         point = None if known is None else self._resume(known)
         if not self.progress.status:
-            for point in self.march(point):  # noqa: B007, B020
+            for point in self.march(point):  # noqa: B020
                 self._keep(key, point)
             self._keep(key, point)
         if point is not None:
@@ -157,7 +158,8 @@ class Walk:
         return [replace(point, step=min(0.3, pace.longest))]
 
     def _leg(self, trail: list[Point], pace: Pace, patience: int) -> Generator[Point, None, str]:
-        """Follows the curve on the present grid from the last point of `trail`, adding to it. Returns why it stopped."""
+        """Follows the curve on the present grid from the last point of `trail`, adding to it. Returns why it
+        stopped."""
         progress, problem = self.progress, self.problem
         for new in follow(problem, trail[-1], 0, 1, pace):
             point = trail[-1]

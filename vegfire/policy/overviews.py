@@ -1,4 +1,5 @@
-"""Overviews built from whole solves: the policy map over a parameter, and the planner beside harvesters on their own."""
+"""Overviews built from whole solves: the policy map over a parameter, and the planner beside harvesters on their
+own."""
 
 from __future__ import annotations
 
@@ -69,7 +70,7 @@ def policy_map(
 
 
 @cache
-def _under(kind: type[Model], regime: str) -> type[Model]:
+def _under(kind: Any, regime: str) -> type[Model]:
     return kind if kind.regime == regime else type(kind.__name__, (kind,), {"regime": regime})
 
 
@@ -85,7 +86,8 @@ def compare(
     """A row for the planner, private harvesters and open access: the flat state, the most profitable state that lasts
     (defect 0, or stable), and the `value` from `start`. What does not exist is None. "flat" is the planner's."""
     model, rows = system.model, []
-    social = system._of(_under(type(model), "social")(**model.values), system.comm)
+    kind: Any = type(model)
+    social = system._of(_under(kind, "social")(**model.values), system.comm)
     origin = landscape(social, start)
     for regime in ("social", "private", "open-access"):
         say(f"regime: {regime}")
@@ -94,7 +96,7 @@ def compare(
         try:
             if regime != "social":
                 row["value"] = simulate(social, origin, regime).value
-            one = social if regime == "social" else system._of(_under(type(model), regime)(**model.values), system.comm)
+            one = social if regime == "social" else system._of(_under(kind, regime)(**model.values), system.comm)
             states = discover(
                 one, guesses=[origin] * (one is social), budget=budget, depth=depth, points=points, seed=seed
             )

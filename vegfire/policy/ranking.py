@@ -43,7 +43,8 @@ def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Sourc
 
 
 def best_path(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> CanonicalPath:
-    """The first of `ranked_paths`; SolverError if none converged. It is the best found, which need not be the optimum."""
+    """The first of `ranked_paths`; SolverError if none converged. It is the best found, which need not be the
+    optimum."""
     paths = ranked_paths(system, start, targets)
     if not paths or not paths[0].converged:
         raise SolverError("no path converged" + "".join(f"; to {path.target.id}: {path.status}" for path in paths))
@@ -72,8 +73,8 @@ class Contest:
         symmetries, roots, names = Symmetries(base), [], {}
         known = [state._solved.root.u for state in states]
         for state in states:
-            for k, image in enumerate(symmetries.images(state._solved.root.u, start[:, : base.states])[1:], 1):
-                found = polish(base, image)
+            for k, mirrored in enumerate(symmetries.images(state._solved.root.u, start[:, : base.states])[1:], 1):
+                found = polish(base, mirrored)
                 if found and all(symmetries.distance(u, found.u) > 1e-3 for u in known):
                     roots.append(Root(found.u, f"mirror image {k} of {state.id}"))
                     names[roots[-1].origin] = f"{state.id}m{k}"

@@ -33,7 +33,8 @@ class ValueCurve:
 
 @dataclass(frozen=True)
 class Skiba:
-    """`status` is "converged", or says why there is no such point; then `alpha` and `value` are None and `paths` empty."""
+    """`status` is "converged", or says why there is no such point; then `alpha` and `value` are None and `paths`
+    empty."""
 
     status: str
     alpha: float | None

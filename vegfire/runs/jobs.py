@@ -1,4 +1,5 @@
-"""What each command computes. A job reads its inputs when it is made, and says whether it found an answer when called."""
+"""What each command computes. A job reads its inputs when it is made, and says whether it found an answer when
+called."""
 
 from __future__ import annotations
 
@@ -190,7 +191,7 @@ def _converge(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 def _sweep(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     if options.steps < 2:
         raise InputError(f"--steps must be at least 2, not {options.steps}")
-    values = options.at or np.linspace(*options.range, options.steps).tolist()
+    values = options.at or np.linspace(options.range[0], options.range[1], options.steps).tolist()
 
     def job(out: Collection) -> bool:
         rows = policy_map(system, options.vary, values, **asdict(study.search))

@@ -26,6 +26,7 @@ from vegfire.stack import MPI
 
 #: How often a mesh of vegfire's own choosing is refined to meet the tolerance, by dimension.
 REFINEMENTS = {1: 3, 2: 1}
+_ADVICE = "use more cells or intervals"
 #: Options that do not change what is computed.
 _PRESENTATION = ("out", "json", "quiet", "overwrite", "figures", "plot", "study", "set")
 
@@ -49,9 +50,7 @@ class Run:
         self.folder, state = on_root(self.comm, self._claim)
         try:
             if state["finished"]:
-                say(
-                    f"{self.folder} already holds this run's result, which is left as it is; --overwrite computes it again"
-                )
+                say(f"{self.folder} already holds this run's result; --overwrite computes it again")
                 return on_root(self.comm, lambda: read_json(self.folder / "summary.json"))
             say(f"{'resuming the run in' if state['resumed'] else 'writing to'} {self.folder}")
             summary = (
@@ -97,13 +96,9 @@ class Run:
             system = system.refined(1.5)
         best = out.summary.get("best")
         if best and (best["value_error"] or 0) > system.tolerance * best["value_size"]:
-            warn(
-                f"the best value's estimated error, {best['value_error']:.2g}, is above the tolerance; use more cells or intervals"
-            )
+            warn(f"the best value's estimated error, {best['value_error']:.2g}, is above the tolerance; {_ADVICE}")
         if best and best.get("undershoot", 0) > 0.01:
-            warn(
-                "on the best path a state dips under its lower bound by over 1% of its scale; use more cells or intervals"
-            )
+            warn(f"on the best path a state dips under its lower bound by over 1% of its scale; {_ADVICE}")
         out.summary = (
             jobs.EMPTY[self.options.command] | out.summary | {"status": status, "arguments": _arguments(self.options)}
         )

@@ -193,7 +193,7 @@ def of_flat_state(mesh: Discretisation, flat: Array) -> Spectrum:
     waves, squares, modes = mesh_waves(mesh, flat)
     values, mixtures = np.linalg.eig(waves.matrices(squares))
     values, mixtures = values.ravel().astype(complex), mixtures.transpose(0, 2, 1).reshape(-1, len(flat))
-    everything = Spectrum(values, np.arange(len(values)) * 1.0, waves.rho).slowest(4 * SLOW_MODES)
+    everything = Spectrum(values, np.arange(len(values), dtype=float), waves.rho).slowest(4 * SLOW_MODES)
     kept = everything.vectors.astype(int)
     vectors = modes[kept // len(flat), :, None] * real_parts(values[kept], mixtures[kept].astype(complex))[:, None]
     return Spectrum(values[kept], vectors, waves.rho)

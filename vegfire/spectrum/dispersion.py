@@ -16,7 +16,7 @@ from vegfire.linear.factor import Factor
 from vegfire.spectrum.subspace import Complex, nearest_eigenpairs
 
 
-def edge_distance(values: Complex, rho: float | None) -> Array:
+def edge_distance(values: np.ndarray, rho: float | None) -> Array:
     """How far eigenvalues are from counting: from the strip 0 <= Re s <= rho, or for rho = None from Re s >= 0."""
     return -values.real if rho is None else abs(values.real - rho / 2) - rho / 2
 
@@ -67,7 +67,8 @@ _MODES: WeakKeyDictionary[Space, tuple[Array, Array, float]] = WeakKeyDictionary
 
 
 def laplace_modes(space: Space, up_to: float, at_least: int = 8) -> tuple[Array, Array]:
-    """Eigenvalues of -Laplace on a whole mesh, all those up to `up_to` among them, and the modes as rows of unit norm."""
+    """Eigenvalues of -Laplace on a whole mesh, all those up to `up_to` among them, and the modes as rows of unit
+    norm."""
     at_least = min(at_least, space.nodes.count)
     if space not in _MODES or _MODES[space][2] < up_to or len(_MODES[space][0]) < at_least:
         count, shift = space.nodes.count, space.domain.area ** (-2 / space.domain.dimension)

@@ -34,7 +34,8 @@ class FullPsi:
 class SlowPsi:
     """Exact on the given stable modes and on their unstable partners; elsewhere the costates end at the target's.
 
-    In suitable units the exact gain is symmetric. This is the symmetric gain of least rank that agrees with it on the modes.
+    In suitable units the exact gain is symmetric. This is the symmetric gain of least rank that agrees with it on the
+    modes.
     """
 
     gain: Array | None = None

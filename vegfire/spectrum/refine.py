@@ -51,7 +51,8 @@ def refine(coarse: Spectrum, base: Discretisation, mesh: Discretisation, u: Arra
         inverses, mixtures = scipy.linalg.eig(gram(basis, images), gram(basis, basis))
         before, values = values, shift + 1 / inverses
         basis = real_parts(inverses, (mixtures / inverses).T) @ images
-        # Each sweep shrinks the error, so the last change bounds it. It has to be small beside the distance to the edge.
+        # Each sweep shrinks the error, so the last change bounds it. It has to be small beside the distance to the
+        # edge.
         change = abs(values[:, None] - before).min(1)
         if (change <= np.maximum(0.25 * abs(edge_distance(values, coarse.rho)), 1e-3 * abs(values - shift))).all():
             return Spectrum(values, basis.reshape(count, *mesh.shape), coarse.rho, coarse.neutral)

@@ -49,7 +49,8 @@ def nearest_eigenpairs(factor: Factor, mass: Any, enough: Callable[[Complex], fl
         basis = np.c_[basis, scipy.linalg.qr(vectors, mode="economic")[0]]
         wanted = 1 if abs(found).max() > enough(values) else min(max(12, len(values)), 100)
     inverses, mixtures = scipy.linalg.eig(basis.T @ invert(basis))
-    # Beyond the last search's nearest value the list may have gaps. A partner of that value, equally far, is left out too.
+    # Beyond the last search's nearest value the list may have gaps. A partner of that value, equally far, is left out
+    # too.
     order = [k for k in np.argsort(-abs(inverses)) if abs(inverses[k]) * radius > 1 + 1e-5]
     return 1 / inverses[order], basis @ mixtures[:, order]
 

@@ -201,13 +201,18 @@ def diagram(
         )
         for number, track in enumerate(network.tracks, 1)
     ]
-    searched = {"depth": depth, "points": points, "points_used": network.spent, "branches_left": len(network.waiting)}
+    searched: dict[str, Any] = {
+        "depth": depth,
+        "points": points,
+        "points_used": network.spent,
+        "branches_left": len(network.waiting),
+    }
     searched |= {
         "budget": budget,
         "seed": seed,
         "sampled": samples,
         "dispersion_check": _dispersion_check(network.tracks),
-    }  # type: ignore[dict-item]
+    }
     return Diagram(course.name, (low, high), branches, searched, system)
 
 

@@ -58,8 +58,9 @@ def discover(
     points: int | None = None,
     seed: int = 0,
 ) -> SteadyStates:
-    """Tries your `guesses`, follows branches for `depth` generations and `points` points, then tries `budget` guesses of
-    its own. The same seed gives the same states on any number of ranks. More states may exist than any search finds."""
+    """Tries your `guesses`, follows branches for `depth` generations and `points` points, then tries `budget` guesses
+    of its own. The same seed gives the same states on any number of ranks. More states may exist than any search
+    finds."""
     base, rate = system._base, system._scales.rate
     budget, depth, points = (
         a if a is not None else b

@@ -114,13 +114,14 @@ class Guesser:
             if nearest[i] > spacing:
                 nearest = np.minimum(nearest, np.linalg.norm(points - points[i], axis=1))
         shape = 2 * np.exp(-((nearest * self.wave_number / 1.5) ** 2)) - 1
-        pair = random.integers(min(len(self.flats), 3)) if len(self.flats) > 2 else 0
+        pair = int(random.integers(min(len(self.flats), 3))) if len(self.flats) > 2 else 0
         return Guess(
             self.shaped(shape, 2 if relax else random.uniform(0.5, 2), pair), f"bumps {spacing:.2g} apart", relax
         )
 
     def from_known(self, roots: Sequence[Root]) -> list[Guess]:
-        """Along the unstable and the slowest modes of the states found since the last call, those of least defect first."""
+        """Along the unstable and the slowest modes of the states found since the last call, those of least defect
+        first."""
         guesses = []
         fresh, self._varied = roots[self._varied :], len(roots)
         for root in fresh:

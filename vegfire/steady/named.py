@@ -74,7 +74,8 @@ def with_maps(mesh: Discretisation, u: Array, rate: float) -> Array:
 
 
 def mode_root(mesh: Discretisation, numbers: Sequence[int], scales: flat.Scales) -> Root:
-    """Of the states where the mode's branch meets the present parameters, the one of least defect, then highest value."""
+    """Of the states where the mode's branch meets the present parameters, the one of least defect, then highest
+    value."""
     box, label = mesh.space.domain, f"mode:{','.join(map(str, numbers))}"
     if not isinstance(box, Box):
         raise InputError(f"{label}: cosine modes exist on boxes only; on a mesh, name a CSV file or a saved state")
@@ -112,7 +113,9 @@ def _corner_mode(cell: Discretisation, numbers: Sequence[int]) -> Array:
     return cosine(cell.space.domain, cell.space.points, [min(n, 1) for n in numbers])
 
 
-def _half_wave(mesh: Discretisation, box: Box, numbers: Sequence[int], length: float) -> tuple[Discretisation, list[sp.csr_array]]:
+def _half_wave(
+    mesh: Discretisation, box: Box, numbers: Sequence[int], length: float
+) -> tuple[Discretisation, list[sp.csr_array]]:
     """The mode's branch repeats one small cell by reflection. Following it there is cheap, and it cannot stray onto
     a less symmetric branch. Returns that cell, and two ways to spread its fields over the whole mesh."""
     size = tuple(x / n if n else length for x, n in zip(box.size, numbers, strict=True))

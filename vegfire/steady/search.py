@@ -19,7 +19,8 @@ from vegfire.steady.state import Root
 from vegfire.steady.symmetry import Symmetries
 from vegfire.steady.valley import next_in_valley
 
-#: Guesses tried against one list of known states. It is fixed so that the result does not depend on the number of ranks.
+#: Guesses tried against one list of known states. It is fixed so that the result does not depend on the number of
+#: ranks.
 ROUND = 12
 
 
@@ -29,7 +30,8 @@ def flat_states(mesh: Discretisation) -> Array:
 
 
 class Search:
-    """The distinct states found on a whole mesh, one of each set of mirror images; the ranks of `comm` share the work."""
+    """The distinct states found on a whole mesh, one of each set of mirror images; the ranks of `comm` share the
+    work."""
 
     def __init__(self, mesh: Discretisation, rate: float, comm: Comm, journal: Journal) -> None:
         self.mesh, self.rate, self.comm, self.journal = mesh, rate, comm, journal

@@ -50,7 +50,13 @@ def departures(problem: SteadyProblem, symmetries: Symmetries, station: Station,
             # The parent's own drift is taken out of the chord, or a short step would look like any other.
             share = (point.parameter - at.parameter) / at.slope if at.slope else 0.0
             steep = abs(share) > 1 or not at.slope
-            chord = _unit(problem, at, (point.u - at.u, point.parameter - at.parameter) if steep else (point.u - at.u - share * at.tangent, 0.0))
+            chord = _unit(
+                problem,
+                at,
+                (point.u - at.u, point.parameter - at.parameter)
+                if steep
+                else (point.u - at.u - share * at.tangent, 0.0),
+            )
             if not _among(problem, symmetries, at, chord, chords, 0.98):
                 chords.append(chord)
                 points.append(point)

@@ -19,6 +19,7 @@ from vegfire.steady.problem import SteadyProblem
 
 #: Eigenvalues this near the edge at a located point, relative to rho, cross together with the one located.
 TOGETHER = 2e-3
+CAREFUL = Pace(longest=0.12)
 #: A branch ends where the parameter changes by less than this, relative to the state.
 VERTICAL = 1e-6
 
@@ -51,7 +52,7 @@ class Course:
     low: float
     high: float
     marks: Sequence[float] = ()
-    pace: Pace = Pace(longest=0.12)
+    pace: Pace = CAREFUL
 
 
 class Tracer:
@@ -90,14 +91,15 @@ class Tracer:
                 after = self.spectrum(b)
                 found = self._special(a, b, before, after, 5)
                 found += [Station("exact", x, self.spectrum(x).defect) for x in exact if x is not b]
-                found.sort(key=lambda station: arclength.distance(self.problem, a, station.point))  # noqa: B023
+                found.sort(key=lambda station: arclength.distance(self.problem, a, station.point))
                 yield [*found, Station("exact" if any(x is b for x in exact) else "step", b, after.defect)]
                 before = after
         except SolverError:
             return  # without a defect the branch ends here, and is reported as stalled
 
     def bare_stations(self, first: Station) -> Iterator[list[Station]]:
-        """The same without spectra, and so without special points. It stops where the pattern passes through a flat state."""
+        """The same without spectra, and so without special points. It stops where the pattern passes through a flat
+        state."""
         mean = self.mesh.space.mean
         for a, b, exact in self.steps(first.point):
             yield [*(Station("exact", x, first.defect) for x in exact if x is not b), Station("step", b, first.defect)]

@@ -1,8 +1,8 @@
 """Finding the neighbours of a steady state along its slowest mode.
 
-States that differ by a slight shift of their spots lie in one curved, almost level valley, which Newton's method tends to
-overshoot. Pushing with a force along the mode, and following the forced state, stays in the valley; wherever the force
-has fallen to zero again there is another steady state.
+States that differ by a slight shift of their spots lie in one curved, almost level valley, which Newton's method tends
+to overshoot. Pushing with a force along the mode, and following the forced state, stays in the valley; wherever the
+force has fallen to zero again there is another steady state.
 """
 
 from __future__ import annotations
