@@ -11,7 +11,7 @@ from typing import Any
 from paper.cases import path, skiba, special, state
 
 MESH = "The paper's mesh"
-MESH_AND_TIME = "The paper's mesh and its coarse time grid"
+MESH_AND_TIME = "The paper's mesh, and presumably its time grid"
 READ_OFF = "The paper gives a nearby continuation point"
 COARSE_2D = "The paper's coarse triangular mesh"
 
@@ -104,7 +104,7 @@ ROWS = [
     _state("p1", "mode:3", 26, "738.12", 738.257),
     _state("p1", "mode:3", 20, "480.88", 481.170),
     _state("p1", "mode:3", 10, "145.26", 145.560),
-    _state("p0", "p0", 10, "165.42", 165.777),
+    _state("p0", "p0", 10, "165.42", 165.777, "A mesh error: about 31 linear elements give the paper's figure"),
     _state("p1 at rho = 0.005", "mode:3", 10, "897.7", 899.177, rho=0.005),
     _state(
         "the flat state at rho = 0.04",
@@ -112,10 +112,10 @@ ROWS = [
         10,
         "82.5",
         None,
-        "The paper's points lie a little above rho = 0.04",
+        "None",
         0.04,
     ),
-    _state("s1 at rho = 0.04", "s1", 10, "106.8", None, "That, and the paper's mesh", 0.04),
+    _state("s1 at rho = 0.04", "s1", 10, "106.8", None, MESH, 0.04),
     Row(
         "Defect of the flat state, R = 10",
         "4",

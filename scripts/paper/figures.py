@@ -40,7 +40,9 @@ def figures(folder: Path) -> Iterator[tuple[str, Any]]:
             flats[1].summary["branches"][0] | {"id": "private", "flat": False},
         ]
     }
-    both["special_points"] = [x for flat in flats for x in flat.summary["special_points"] if x["kind"] == "fold"]
+    both["special_points"] = [
+        x for flat in flats for x in flat.summary["special_points"] if (x["kind"], x["branch"]) == ("fold", 1)
+    ]
     for plot in ("profit", "mean:v"):
         yield f"2-planner-and-private-{plot.replace(':', '-')}", draw.diagram_figure(both, plot)
     yield from paths("3-intermediate-to-flat", "intermediate", "flat", 26)
@@ -50,7 +52,7 @@ def figures(folder: Path) -> Iterator[tuple[str, Any]]:
     yield "5-skiba", draw.skiba_figure(result.summary)
     yield from ((f"5-skiba-{name}", draw.path_figure(stored)) for name, stored in result.paths.items())
     plane = system(20, 0.03, "2D")
-    yield from diagram("6-plane", plane, "R", 17, 32, at=[20], budget=0, points=320)
+    yield from diagram("6-plane", plane, "R", 17, 32, at=[20], budget=0, points=420)
     yield from paths("7-flat-to-hexagons", "flat", "mode:3,2", 20, 0.03, "2D")
     yield from diagram(
         "8-discount", system(10), "rho", 0.005, 0.35, start="mode:3", at=[0.005, 0.04], depth=1, budget=0

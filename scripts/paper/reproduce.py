@@ -47,6 +47,9 @@ def sections(misses: list[str]) -> Iterator[str]:
         ]
         rows.append([label, str(key[1]), *(f"{a} ({b})" for a, b in zip(ours, quoted.split(), strict=True))])
     note = "The paper's figures are in brackets. They differ through its meshes and its rounded private harvest rate."
+    note += (
+        "\nIts text has the private p1 lose stability near R = 61, which agrees with vegfire and not with its table."
+    )
     yield f"## The paper's Table 2\n\n{note}\n\n" + table(
         "Point | R | mean v | mean w | mean lambda | mean mu | profit | defect", rows
     )

@@ -6,6 +6,7 @@ import pytest
 import vegfire
 from vegfire.stack import MPI
 from vegfire.steady.problem import deflate, polish
+from vegfire.steady.symmetry import Symmetries
 
 MESHES = Path(__file__).parents[2] / "meshes"
 KNOWN = {
@@ -85,3 +86,15 @@ def test_without_a_flat_state_the_solver_says_so():
     with pytest.raises(vegfire.SolverError, match="no flat steady state"):
         vegfire.steady_state(vegfire.CanonicalSystem(vegfire.Vegetation(R=3.4)))
     assert vegfire.steady_state(vegfire.CanonicalSystem(vegfire.Vegetation(R=3.4)), "mode:3").mean["v"] > 5
+
+
+def test_rotated_copies_on_a_disc_are_one_state():
+    mesh = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.mesh(MESHES / "disc.msh"))._base
+    z = mesh.space.points @ [1, 1j]
+
+    def spots(*angles):
+        return np.sum([np.exp(-(abs(z - 3 * np.exp(1j * a)) ** 2)) for a in angles], 0)[:, None] * np.ones(4)
+
+    symmetries = Symmetries(mesh)
+    assert symmetries.same(spots(0, 2), spots(0.77, 2.77))
+    assert not symmetries.same(spots(0, 2), spots(0, 3))

@@ -55,6 +55,14 @@ class Spectrum:
         return -self.critical.real
 
     @property
+    def indicators(self) -> Array:
+        """Sorted and signed like `edges`, but smooth where a pair meets in the strip's middle and turns along it."""
+        if self.rho is None:
+            return self.edges
+        across, along = self.rho / 2 - self.critical.real, self.critical.imag
+        return np.sort(np.where(across < 1e-6 * self.rho, -(along**2), across**2) - self.rho**2 / 4) / self.rho
+
+    @property
     def defect(self) -> int:
         return int(np.sum(self.edges <= 0))
 

@@ -18,14 +18,15 @@ from vegfire.spectrum.dispersion import Waves
 from vegfire.steady import named
 from vegfire.steady.guesses import cosine, cosine_numbers
 from vegfire.steady.network import Network, Track
+from vegfire.steady.problem import polish
 from vegfire.steady.search import Search, flat_states
 from vegfire.steady.sources import Source, root_of
 from vegfire.steady.state import Root, SteadyState, finish
 from vegfire.steady.switching import widened
-from vegfire.steady.tracing import Course, Station, Tracer
+from vegfire.steady.tracing import CAREFUL, Course, Station, Tracer
 
 #: Generations of branches, continuation points, sampled values and guesses at each, by dimension.
-DEFAULTS = {1: (2, 3000, 4, 36), 2: (1, 300, 2, 12)}
+DEFAULTS = {1: (2, 3000, 4, 36), 2: (1, 400, 2, 12)}
 #: A mesh that the user chose is traced as it is up to this size; a larger one gives way to the search mesh.
 TRACED_NODES = 20_000
 
@@ -51,11 +52,12 @@ class BranchPoint:
         """The steady state itself, in a system with this point's parameter. Collective."""
         system, name, station = self._source
         moved = system._at(name, self.parameter)
-        return finish(
-            moved,
-            Root(widened(station.point, moved._base.shape).u, f"a branch in {name}"),
-            f"{name}{self.parameter:.6g}",
-        )
+        u = widened(station.point, moved._base.shape).u
+        if not self.multiplicity:  # a point that was followed on its cell may still lack this mesh's detail
+            if not (attempt := polish(moved._base, u, max_steps=10)):
+                raise SolverError(f"the state at {name} = {self.parameter:g} is not on this mesh: {attempt.failure}")
+            u = attempt.u
+        return finish(moved, Root(u, f"a branch in {name}"), f"{name}{self.parameter:.6g}")
 
 
 @dataclass(frozen=True)
@@ -129,12 +131,14 @@ def continuation(
     if not low <= value <= high:
         raise InputError(f"the start has {course.name} = {value:g}, which is outside the range {low:g} to {high:g}")
     flat = mesh.uniform and mesh.is_flat(root.u)
-    tracer = Tracer(mesh, course, flat)
-    first = arclength.settle(tracer.problem, root.u[:1] if flat else root.u, value, direction, course.pace)
+    tracer = Tracer(mesh, course, flat, root.u)
+    first = arclength.settle(
+        Tracer(mesh, course, flat).problem, root.u[:1] if flat else root.u, value, direction, course.pace
+    )
     if first is None:
         raise SolverError("the start is a fold or a branch point; move it a little")
     first.step = 0.03
-    stations = [Station("exact", first, tracer.spectrum(first).defect)]
+    stations = [Station("exact", first, tracer.first_defect(first))]
     yield _public(system, course.name, stations[0], flat)
     for found in tracer.stations(first):
         yield from (_public(system, course.name, station, flat) for station in found)
@@ -244,7 +248,8 @@ def _course(system: CanonicalSystem, vary: str, low: float, high: float, at: Seq
     for value in at:
         if not low <= value <= high:
             raise InputError(f"an exact point at {name} = {value:g} is outside the range {low:g} to {high:g}")
-    return Course(name, float(low), float(high), sorted({*map(float, at), system._parameters[name]}))
+    pace = CAREFUL if system._domain.dimension == 1 else replace(CAREFUL, longest=0.2, turn=0.35)
+    return Course(name, float(low), float(high), sorted({*map(float, at), system._parameters[name]}), pace)
 
 
 def _seed_from(network: Network, root: Root, value: float) -> None:

@@ -8,21 +8,18 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-import scipy.sparse as sp
 
 from vegfire.discrete import flat
 from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.domain import Box
 from vegfire.discrete.nodes import Array
-from vegfire.discrete.parameters import CONTRAST, Parameters
-from vegfire.discrete.space import ElementSpace
+from vegfire.discrete.parameters import CONTRAST
 from vegfire.errors import InputError, SolverError
 from vegfire.nonlinear import arclength
 from vegfire.nonlinear.arclength import Pace, Point
 from vegfire.ranks import say, warn
 from vegfire.spectrum.dispersion import Waves
-from vegfire.stack import MPI
-from vegfire.steady.guesses import cosine
+from vegfire.steady.cell import Cell
 from vegfire.steady.problem import polish, relax
 from vegfire.steady.search import flat_states
 from vegfire.steady.state import Root
@@ -89,15 +86,15 @@ def mode_root(mesh: Discretisation, numbers: Sequence[int], scales: flat.Scales)
     if any(n * mesh.space.nodes.spacing > x / 2 for n, x in zip(numbers, box.size, strict=True)):
         raise SolverError(f"{label} is finer than any pattern that this model forms on this mesh")
     even = mesh.at(CONTRAST, 0.0) if mesh.parameters.maps else mesh
-    cell, unfold = _half_wave(even, box, numbers, scales.length)
-    course, shape = around(cell, 10), _corner_mode(cell, numbers)
+    repeat = Cell(even, numbers, 0.9 * scales.length)
+    cell, course, shape = repeat.mesh, around(repeat.mesh, 10), repeat.mode()
     met: list[Root] = []
     for birth, direction in _births(cell, course, float(np.sum((np.pi * np.array(numbers) / box.size) ** 2))):
         say(f"following {label} from {course.name} = {birth.parameter:.5g}")
         for first in _halves(cell, course, widened(birth, cell.shape), np.outer(shape, direction)):
             for u in _meetings(cell, course, birth, first):
                 # Either corner of the cell can be put in the domain's; with odd numbers that gives mirror images.
-                for matrix in unfold[: 1 if any(n % 2 for n in numbers) else 2]:
+                for matrix in repeat.unfold[: 1 if any(n % 2 for n in numbers) else 2]:
                     if (attempt := polish(even, matrix @ u)) and not even.is_flat(attempt.u):
                         met.append(Root(attempt.u, label))
         if any(root.spectrum(even).defect == 0 for root in met):
@@ -106,24 +103,6 @@ def mode_root(mesh: Discretisation, numbers: Sequence[int], scales: flat.Scales)
         raise SolverError(f"no branch born from {label} reaches {course.name} = {course.marks[0]:g}")
     best = min(met, key=lambda root: (root.spectrum(even).defect, -float(f"{even.profit(root.u):.3e}")))
     return best if even is mesh else Root(with_maps(mesh, best.u, scales.rate), label)
-
-
-def _corner_mode(cell: Discretisation, numbers: Sequence[int]) -> Array:
-    assert isinstance(cell.space.domain, Box)
-    return cosine(cell.space.domain, cell.space.points, [min(n, 1) for n in numbers])
-
-
-def _half_wave(
-    mesh: Discretisation, box: Box, numbers: Sequence[int], length: float
-) -> tuple[Discretisation, list[sp.csr_array]]:
-    """The mode's branch repeats one small cell by reflection. Following it there is cheap, and it cannot stray onto
-    a less symmetric branch. Returns that cell, and two ways to spread its fields over the whole mesh."""
-    size = tuple(x / n if n else length for x, n in zip(box.size, numbers, strict=True))
-    space = ElementSpace(Box(size, None, None, (False,) * box.dimension).resolved(0.9 * length), MPI.COMM_SELF)
-    waves = np.array(numbers) * (mesh.space.points / box.size + 0.5)
-    turned = np.arange(box.dimension) == np.flatnonzero(numbers)[0]
-    unfold = [space.nodes.interpolation((0.5 - abs((waves + shift) % 2 - 1)) * size) for shift in (0, turned)]
-    return Discretisation(mesh.model, Parameters(mesh.parameters.values, {}), mesh.scale, space), unfold
 
 
 def _births(mesh: Discretisation, course: Course, square: float) -> list[tuple[Point, Array]]:

@@ -77,7 +77,7 @@ class Network:
 
         `until` stops it once there are that many branches.
         """
-        while self.waiting and (self.spent < self.budget or self.waiting[0].flat) and len(self.tracks) != until:
+        while self.waiting and (self.spent + 2 < self.budget or self.waiting[0].flat) and len(self.tracks) != until:
             self.waiting.sort(key=lambda track: (not track.flat, track.stations[0].defect + 2 * track.depth))
             left = self.budget - self.spent
             count = 1 if self.waiting[0].flat else min(BATCH, max(1, left // 50))
@@ -144,12 +144,13 @@ class Network:
         return track
 
     def _extend(self, track: Track, limit: int, key: tuple[object, ...]) -> None:
-        tracer, saved, predicted = Tracer(self.mesh, self.course, track.flat), time.monotonic(), track.predicted
+        tracer = Tracer(self.mesh, self.course, track.flat, track.stations[0].point.u)
+        saved, predicted = time.monotonic(), track.predicted
         share = limit if track.other_end or track.parent is not None else max(limit * 2 // 3, 1)
-        if track.steps == 1:
-            track.stations[0].defect = tracer.spectrum(track.stations[0].point).defect
-        last = track.stations[-1]
         classify = self.classify_last or track.depth < self.depth
+        if track.steps == 1 and classify:
+            track.stations[0].defect = tracer.first_defect(track.stations[0].point)
+        last = track.stations[-1]
         for found in tracer.stations(last.point) if classify else tracer.bare_stations(last):
             for station in found:
                 track.stations.append(station)

@@ -13,12 +13,14 @@ from vegfire.discrete.nodes import Array, TensorNodes
 
 #: Two states are one if their scaled fields differ by less than this in the mean square.
 SAME = 2e-4
+ANGLES = 128
 
 
 class Symmetries:
     """The reflections and quarter turns that keep a whole mesh's domain and its parameter maps; the identity is first.
 
-    Along a periodic direction that no map varies in, shifted copies count as the same state too.
+    Along a periodic direction that no map varies in, shifted copies count as the same state too, and so do
+    rotated copies on a disc.
     """
 
     def __init__(self, mesh: Discretisation) -> None:
@@ -73,7 +75,27 @@ class Symmetries:
         tolerance = 0.01 if self.free_axes else self.tolerance
         if abs(self.mesh.space.mean(a - b)).max() > max(tolerance / 10, SAME):
             return False
+        if self._circles is not None:
+            first, second = (
+                abs(np.fft.rfft((self._circles @ x).reshape(-1, ANGLES, x.shape[1]), axis=1)) for x in (a, b)
+            )
+            return bool(np.sqrt(np.mean(np.sum((first - second) ** 2, (1, 2)))) / ANGLES < 0.01)
         return any(self.distance(a, matrix @ b) < tolerance for matrix in self.maps)
+
+    @cached_property
+    def _circles(self) -> sp.csr_array | None:
+        """On a disc or a ring without maps: samples along circles, whose Fourier amplitudes no rotation changes."""
+        nodes = self.mesh.space.nodes
+        if isinstance(nodes, TensorNodes) or self.mesh.reaction.fields or not nodes.rim.any():
+            return None
+        centre = nodes.points[nodes.rim].mean(0)
+        radii = np.linalg.norm(nodes.points - centre, axis=1)
+        rim = radii[nodes.rim]
+        if np.minimum(rim.max() - rim, rim - rim.min()).max() > 0.1 * nodes.spacing:
+            return None
+        turns = np.exp(2j * np.pi * np.arange(ANGLES) / ANGLES)
+        places = np.outer(np.linspace(radii.min(), 0.98 * rim.max(), 20), turns).ravel()
+        return nodes.interpolation(centre + np.c_[places.real, places.imag])
 
     def images(self, u: Array, start: Array) -> list[Array]:
         """The images of u that differ as targets: no symmetry of `start` takes one to another. u itself is first."""

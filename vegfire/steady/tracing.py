@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +16,8 @@ from vegfire.nonlinear import arclength
 from vegfire.nonlinear.arclength import Pace, Point
 from vegfire.spectrum.defect import Spectrum, mesh_waves, of_flat_state, spectrum
 from vegfire.spectrum.dispersion import edge_distance
-from vegfire.steady.problem import SteadyProblem
+from vegfire.steady.cell import Cell
+from vegfire.steady.problem import SteadyProblem, polish
 
 #: Eigenvalues this near the edge at a located point, relative to rho, cross together with the one located.
 TOGETHER = 2e-3
@@ -56,18 +58,50 @@ class Course:
 
 
 class Tracer:
-    """Continuation on a whole mesh. A flat branch is followed on one node, and its points hold that node alone."""
+    """Continuation on a whole mesh. A flat branch is followed on one node, and its points hold that node alone.
 
-    def __init__(self, mesh: Discretisation, course: Course, flat: bool) -> None:
+    In two dimensions, the branch `through` a repeating pattern is followed on its cell. Stations are on the whole mesh.
+    """
+
+    def __init__(self, mesh: Discretisation, course: Course, flat: bool, through: Array | None = None) -> None:
         self.mesh, self.course, self.flat = mesh, course, flat
-        self.problem = SteadyProblem(mesh.flattened() if flat else mesh, None, course.name, course.high - course.low)
+        plain = flat or mesh.space.domain.dimension == 1
+        self._cell = None if through is None or plain else Cell.repeated_in(mesh, through)
+        span = course.high - course.low
+        self._whole = SteadyProblem(mesh.flattened() if flat else mesh, None, course.name, span)
+        self.problem = SteadyProblem(self._cell.mesh, None, course.name, span) if self._cell else self._whole
         #: On a flat branch: how many crossings of the strip's edge the dispersion relation has predicted.
         self.predicted = 0
         self.stopped_vertical = False
 
     def spectrum(self, point: Point) -> Spectrum:
         mesh = self.mesh.at(self.course.name, point.parameter)
-        return of_flat_state(mesh, point.u[0]) if self.flat else spectrum(mesh, point.u)
+        return of_flat_state(mesh, point.u[0]) if self.flat else spectrum(mesh, self._unfolded(point).u)
+
+    def _folded(self, point: Point) -> Point:
+        if self._cell is None:
+            return point
+        u, tangent = self._cell.fold @ point.u, self._cell.fold @ point.tangent
+        found = arclength.correct(self.problem, u, point.parameter, tangent, point.slope, self.course.pace)[0]
+        if found is None:
+            raise SolverError("the pattern's cell has no such state")
+        return replace(found, step=point.step)
+
+    def _unfolded(self, point: Point) -> Point:
+        """Newton's method removes the difference between the meshes, unless a branch point nearby draws it away."""
+        if self._cell is None:
+            return point
+        mesh, spread = self.mesh.at(self.course.name, point.parameter), self._cell.unfold[0]
+        u = spread @ point.u
+        attempt = polish(mesh, u, max_steps=5)
+        return replace(
+            point, u=attempt.u if attempt and mesh.norm(attempt.u - u) < 0.01 else u, tangent=spread @ point.tangent
+        )
+
+    def first_defect(self, point: Point) -> int:
+        return (
+            self.spectrum(point) if self.flat else spectrum(self.mesh.at(self.course.name, point.parameter), point.u)
+        ).defect
 
     def steps(self, point: Point) -> Iterator[tuple[Point, Point, list[Point]]]:
         """Each step's ends, and the exact points on it."""
@@ -86,13 +120,15 @@ class Tracer:
     def stations(self, point: Point) -> Iterator[list[Station]]:
         """For each step from `point`, what lies on it in order; the last is the step's end."""
         try:
+            point = self._folded(point)
             before = self.spectrum(point)
             for a, b, exact in self.steps(point):
                 after = self.spectrum(b)
                 found = self._special(a, b, before, after, 5)
                 found += [Station("exact", x, self.spectrum(x).defect) for x in exact if x is not b]
                 found.sort(key=lambda station: arclength.distance(self.problem, a, station.point))
-                yield [*found, Station("exact" if any(x is b for x in exact) else "step", b, after.defect)]
+                found.append(Station("exact" if any(x is b for x in exact) else "step", b, after.defect))
+                yield [replace(station, point=self._unfolded(station.point)) for station in found]
                 before = after
         except SolverError:
             return  # without a defect the branch ends here, and is reported as stalled
@@ -100,11 +136,13 @@ class Tracer:
     def bare_stations(self, first: Station) -> Iterator[list[Station]]:
         """The same without spectra, and so without special points. It stops where the pattern passes through a flat
         state."""
-        mean = self.mesh.space.mean
-        for a, b, exact in self.steps(first.point):
-            yield [*(Station("exact", x, first.defect) for x in exact if x is not b), Station("step", b, first.defect)]
-            if self.mesh.inner(a.u - mean(a.u), b.u - mean(b.u)) < 0:
-                return
+        mesh = self.problem.mesh
+        with suppress(SolverError):
+            for a, b, exact in self.steps(self._folded(first.point)):
+                kinds = [*(("exact", x) for x in exact if x is not b), ("step", b)]
+                yield [Station(kind, self._unfolded(x), first.defect) for kind, x in kinds]
+                if mesh.inner(a.u - mesh.space.mean(a.u), b.u - mesh.space.mean(b.u)) < 0:
+                    return
 
     def has_closed(self, stations: Sequence[Station]) -> bool:
         """Whether the last step has passed the first point again, heading the same way."""
@@ -112,9 +150,9 @@ class Tracer:
             return False
         first, last = stations[0].point, stations[-1].point
         before = next(x.point for x in reversed(stations[:-1]) if x.kind == "step" or x is stations[0])
-        gaps = sum(arclength.distance(self.problem, first, x) for x in (before, last))
-        aligned = arclength.inner(self.problem, first, (first.tangent, first.slope), (last.tangent, last.slope))
-        return gaps < 1.1 * arclength.distance(self.problem, before, last) and aligned > 0.8
+        gaps = sum(arclength.distance(self._whole, first, x) for x in (before, last))
+        aligned = arclength.inner(self._whole, first, (first.tangent, first.slope), (last.tangent, last.slope))
+        return gaps < 1.1 * arclength.distance(self._whole, before, last) and aligned > 0.8
 
     def _special(self, a: Point, b: Point, before: Spectrum, after: Spectrum, depth: int) -> list[Station]:
         share = self._needs_splitting(a, b, before, after, depth)
@@ -173,13 +211,14 @@ class Tracer:
         seen = {id(a): (a, before), id(b): (b, after)}
 
         def edge(slow: Spectrum) -> float:
-            return float(slow.edges[min(index, len(slow.edges) - 1)])
+            return float(slow.indicators[min(index, len(slow.edges) - 1)])
 
         def test(point: Point) -> float:
             seen[id(point)] = point, self.spectrum(point)
             return edge(seen[id(point)][1])
 
-        point = arclength.locate(self.problem, a, b, test, (edge(before), edge(after)), self.course.pace)
+        sharpness = 1e-4 if self.flat or self.mesh.space.domain.dimension == 1 else 5e-3
+        point = arclength.locate(self.problem, a, b, test, (edge(before), edge(after)), self.course.pace, sharpness)
         slow, rho = seen[id(point)][1], self.mesh.rho
         crossing = slow.critical[min(index, len(slow.edges) - 1) : max(before.defect, after.defect)]
         width = min(TOGETHER * rho, 0.02 * abs(edge(before) - edge(after)))
