@@ -25,7 +25,7 @@ _COMMANDS = {
     "sweep": "map the best target from the flat state over a parameter",
     "simulate": "run the ecosystem forward under a policy",
     "compare": "set the planner beside private harvesters and open access",
-    "converge": "refine space and time; give observed orders and an extrapolated value",
+    "converge": "refine space, time and horizon; give observed orders and an extrapolated value",
 }
 
 
@@ -63,15 +63,15 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--overwrite", action="store_true", help="replace the result that is in the output folder")
         command.add_argument("--json", action="store_true", help="print the summary alone on standard output")
         command.add_argument("--quiet", action="store_true", help="no progress messages")
-        drawn = name not in ("path", "simulate", "converge")
+        drawn = name not in ("path", "simulate")
         help = f"draw PNG figures (default: {'yes' if drawn else 'no'})"
         command.add_argument("--figures", action=argparse.BooleanOptionalAction, default=drawn, help=help)
     for name in ("solve", "path", "simulate", "compare", "converge"):
         of[name].add_argument("--from", dest="start", metavar="STATE", help="the start (default: the study's, or flat)")
-    for name in ("path", "converge"):
-        of[name].add_argument(
-            "--to", dest="target", metavar="STATE", required=True, help="the target, or a guess for it"
-        )
+    either = of["converge"].add_mutually_exclusive_group(required=True)
+    either.add_argument("--to", dest="target", metavar="STATE", help="study the path to this target")
+    either.add_argument("--guess", metavar="STATE", help="study this steady state alone")
+    of["path"].add_argument("--to", dest="target", metavar="STATE", required=True, help="the target, or a guess for it")
     of["steady"].add_argument("--guess", metavar="STATE", help="solve for this state alone")
     of["converge"].add_argument("--levels", type=int, default=3, help="grids in space, and in time (default: 3)")
     policies = "private, open-access, or a saved path's tax:DIR[:ID] or effort:DIR[:ID]"

@@ -29,8 +29,19 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
     if summary.get("states") and "branches" not in summary:
         states = summary["states"]
         field, count = next(iter(states[0]["mean"])), "unstable" if "stable" in states[0] else "defect"
-        rows = [[x["id"], x["value"], x["defect"], _rough(x["margin"]), x["mean"][field], x["origin"]] for x in states]
-        yield _table("Steady states", ["id", "J", count, "margin", f"mean {field}", "found from"], rows)
+        rows = [
+            [
+                x["id"],
+                x["value"],
+                _rough(x["value_error"]),
+                f"{x['defect']}{'' if x['defect_certain'] else '?'}",
+                _rough(x["margin"]),
+                x["mean"][field],
+                x["origin"],
+            ]
+            for x in states
+        ]
+        yield _table("Steady states", ["id", "J", "error", count, "margin", f"mean {field}", "found from"], rows)
     if summary.get("paths"):
         yield from _paths(summary)
     if summary.get("branches"):
@@ -58,13 +69,16 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
         planned = f" The path itself is worth {run['planned_value']:.6g}." if run.get("planned_value") else ""
         yield f"From {run['start']}, the policy {run['policy']} earns J = {run['value']:.6g}.{planned}"
     if summary.get("levels"):
+        keys = "refined", "nodes", "intervals", "horizon", "defect"
         rows = [
-            [x["refined"], x["nodes"], x["intervals"], x["value"] and f"{x['value']:.9g}"] for x in summary["levels"]
+            [*map(x.get, keys), x["status"] if x["value"] is None else f"{x['value']:.10g}"] for x in summary["levels"]
         ]
-        yield _table("Refinement", ["refined in", "nodes", "intervals", "J"], rows)
+        yield _table("Refinement", ["refined in", *keys[1:], "J"], rows)
         if summary["value"] is not None:
             orders = ", ".join(
-                f"{name} {'not steady' if x is None else f'{x:.2f}'}" for name, x in summary["order"].items()
+                f"{name} {'not steady' if x is None else f'{x:.2f}'}"
+                for name, x in summary["order"].items()
+                if name == "space" or "intervals" in summary["levels"][0]
             )
             yield f"Observed orders: {orders}. Extrapolated J = {summary['value']:.8g} +- {summary['value_error']:.1g}."
     if summary.get("policy_map"):
@@ -84,11 +98,19 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
         yield _table("Best target found from the flat state", header, rows)
     if summary.get("comparison"):
         rows = [
-            [x["regime"], x["flat"] and x["flat"]["value"], x["lasting"] and x["lasting"]["value"], x["value"]]
+            [
+                x["regime"],
+                x["flat"] and x["flat"]["value"],
+                x["lasting"] and x["lasting"]["value"],
+                x["value"],
+                x["status"],
+            ]
             for x in summary["comparison"]
         ]
         yield _table(
-            "Who harvests", ["regime", "J of the flat state", "J of the best lasting state", "J from the start"], rows
+            "Who harvests",
+            ["regime", "J of the flat state", "J of the best lasting state", "J from the start", "status"],
+            rows,
         )
 
 

@@ -92,7 +92,7 @@ class Land:
 
     @property
     def area(self) -> float:
-        return float(self._areas().sum())
+        return float(self.areas().sum())
 
     @property
     def node_count(self) -> int:
@@ -101,14 +101,14 @@ class Land:
         per_cell = (0.5, 3, 6.5, 11, 21, 28)[self.degree - 1] if self.triangular else self.degree**2
         return int(per_cell * len(self.cells))
 
-    def _areas(self) -> Array:
+    def areas(self) -> Array:
         x, y = np.moveaxis(self.vertices[self.cells] - self.vertices[self.cells[:, :1]], -1, 0)
         return abs((x * np.roll(y, -1, 1) - y * np.roll(x, -1, 1)).sum(1)) / 2
 
     def resolved(self, spacing: float) -> Land:
         if not self.automatic:
             return self
-        areas = self._areas()
+        areas = self.areas()
         width = math.sqrt(areas @ areas / areas.sum() * (1.4 if self.triangular else 1))
         if width > 1.2 * DEFAULT_DEGREE * spacing:
             return self.refined().resolved(spacing)

@@ -37,12 +37,12 @@ class Sampled(Landscape):
     """`at(points)` gives one column, in physical units, for each of the first few unknowns."""
 
     def __init__(self, label: str, at: Callable[[Array], Array]) -> None:
-        self.label, self._at = label, at
+        self.label, self.at = label, at
         self._known: dict[object, Array] = {}
 
     def _on(self, mesh: Discretisation) -> Array:
         if mesh.space not in self._known:
-            self._known[mesh.space] = everywhere(mesh.comm, lambda: self._at(mesh.space.points))
+            self._known[mesh.space] = everywhere(mesh.comm, lambda: self.at(mesh.space.points))
         values = self._known[mesh.space][:, : len(mesh.scale)]
         return values / mesh.scale[: values.shape[1]]
 

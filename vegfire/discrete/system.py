@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import numbers
 import os
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +17,7 @@ from vegfire.discrete.domain import Box, Domain, box
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.parameters import Parameters
 from vegfire.discrete.space import CoarsenedSpace, ElementSpace, Space
+from vegfire.discrete.unseen import Unseen
 from vegfire.errors import InputError
 from vegfire.files.journal import Journal
 from vegfire.models.base import Model
@@ -93,7 +95,7 @@ class CanonicalSystem:
             raise InputError(f"tolerance must be between 0 and 1, not {self.tolerance}")
         if self.method not in ("auto", "iterative", "direct"):
             raise InputError(f"solver.method must be auto, iterative or direct, not '{self.method}'")
-        if self.intervals is not None and not (isinstance(self.intervals, int) and self.intervals >= 4):
+        if self.intervals is not None and not (isinstance(self.intervals, numbers.Integral) and self.intervals >= 4):
             raise InputError(f"time.intervals must be a whole number from 4, not {self.intervals}")
         if self.horizon is not None and not 0 < self.horizon < math.inf:
             raise InputError(f"time.horizon must be above 0, not {self.horizon}")
@@ -124,6 +126,7 @@ class CanonicalSystem:
         meshes = {key: getattr(self, key) for key in ("_base", "_fine", "_other")}
         moved = {id(mesh): mesh.at(name, value) for mesh in meshes.values()}
         other = copy.copy(self)
+        vars(other).pop("_unseen", None)
         vars(other).update({key: moved[id(mesh)] for key, mesh in meshes.items()})
         other.model, other._parameters = self.model.replace(**{name: value}), self._parameters.changed(name, value)
         return other
@@ -196,6 +199,10 @@ class CanonicalSystem:
         assert domain.degree
         richer = replace(domain, degree=domain.degree + 1) if domain.degree < 6 else domain.refined(1.5)
         return self._discretise(ElementSpace(richer, MPI.COMM_SELF))
+
+    @cached_property
+    def _unseen(self) -> Unseen:
+        return Unseen(self._fine, self._base)
 
     def _space_error(self, difference: float) -> float:
         """The error of a value on the fine mesh, from its difference between the two meshes.

@@ -20,13 +20,23 @@ _SWEEP = PETSc.Log.Event("TimeSweeps")
 
 
 class TimeMultigrid:
-    """An approximate inverse of `operator` as it is now; `damping` gives theta for the coarser intervals."""
+    """An approximate inverse of `operator` as it is now; `damping` gives theta for the coarser intervals.
 
-    def __init__(self, operator: Operator, damping: Callable[[Array], Array]) -> None:
+    On intervals that are short beside the model's `pace`, a sweep would let an unstable state grow unchecked, since it
+    does not see the control's answer. There it is braked at that rate, and the longer intervals make up for it.
+    """
+
+    def __init__(self, operator: Operator, damping: Callable[[Array], Array], pace: float) -> None:
         grid, states = operator.grid, operator.states
         self.operator = Operator(operator.diffusion, grid, operator.blocks.copy(), states)
         self.factors = [
-            Factor(operator.diffusion, blocks, rate, theta, rough=True)
+            Factor(
+                operator.diffusion,
+                blocks - pace / (1 + (pace / rate) ** 2) * np.eye(blocks.shape[-1]),
+                rate,
+                theta,
+                rough=True,
+            )
             for blocks, rate, theta in zip(operator.blocks, grid.rates[grid.own], grid.theta[grid.own], strict=True)
         ]
         self.coarse: TimeMultigrid | None = None
@@ -40,7 +50,7 @@ class TimeMultigrid:
         self._spread = spread[1:, 1:], spread[:-1, :-1]
         coarse = TimeGrid(1 / lengths, damping(lengths), grid.comm)
         blocks = grid.combine(self._average, operator.blocks)
-        self.coarse = TimeMultigrid(Operator(operator.diffusion, coarse, blocks, states), damping)
+        self.coarse = TimeMultigrid(Operator(operator.diffusion, coarse, blocks, states), damping, pace)
 
     def solve(self, r: Array) -> Array:
         z = self._sweep(r)

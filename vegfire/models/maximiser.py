@@ -55,6 +55,9 @@ def maximise(hamiltonian: Hamiltonian) -> list[Any]:
             for root in _roots(free):
                 candidates.append(hamiltonian.clamp([translator.to_ufl({**held, **root}[k]) for k in controls]))
     except NotImplementedError as error:
+        if hamiltonian.regime == "private":
+            model = type(hamiltonian.model).__name__
+            raise InputError(f"model {model} has no private optimum: its profit alone has no maximum") from error
         raise InputError(
             f"model {type(hamiltonian.model).__name__}: no closed form for the optimal {', '.join(names)} was found "
             f"({error}); H must be strictly concave in the controls, and you can state them in `optimal_control`"

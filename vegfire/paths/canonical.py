@@ -61,6 +61,8 @@ def staying(state: SteadyState) -> Outcome:
         "time_correction": 0.0,
         "value_size": abs(state.value),
         "stays": True,
+        "horizon_error": 0.0,
+        "hamiltonian_residual": 0.0,
     }
     return Outcome(CONVERGED, 1.0, 0, 0, state.value, state.value_error, details, times, np.array([u, u]))
 
@@ -130,7 +132,10 @@ class _Level:
             order = 3 if level.correction and before.correction else 2
             change = abs(value + level.correction - before.value - before.correction)
             ratio = regular(level.intervals) / regular(before.intervals)
-            level.error = max(1.25 * change / abs(ratio**order - 1), 0.15 * abs(level.correction))
+            level.error = max(
+                1.25 * change / abs(ratio**order - 1),
+                0.15 * abs(level.correction) * min(1, 24 / level.intervals) ** 1.5,
+            )
         return level
 
 
@@ -192,12 +197,16 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
         walk.tally(other)
         if system._other is system._fine:
             problem, u, value = other, other_u, other_value
-    details = {
+    miss, mesh = problem.miss(u), problem.mesh
+    horizon_error = miss * math.exp(-mesh.rho * problem.schedule.horizon) * value[1]
+    space_error += walk.target._solved.unseen
+    details: dict[str, Any] = {
+        "horizon_error": horizon_error,
         "space_error": space_error,
         "time_error": level.error,
         "time_correction": level.correction,
         "value_size": value[1],
-        "end_distance": problem.miss(u),
+        "end_distance": miss,
         "folds": walk.progress.folds,
         **work,
         **_inspect(problem, u),
@@ -208,7 +217,9 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
     )
     for k, values in problem.instants(u):
         instants[k - first] = values
-    estimate = space_error + level.error + newton_tolerance(system) * value[1] / 10
+    opening = _hamiltonian(mesh, instants[0]) if first == 0 and len(instants) else 0.0
+    details["hamiltonian_residual"] = mesh.rho * (value[0] + level.correction) - total(problem.layout.time, opening)
+    estimate = space_error + level.error + horizon_error + newton_tolerance(system) * value[1] / 10
     counts, shared = (done.newton_iterations, done.krylov_iterations), problem.layout.time.size > 1
     return Outcome(
         CONVERGED,
@@ -222,6 +233,13 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
         first,
         shared,
     )
+
+
+def _hamiltonian(mesh: Discretisation, u: Array) -> float:
+    """Its mean, diffusion included. At t = 0 on a true path that is rho J."""
+    s, spreading = mesh.states, mesh.diffusion.matrix.apply(u, np.empty(u.shape))
+    rates = mesh.diffusion.weigh(mesh.reaction.linearise(u)[0]) - spreading
+    return mesh.profit(u) + mesh.inner(rates[:, :s] * mesh.scale[:s], u[:, s:] * mesh.scale[s:])
 
 
 def _preconditioner(system: CanonicalSystem, walk: Walk, mesh: Discretisation) -> Preconditioner:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.discrete.landscape import Landscape, as_functions
+from vegfire.discrete.landscape import Landscape, Sampled, as_functions
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import InputError, SolverError
@@ -48,6 +48,14 @@ class CanonicalPath:
         self.status, self.reached, self.times = outcome.status, outcome.reached, outcome.times
         self.value, self.value_error = outcome.value, outcome.value_error
         self.newton_iterations, self.krylov_iterations = outcome.newton_iterations, outcome.krylov_iterations
+        #: rho J less the mean Hamiltonian at t = 0, which is zero on the true path.
+        self.hamiltonian_residual: float | None = outcome.details.get("hamiltonian_residual")
+        if isinstance(start, Sampled) and self.value_error is not None and not outcome.details.get("stays"):
+            mesh = system._fine
+            costates = self._unknowns(0)[:, mesh.states :] * mesh.scale[mesh.states :]
+            unseen = system._unseen.of_start(start.at, mesh.space.sample(costates, system._base.space.points))
+            self.value_error += unseen
+            outcome.details["space_error"] += unseen
 
     @property
     def converged(self) -> bool:

@@ -85,7 +85,7 @@ class Sweeps(Preconditioner):
         self._age += 1
         if self._cycle is None or self._excess > self._price:
             mesh, self._cycle = problem.mesh, None
-            self._cycle = TimeMultigrid(problem.operator, problem.schedule.damping)
+            self._cycle = TimeMultigrid(problem.operator, problem.schedule.damping, problem.schedule.pace)
             self._fewest, self._excess, self._age = np.inf, 0, 0
             self._price = 3 if mesh.space.domain.dimension == 1 else mesh.shape[0] ** 0.5 / 5
 

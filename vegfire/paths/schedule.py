@@ -13,6 +13,8 @@ from vegfire.ranks import Comm
 
 #: The first interval is fully implicit, to damp a rough start, and has only this share of a regular one's length.
 FIRST = 0.25
+#: Intervals start to grow after this many reaction times.
+ONSET = 3.5
 
 
 @storable
@@ -23,6 +25,15 @@ class Schedule:
     onset: float
     rho: float
     horizon: float
+
+    @classmethod
+    def onset_for(cls, rate: float, rho: float) -> float:
+        return min(ONSET / rate, 0.5 / rho)
+
+    @property
+    def pace(self) -> float:
+        """The model's rate of reaction."""
+        return ONSET / self.onset
 
     def grid(self, intervals: int, comm: Comm) -> TimeGrid:
         t = self.onset * np.expm1(np.linspace(0, np.log1p(self.horizon / self.onset), 2001))

@@ -19,6 +19,7 @@ from vegfire.linear.grid import hats
 from vegfire.linear.krylov import configure, shell_matrix
 from vegfire.linear.steady import SteadySolver
 from vegfire.paths.path import CanonicalPath
+from vegfire.paths.schedule import Schedule
 from vegfire.ranks import everywhere, say, stage
 from vegfire.stack import PETSc
 from vegfire.steady.sources import Source, landscape, require_same_land
@@ -95,8 +96,8 @@ class _Run:
 
     def __init__(self, system: CanonicalSystem, mesh: Discretisation, base: Discretisation, plan: Plan | None) -> None:
         self.mesh, self.plan, self.solver = mesh, plan, SteadySolver(mesh, base)
-        self.accuracy, self.onset = system.tolerance / 30, min(3.5 / system._scales.rate, 0.5 / mesh.rho)
-        self.horizon = system.horizon or np.log(10 / system.tolerance) / mesh.rho
+        self.accuracy, self.onset = system.tolerance / 30, Schedule.onset_for(system._scales.rate, mesh.rho)
+        self.horizon = max(system.horizon or 0, np.log(10 / system.tolerance) / mesh.rho)
         self.times = self.onset * np.expm1(np.linspace(0, np.log1p(self.horizon / self.onset), SNAPSHOTS))
         self.rates, self.blocks = np.empty(mesh.shape), np.empty((*mesh.shape, mesh.shape[1]))
         self.snapshots: list[Array] = []

@@ -55,13 +55,13 @@ class Walk:
         self.system, self.target, mesh = system, target, system._base
         self.began = time.perf_counter()
         self.sliding = Symmetries(mesh) if target._solved.coarse_slow.neutral else None
-        rho, onset = mesh.rho, min(3.5 / system._scales.rate, 0.5 / mesh.rho)
+        rho, onset = mesh.rho, Schedule.onset_for(system._scales.rate, mesh.rho)
         horizon = system.horizon or float(np.clip(7 / target.decay_rate + 20 * onset, 6 / rho, 60 / rho))
         # A coarse grid serves here, as long as it differs enough from the user's to estimate that one's error.
         intervals = 24 if 8 < (system.intervals or 0) < 16 else 12
         self._first = Schedule(onset, rho, system.horizon or float(f"{horizon:.2g}"))
         #: The grid on which a fold or a failure is believed.
-        self.fine_intervals = 48 if mesh.space.domain.dimension == 1 else 40
+        self.fine_intervals = max(48 if mesh.space.domain.dimension == 1 else 40, system.intervals or 0)
         self._start, self._layout = start, layout
         self.progress = Progress(self._first, intervals)
         self.restart(intervals)
@@ -81,7 +81,8 @@ class Walk:
         self.solved = False
 
     def _problem(self) -> PathProblem:
-        solver = Direct() if is_direct(self.system, self.course.mesh) else Sweeps()
+        fell_back = hasattr(self, "problem") and isinstance(self.problem.preconditioner, Direct)
+        solver = Direct() if fell_back or is_direct(self.system, self.course.mesh) else Sweeps()
         return PathProblem(self.course, self.progress.schedule, self.progress.intervals, solver)
 
     def tally(self, problem: PathProblem) -> None:
@@ -92,7 +93,7 @@ class Walk:
 
     def arrive(self) -> bool:
         """Walks to share 1, or as far as possible. Every step is kept in the journal."""
-        key = "walk", self._start, self.target._solved.root.u, self.progress.intervals
+        key = "walk", self._start, self.target._solved.root.u, self._first, self.progress.intervals
         journal, world = self.system._journal, self.course.layout.world
         if self.progress.status == "arrived":
             return True
@@ -255,8 +256,11 @@ class Walk:
             self.tally(self.problem)
             if not failure and self.problem.leaps_late(self.u):
                 return "the path lingers at another steady state"
-            if failure or self.problem.miss(self.u) <= (10 if self.sliding else 1) * AT_LAST:
+            if failure:
                 return failure
+            miss, tail = self.problem.miss(self.u), np.exp(-self.course.mesh.rho * self.progress.schedule.horizon)
+            if miss <= (10 if self.sliding else 1) * AT_LAST and miss * tail <= self.system.tolerance / 10:
+                return ""
             if not self._lengthen(self.u):
                 return "the path does not end at the target, however long the horizon"
 

@@ -1,4 +1,4 @@
-"""Refinement studies of a path's value."""
+"""Refinement studies of the value of a steady state or a path."""
 
 from __future__ import annotations
 
@@ -7,70 +7,114 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from vegfire.discrete.domain import Box
+from vegfire.discrete.domain import Box, Domain
+from vegfire.discrete.landscape import Landscape
 from vegfire.discrete.system import CanonicalSystem
-from vegfire.errors import InputError
-from vegfire.paths.canonical import require_planner
+from vegfire.errors import InputError, SolverError
+from vegfire.paths.canonical import is_at, require_planner, require_target
 from vegfire.paths.schedule import regular
 from vegfire.policy.ranking import canonical_path
 from vegfire.ranks import say
 from vegfire.steady.sources import Source, landscape, steady_state
+from vegfire.steady.state import SteadyState
 
 
 @dataclass(frozen=True)
 class Convergence:
     """`order` has the observed orders in "space" and "time", each None if the differences do not shrink steadily.
-    `value` is extrapolated in both, and is None if a level failed. A level's "value" is the time scheme's own, whose
-    order shows cleanly; its "corrected_value" is what a path reports."""
+
+    `value` is extrapolated in both, and is None if a level failed. `horizon_change` is the most that a longer horizon
+    changed it. A level's "value" is the time scheme's own, whose order shows cleanly; its "corrected_value" is what a
+    path reports.
+    """
 
     levels: list[dict[str, Any]]
     order: dict[str, float | None]
     value: float | None
     value_error: float | None
+    horizon_change: float | None
+    defect_holds: bool
 
 
-def converge(system: CanonicalSystem, start: Source, target: Source, levels: int = 3) -> Convergence:
-    """Halves the time intervals `levels` - 1 times on the first mesh, and the cells as often on the first time grid."""
-    require_planner(system)
+def converge(system: CanonicalSystem, start: Source, target: Source | None = None, levels: int = 3) -> Convergence:
+    """Refines the cells, the time intervals and the horizon, each by itself and `levels` - 1 times by a factor of 2.
+
+    Without a `target`, or if it is the start, the study is of that steady state, in space alone.
+    """
     if levels < 3:
         raise InputError(f"an order takes at least 3 levels, not {levels}")
-    domain, intervals = system._domain, system.intervals or 24
-    if isinstance(domain, Box) and system._asked.automatic and system._asked.degree is None:
-        domain = system._search_box.refined(0.75)  # on the default mesh the differences would soon be rounding errors
-    domains = [domain]
+    origin = landscape(system, start)
+    state = steady_state(system, origin if target is None else target)
+    steady = target is None or is_at(origin._on_both(system, system._other), state)
+    domains = [system._domain]
+    if isinstance(domains[0], Box) and system._asked.automatic and system._asked.degree is None:
+        domains = [domains[0].refined(0.55)]  # on the default mesh the differences would soon be rounding errors
     while len(domains) < levels:
         domains.append(domains[-1].refined())
-    system._on(domains[-1], intervals)._require_memory(paths=True)
-    origin, state, horizon = landscape(system, start), steady_state(system, target), system.horizon
-    plan = [("time", domain, intervals * 2**k) for k in range(levels)] + [("space", x, intervals) for x in domains[1:]]
-    rows: list[dict[str, Any]] = []
-    for refined, mesh, count in plan:
-        level = system._on(mesh, count)
-        level.horizon, level.tolerance = horizon, min(system.tolerance, 1e-7)
-        path = canonical_path(level, origin, state)
-        rows.append({"refined": refined if rows else "none", "nodes": len(level.points), "intervals": count})
-        rows[-1] |= {"cells": mesh.cells if isinstance(mesh, Box) else len(mesh.cells), "degree": mesh.degree}
-        value = None if path.value is None else path.value - path._outcome.details["time_correction"]
-        rows[-1] |= {
-            "status": path.status,
-            "value": value,
-            "corrected_value": path.value,
-            "target_value": path.target.value,
-        }
-        if value is None:
-            return Convergence(rows, {"space": None, "time": None}, None, None)
-        say(f"{len(level.points):,} nodes, {count} intervals: J = {value:.9g}")
-        horizon = horizon or float(path.times[-1])
-    values = [row["value"] for row in rows]
-    ratio = (regular(rows[levels - 1]["intervals"]) / regular(rows[levels - 3]["intervals"])) ** 0.5
-    time, space = _extrapolate(values[:levels], ratio), _extrapolate([values[0], *values[levels:]], 2)
-    return Convergence(rows, {"space": space[0], "time": time[0]}, space[1] + time[1] - values[0], space[2] + time[2])
+    if not steady:
+        require_planner(system._on(domains[-1]))
+        require_target(state)
+    study, count = _Study(system, None if steady else origin, state), system.intervals or 24
+    try:
+        space = [study.level("space" if k else "none", domain, count) for k, domain in enumerate(domains)]
+        time, horizon = space[:1], []
+        if not steady:
+            time += [study.level("time", domains[0], count * 2**k) for k in range(1, levels)]
+            horizon = [study.level("horizon", domains[0], time[-1]["intervals"], 2**k) for k in range(1, levels)]
+    except SolverError:
+        return Convergence(study.rows, {"space": None, "time": None}, None, None, None, study.defect_holds)
+    order, value, error = _extrapolate([row["value"] for row in space], 2)
+    if steady:
+        return Convergence(study.rows, {"space": order, "time": None}, value, error, None, study.defect_holds)
+    ratio = (regular(time[-1]["intervals"]) / regular(time[-3]["intervals"])) ** 0.5
+    in_time = _extrapolate([row["value"] for row in time], ratio)
+    change = max(abs(row["corrected_value"] - time[-1]["corrected_value"]) for row in horizon)
+    value, error = value + in_time[1] - space[0]["value"], error + in_time[2] + change
+    return Convergence(study.rows, {"space": order, "time": in_time[0]}, value, error, change, study.defect_holds)
+
+
+class _Study:
+    def __init__(self, system: CanonicalSystem, start: Landscape | None, target: SteadyState) -> None:
+        self.system, self.start, self.target, self.horizon = system, start, target, system.horizon
+        self.rows: list[dict[str, Any]] = []
+
+    @property
+    def defect_holds(self) -> bool:
+        return len({row["defect"] for row in self.rows}) == 1
+
+    def level(self, refined: str, domain: Domain, intervals: int, longer: int = 1) -> dict[str, Any]:
+        """Adds a row, and raises if it failed."""
+        system = self.system._on(domain, intervals)
+        system.horizon, system.tolerance = self.horizon and longer * self.horizon, min(system.tolerance, 1e-7)
+        cells = domain.cells if isinstance(domain, Box) else len(domain.cells)
+        row: dict[str, Any] = {"refined": refined, "nodes": len(system.points), "cells": cells, "degree": domain.degree}
+        row |= {"status": "converged", "value": None, "defect": None}
+        self.rows.append(row)
+        try:
+            state = steady_state(system, self.target)
+            row |= {"defect": state.defect, "margin": state.margin, "target_value": state.value}
+            row |= {"value": state.value} if self.start is None else self._path(system, self.start, state)
+        except SolverError as error:
+            row["status"] = str(error)
+            raise
+        say(f"{row['nodes']:,} nodes, refined in {refined}: J = {row['value']:.10g}, defect {row['defect']}")
+        return row
+
+    def _path(self, system: CanonicalSystem, start: Landscape, state: SteadyState) -> dict[str, Any]:
+        if state.defect:
+            raise SolverError(f"on this mesh the target has defect {state.defect}")
+        path = canonical_path(system, start, state)
+        if path.value is None:
+            raise SolverError(path.status)
+        self.horizon = self.horizon if len(self.rows) > 1 else float(path.times[-1])
+        values = {"value": path.value - path._outcome.details["time_correction"], "corrected_value": path.value}
+        return values | {"intervals": system.intervals, "horizon": float(f"{path.times[-1]:.10g}")}
 
 
 def _extrapolate(values: Sequence[float], ratio: float) -> tuple[float | None, float, float]:
     """The observed order, the limit, and a bound on its error: the size of the last correction."""
     before, last = values[-2] - values[-3], values[-1] - values[-2]
-    if before * last <= 0 or abs(last) > 0.9 * abs(before) or abs(last) < 1e-10 * abs(values[-1]):
+    if before * last <= 0 or abs(last) > 0.9 * abs(before) or abs(last) < 1e-12 * abs(values[-1]):
         return None, values[-1], abs(last)
     correction = last / (before / last - 1)
     return math.log(before / last) / math.log(ratio), values[-1] + correction, abs(correction)

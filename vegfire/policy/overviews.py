@@ -39,6 +39,8 @@ def policy_map(
     its `lead` over the next best. The other arguments are those of `discover`."""
     require_planner(system)
     name = system.model.parameter_name(vary)
+    if name in system._parameters.maps:
+        raise InputError(f"parameter {name} varies in space, so it cannot be the one that is swept")
     models = [system.model.replace(**{name: value}) for value in values]
     apart = system._layout.space.size == 1 and len(values) >= system.comm.size
 

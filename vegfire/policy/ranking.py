@@ -33,6 +33,7 @@ def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Sourc
     Mirror images of a target are added where the start tells them apart, and so is staying at a steady start.
     """
     require_planner(system)
+    targets = [targets] if isinstance(targets, str) else targets
     origin, states = landscape(system, start), [steady_state(system, target) for target in targets]
     for state in states:
         require_target(state)

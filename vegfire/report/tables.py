@@ -65,8 +65,11 @@ def tables(summary: Record) -> Iterator[Table]:
         header = ["Regime", "Flat state", "Best lasting state found", "From the start", "Outcome"]
         yield _table("comparison", "The value J under each regime", header, cells)
     if rows := summary.get("levels"):
-        cells = [[x["refined"], x["nodes"], x["intervals"], number(x["value"], 10), x["status"]] for x in rows]
-        yield _table("convergence", "Levels", ["Refined in", "Nodes", "Intervals", "J", "Outcome"], cells)
+        keys = "refined", "nodes", "intervals", "horizon", "defect"
+        cells = [[*(x.get(key, "") for key in keys), number(x["value"], 10), x["status"]] for x in rows]
+        yield _table(
+            "convergence", "Levels", ["Refined in", "Nodes", "Intervals", "Horizon", "Defect", "J", "Outcome"], cells
+        )
 
 
 def _path(path: Record) -> list[Any]:

@@ -124,8 +124,9 @@ def convergence_figure(summary: Record) -> Figure:
     levels = _needed([row for row in summary.get("levels", []) if row["value"] is not None], "refinement levels")
     value = summary.get("value")
     title = "" if value is None else f"Extrapolated J = {estimate(value, summary.get('value_error'))}"
-    sheet = Sheet(2, 2, (2.6, 1.6), (1.1, 0.55), (1.05, 0.25, 0.5, 0.35), title)
-    for column, (kind, key, name) in enumerate((("time", "intervals", "time intervals"), ("space", "nodes", "nodes"))):
+    kinds = [x for x in (("space", "nodes", "nodes"), ("time", "intervals", "time intervals")) if x[1] in levels[0]]
+    sheet = Sheet(2, len(kinds), (2.6, 1.6), (1.1, 0.55), (1.05, 0.25, 0.5, 0.35), title)
+    for column, (kind, key, name) in enumerate(kinds):
         rows = [row for row in levels if row["refined"] in ("none", kind)]
         x, y, order = _column(rows, key), _column(rows, "value"), summary.get("order", {}).get(kind)
         heading = f"in {kind}: " + ("no steady order" if order is None else f"order {order:.2f}")

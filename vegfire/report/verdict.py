@@ -118,8 +118,10 @@ def _overviews(summary: Record) -> Iterator[str]:
         yield f"The value J from the start, by regime: {', '.join(worth)}."
     if summary.get("levels") and summary.get("value") is not None:
         limit = estimate(summary["value"], summary["value_error"])
-        yield f"Extrapolated in space and time, the path is worth J = {limit}."
+        yield f"Extrapolated to a perfect grid, J = {limit}."
         for name, order in summary["order"].items():
+            if name == "time" and "intervals" not in summary["levels"][0]:
+                continue  # a steady state
             yield f"In {name}, " + (
                 "no steady order shows." if order is None else f"the observed order is {order:.2f}."
             )

@@ -27,7 +27,7 @@ from vegfire.runs.records import path_id
 from vegfire.runs.saving import Collection
 from vegfire.steady.diagram import diagram, dispersion, traced
 from vegfire.steady.discovery import discover
-from vegfire.steady.sources import Named, landscape, steady_state
+from vegfire.steady.sources import landscape, steady_state
 
 Job = Callable[[Collection], bool]
 
@@ -47,7 +47,7 @@ EMPTY: dict[str, dict[str, Any]] = {
 
 def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[CanonicalSystem, Job]:
     """The job, and the system that its results live on."""
-    if options.command in ("solve", "path", "skiba", "converge", "sweep"):
+    if options.command in ("solve", "path", "skiba", "sweep"):
         require_planner(system)
     if options.command == "diagram":
         system = traced(system)
@@ -62,9 +62,8 @@ def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     start = _start(system, study, options)
 
     def job(out: Collection) -> bool:
-        # A start with costates may be a steady state, and staying there then has to be among the paths.
-        own = isinstance(start, Named) or start._on(system._base).shape == system._base.shape
-        states = discover(system, guesses=[start] * own, **asdict(study.search))
+        # The start is a guess too: it may be steady, and if not it tends to relax to a target that it can reach.
+        states = discover(system, guesses=[start], **asdict(study.search))
         out.add(states)
         contest = Contest(system, start, states)
         out.add(contest.images)
@@ -179,7 +178,8 @@ def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _converge(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start, target = _start(system, study, options), landscape(system, options.target)
+    start = landscape(system, options.guess) if options.guess else _start(system, study, options)
+    target = options.target and landscape(system, options.target)
 
     def job(out: Collection) -> bool:
         out.add(result := converge(system, start, target, options.levels))

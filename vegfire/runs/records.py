@@ -21,6 +21,8 @@ from vegfire.steady.state import SteadyState
 def of_state(state: SteadyState) -> dict[str, Any]:
     names = ("id", "value", "value_error", "profit", "defect", "flat", "mean", "margin", "decay_rate", "origin")
     record = {name: getattr(state, name) for name in names} | {"active_bounds": state.active_bounds}
+    record |= {"defect_certain": state.defect_certain, "defect_on_other_mesh": state._solved.other_defect}
+    record["margin_error"] = state._solved.margin_error
     return record if state.system.model.regime == "social" else record | {"stable": state.defect == 0}
 
 

@@ -20,13 +20,13 @@ from vegfire.files.result import FORMAT_VERSION, read_json
 from vegfire.files.study import Study, resolve_state
 from vegfire.ranks import on_root, say, warn
 from vegfire.runs import jobs, records
+from vegfire.runs.cautions import cautions, space_error
 from vegfire.runs.saving import Collection
 from vegfire.runs.setup import read_study, system_of
 from vegfire.stack import MPI
 
 #: How often a mesh of vegfire's own choosing is refined to meet the tolerance, by dimension.
 REFINEMENTS = {1: 3, 2: 1}
-_ADVICE = "use more cells or intervals"
 #: Options that do not change what is computed.
 _PRESENTATION = ("out", "json", "quiet", "overwrite", "figures", "plot", "study", "set")
 
@@ -88,17 +88,14 @@ class Run:
         for refinements in range(allowed + 1):
             if refinements >= done:
                 out, status = self._attempt(system)
-                error = _space_error(out.summary)
+                error = space_error(plain(out.summary))
                 if error <= system.tolerance or refinements == allowed or self.options.command == "diagram":
                     break
                 say(f"the mesh's error, {error:.1e} of the value, is above the tolerance; refining it")
                 on_root(self.comm, lambda k=refinements: self._held[0].start_over(refinements=k + 1))  # type: ignore[misc]
             system = system.refined(1.5)
-        best = out.summary.get("best")
-        if best and (best["value_error"] or 0) > system.tolerance * best["value_size"]:
-            warn(f"the best value's estimated error, {best['value_error']:.2g}, is above the tolerance; {_ADVICE}")
-        if best and best.get("undershoot", 0) > 0.01:
-            warn(f"on the best path a state dips under its lower bound by over 1% of its scale; {_ADVICE}")
+        for caution in cautions(plain(out.summary), system.tolerance) if self.options.command != "diagram" else ():
+            warn(caution)
         out.summary = (
             jobs.EMPTY[self.options.command] | out.summary | {"status": status, "arguments": _arguments(self.options)}
         )
@@ -130,14 +127,6 @@ class Run:
 
     def _all_notes(self) -> list[str]:
         return list(dict.fromkeys(note for notes in self.comm.allgather(self.notes) for note in notes))
-
-
-def _space_error(summary: dict[str, Any]) -> float:
-    """The relative error that the mesh causes in what the user will act on: the best path, or else the best state."""
-    if best := summary.get("best"):
-        return (best["space_error"] or 0) / (best["value_size"] or 1)
-    states = [] if summary.get("paths") else summary.get("states", [])[:1]
-    return max(((state["value_error"] or 0) / (abs(state["value"]) + 1e-6) for state in states), default=0.0)
 
 
 def _states(study: Study, options: Namespace) -> Iterator[str]:

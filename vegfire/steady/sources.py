@@ -180,6 +180,8 @@ def _from_fields(system: CanonicalSystem, fields: Mapping[str, Any]) -> Landscap
         lower = system.model.states[name].lower if name in system.model.states else -math.inf
         if not (np.isfinite(given) & np.greater_equal(given, lower)).all():
             raise InputError(f"{name} must be finite" + f" and at least {lower:g}" * math.isfinite(lower))
-        return np.broadcast_to(np.asarray(values, float), len(points))
+        if np.size(values) not in (1, len(points)):
+            raise InputError(f"{name} must give one value for each of the points, which come as (n, dimension)")
+        return np.broadcast_to(np.ravel(values).astype(float), len(points))
 
     return Sampled("the given fields", lambda points: np.stack([column(name, points) for name in names], -1))

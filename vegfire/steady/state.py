@@ -46,6 +46,10 @@ class _Solved:
     fine: Array
     slow: Spectrum
     value_error: float
+    #: The part of that error which comes from maps between the nodes.
+    unseen: float
+    other_defect: int | None
+    margin_error: float
 
 
 class SteadyState(Landscape):
@@ -57,6 +61,8 @@ class SteadyState(Landscape):
         self.profit = mesh.profit(solved.fine)
         self.value, self.value_error = self.profit / mesh.rho, solved.value_error
         self.defect, self.margin, self.decay_rate = solved.slow.defect, solved.slow.margin, solved.slow.decay_rate
+        #: Whether a second mesh gives the same defect, and the nearest eigenvalue is larger than its own error.
+        self.defect_certain = solved.other_defect == self.defect and solved.margin_error < self.margin
         self.flat = mesh.is_flat(solved.fine)
         self.mean = dict(zip(mesh.names, (mesh.space.mean(solved.fine) * mesh.scale).tolist(), strict=True))
 
@@ -132,14 +138,22 @@ def _solve(system: CanonicalSystem, root: Root) -> _Solved:
     other = system._other
     with stage("Steady state"):
         attempt = polish(other, interpolation(base.space, other.space) @ root.u, base)
-    values = base.profit(root.u) / base.rho, other.profit(attempt.u) / base.rho
-    if mesh is base:
-        error = system._space_error(values[0] - values[1]) if attempt else np.nan
-        return _Solved(root, coarse, root.u, coarse, error)
-    if not attempt:
+    if mesh is not base and not attempt:
         raise SolverError(f"it exists on the search mesh, but on the study's mesh {attempt.failure}")
-    if mesh.norm(attempt.u - interpolation(base.space, mesh.space) @ root.u) > 0.5:
+    found = bool(attempt) and other.norm(attempt.u - interpolation(base.space, other.space) @ root.u) < 0.5
+    if mesh is not base and not found:
         raise SolverError("it exists on the search mesh, but on the study's mesh Newton's method left it")
+    unseen = system._unseen.of_maps(root.u)
+    if not found:
+        return _Solved(root, coarse, root.u, coarse, np.nan, unseen, None, np.nan)
+    error = system._space_error((base.profit(root.u) - other.profit(attempt.u)) / base.rho) + unseen
     with stage("Defect"):
-        slow = refine(coarse, base, mesh, attempt.u)
-    return _Solved(root, coarse, attempt.u, slow, system._space_error(values[0] - values[1]))
+        # A mesh that the user made very coarse can move any eigenvalue, so its check counts afresh where that is cheap.
+        afresh = mesh is base and (other.shape[0] < 1000 or (other.uniform and other.is_flat(attempt.u)))
+        slow = spectrum(other, attempt.u) if afresh else refine(coarse, base, other, attempt.u)
+    own, second = (coarse, slow) if mesh is base else (slow, coarse)
+    nearest = int(np.argmin(abs(own.edges)))
+    change = abs(own.edges[nearest] - second.edges[min(nearest, len(second.edges) - 1)])
+    # Modes that barely move a spot converge erratically, as the mesh pins the spot here or there.
+    margin_error = float(change * (10 if own.margin < base.rho / 50 else 2))
+    return _Solved(root, coarse, root.u if mesh is base else attempt.u, own, error, unseen, second.defect, margin_error)

@@ -1,0 +1,57 @@
+"""What a user has to know before quoting the numbers of a summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+_ADVICE = "use more cells or intervals"
+#: Errors under this are rounding, however small the value.
+_NEGLIGIBLE = 1e-12
+
+
+def _headline(summary: dict[str, Any]) -> dict[str, Any] | None:
+    """What the user will act on: the best path, or without paths the best state."""
+    return summary.get("best") or (None if summary.get("paths") else next(iter(summary.get("states", [])), None))
+
+
+def _relative(record: dict[str, Any] | None, error: str) -> float:
+    if record is None or not (size := record.get(error, record["value_error"])) or size < _NEGLIGIBLE:
+        return 0.0
+    return float(size / max(record.get("value_size", abs(record["value"])), _NEGLIGIBLE))
+
+
+def space_error(summary: dict[str, Any]) -> float:
+    """The relative error that the mesh causes in the headline value."""
+    return _relative(_headline(summary), "space_error")
+
+
+def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
+    headline, best, states = _headline(summary), summary.get("best"), summary.get("states", [])
+    if headline and _relative(headline, "value_error") > tolerance:
+        error = headline["value_error"]
+        yield f"the estimated error of {headline['id']}, {error:.2g}, is above the tolerance; {_ADVICE}"
+    for state in (x for x in states if not x["defect_certain"]):
+        other = state["defect_on_other_mesh"]
+        if other is None:
+            cause = "the state was not found on a second mesh"
+        elif other != state["defect"]:
+            cause = f"it is {other} on a second mesh"
+        else:
+            cause = (
+                f"it rests on an eigenvalue of {state['margin']:.1g}, whose error may be {state['margin_error']:.1g}"
+            )
+        yield f"the defect {state['defect']} of {state['id']} is uncertain: {cause}"
+    if summary.get("defect_holds") is False:
+        yield "the defect changes from mesh to mesh"
+    if not best:
+        return
+    for path in summary["paths"][1:] if "skiba" not in summary else ():
+        if path["value"] is not None and best["value"] - path["value"] <= sum(
+            x["value_error"] or 0 for x in (best, path)
+        ):
+            yield f"the paths to {best['target']} and {path['target']} differ by less than their errors"
+    if best.get("undershoot", 0) > 0.01:
+        yield f"on the best path a state dips under its lower bound by over 1% of its scale; {_ADVICE}"
+    if best.get("stays") and (defect := next(x["defect"] for x in states if x["id"] == best["target"])):
+        yield f"staying is the best found, but the start has defect {defect}, so a better path may well exist"
