@@ -1,7 +1,10 @@
 """Models for the tests, written through the public interface."""
 
+import numpy as np
+
 import vegfire
 from vegfire import Control, Model, State
+from vegfire.files.formula import Formula
 
 
 class LinearQuadratic(Model):
@@ -47,3 +50,31 @@ class FoodChain(Model):
 class DerivedVegetation(vegfire.Vegetation):
     def optimal_control(self, u, costate, p):
         return None
+
+
+class Manufactured(Model):
+    """s_t = Laplace s - s^3 + source + k, with the profit -((s - goal)^2 + k^2) / 2, on a box of side 2."""
+
+    parameters = {"source": 1.0, "goal": 1.0, "rho": 0.5}
+    states = {"s": State()}
+    controls = {"k": Control()}
+
+    def dynamics(self, u, p):
+        return {"s": p.source - u.s**3 + u.k}
+
+    def diffusion(self, p):
+        return {"s": 1.0}
+
+    def profit(self, u, p):
+        return -((u.s - p.goal) ** 2 + u.k**2) / 2
+
+    @classmethod
+    def solved(cls, dimension):
+        """The model whose steady state is s = 1 + wave / 2 with the costate 0.2 + wave / 10, and its value."""
+        wave, square = "*".join(f"cos(pi*({x} + 1)/2)" for x in "xy"[:dimension]), dimension * np.pi**2 / 4
+        s, price = f"(1 + {wave}/2)", f"(0.2 + {wave}/10)"
+        gap = f"(0.5 + 3*{s}^2)*{price} + {square / 10}*{wave}"
+        axis = (np.arange(200) + 0.5) / 100 - 1
+        points = np.stack([x.ravel() for x in np.meshgrid(*[axis] * dimension)], -1)
+        value = Formula(f"-(({gap})^2 + {price}^2)").at(points).mean()
+        return cls(source=f"{s}^3 + {square / 2}*{wave} - {price}", goal=f"{s} + {gap}"), value

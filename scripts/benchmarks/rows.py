@@ -160,6 +160,11 @@ def layouts(bench: Bench) -> Iterator[Line]:
         )
 
 
+def leaks(bench: Bench) -> Iterator[Line]:
+    early, late = json.loads(bench.timed([sys.executable, str(HERE / "leaks.py")], 1)[1])
+    yield _at_most("Memory after 1,100 continuation steps against after 100", late, early, 1.02, "MB")
+
+
 def bandwidth(bench: Bench) -> Iterator[Line]:
     rates = json.loads(bench.timed([sys.executable, str(HERE / "bandwidth.py")], 1)[1])
     for name, rate in rates.items():
@@ -167,7 +172,7 @@ def bandwidth(bench: Bench) -> Iterator[Line]:
 
 
 ROWS: dict[str, Callable[[Bench], Iterator[Line]]] = {
-    row.__name__: row for row in (startup, accuracy, large, ranks, huge, area, direct, layouts, bandwidth)
+    row.__name__: row for row in (startup, accuracy, large, ranks, huge, area, direct, layouts, leaks, bandwidth)
 }
 
 
