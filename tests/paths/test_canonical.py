@@ -141,3 +141,11 @@ def test_a_failing_preconditioner_is_replaced_with_a_message(cycle, domain, monk
     with caplog.at_level(logging.WARNING, "vegfire"):
         assert vegfire.canonical_path(system, "flat", target).value == pytest.approx(474.531, abs=0.02)
     assert "falling back" in caplog.text or MPI.COMM_WORLD.rank > 0
+
+
+def test_a_path_that_leaves_a_weak_saddle_late_is_found():
+    system = vegfire.CanonicalSystem(vegfire.Vegetation(R=18.8, rho=0.057, p=0.77), vegfire.box(7.7))
+    start = {"v": "196 + 10*cos(pi*x/3.85) + 5*sin(pi*x/7.7)", "w": 10}
+    path = vegfire.canonical_path(system, start, {"v": "200 + 180*cos(pi*x/3.85)", "w": 11})
+    assert path.converged
+    assert vegfire.simulate(system, start, "tax", path).value == pytest.approx(path.value, rel=1e-4)

@@ -8,8 +8,8 @@ import vegfire
 from vegfire.runs.cautions import cautions
 
 P0 = {"v": "600*exp(-x^2/3) + 1", "w": 13}
-#: Cells of the coarsest mesh, and a cap on the relative error of the finest, by degree.
-MESHES = {1: (6, 2e-3), 2: (3, 3e-5), 3: (3, 1e-7)}
+#: Cells of the coarsest mesh for paths, and a cap on the relative error of the finest, by degree.
+MESHES = {1: (6, 2e-3), 2: (2, 3e-5), 3: (2, 1e-7)}
 
 
 def riccati_value(dimension):
@@ -21,8 +21,8 @@ def riccati_value(dimension):
 @pytest.mark.parametrize("dimension", [1, 2])
 @pytest.mark.parametrize("degree", MESHES)
 def test_orders_against_a_manufactured_steady_state(dimension, degree):
-    (model, exact), (cells, cap) = Manufactured.solved(dimension), MESHES[degree]
-    study = vegfire.converge(vegfire.CanonicalSystem(model, vegfire.box([2] * dimension, cells, degree)), "flat")
+    (model, exact), cap = Manufactured.solved(dimension), MESHES[degree][1]
+    study = vegfire.converge(vegfire.CanonicalSystem(model, vegfire.box([2] * dimension, 6, degree)), "flat")
     errors = [abs(level["value"] / exact - 1) for level in study.levels]
     assert np.log2(errors[1] / errors[2]) == pytest.approx(2 * degree, abs=0.3)
     assert study.order["space"] == pytest.approx(2 * degree, abs=0.5)
@@ -35,7 +35,7 @@ def test_orders_against_a_manufactured_steady_state(dimension, degree):
 def test_orders_against_the_exact_linear_quadratic_path(dimension, degree):
     cells, cap = MESHES[degree]
     start = {"s": "1 + " + "*".join(f"cos(pi*({x} + 1)/2)" for x in "xy"[:dimension])}
-    system = vegfire.CanonicalSystem(LinearQuadratic(), vegfire.box([2] * dimension, cells - (degree > 1), degree))
+    system = vegfire.CanonicalSystem(LinearQuadratic(), vegfire.box([2] * dimension, cells, degree))
     study = vegfire.converge(system, start, "flat")
     assert study.order == {"space": pytest.approx(2 * degree, abs=0.5), "time": pytest.approx(2, abs=0.1)}
     assert abs(study.value - riccati_value(dimension)) < min(study.value_error, max(cap / 10, 5e-6))

@@ -26,11 +26,12 @@ from vegfire.stack import MPI
 from vegfire.steady.state import SteadyState
 
 MAX_INTERVALS = 400
+LINGERS = "no path found: from nearer the start, paths linger ever longer at another steady state"
 _REASONS = {
     "fold": "no path found: continuation in the start turns back at a fold",
     "stalled": "stalled: Newton's method fails however short the step in the start",
     "out of steps": "stalled: continuation in the start used up its steps",
-    "lingers": "no path found: from nearer the start, paths linger ever longer at another steady state",
+    "lingers": LINGERS,
     "leaves the target": "no path found: from nearer the start, paths settle at another state",
 }
 
@@ -67,12 +68,14 @@ def staying(state: SteadyState) -> Outcome:
     return Outcome(CONVERGED, 1.0, 0, 0, state.value, state.value_error, details, times, np.array([u, u]))
 
 
-def attempt(system: CanonicalSystem, starts: tuple[Array, Array], target: SteadyState, together: bool) -> Outcome:
+def attempt(
+    system: CanonicalSystem, starts: tuple[Array, Array], target: SteadyState, together: bool, patient: bool = False
+) -> Outcome:
     """`starts` is the start on the search mesh and on the other mesh. Unless `together`, this rank works alone."""
     if is_at(starts, target):
         return staying(target)
     s, layout = system._base.states, Layout.slabs(system.comm if together else MPI.COMM_SELF)
-    return complete(system, Walk(system, target, starts[0][:, :s], layout), starts[1][:, :s], together)
+    return complete(system, Walk(system, target, starts[0][:, :s], layout, patient), starts[1][:, :s], together)
 
 
 def complete(system: CanonicalSystem, walk: Walk, start: Array, together: bool) -> Outcome:

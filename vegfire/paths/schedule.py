@@ -20,11 +20,13 @@ ONSET = 3.5
 @storable
 @dataclass(frozen=True)
 class Schedule:
-    """Intervals grow in proportion to t + `onset`, and faster once discounting has made errors cheap."""
+    """Intervals grow in proportion to t + `onset`, and faster once discounting has made errors cheap, unless the
+    grid is to be `patient` and follow what happens late."""
 
     onset: float
     rho: float
     horizon: float
+    patient: bool = False
 
     @classmethod
     def onset_for(cls, rate: float, rho: float) -> float:
@@ -37,7 +39,7 @@ class Schedule:
 
     def grid(self, intervals: int, comm: Comm) -> TimeGrid:
         t = self.onset * np.expm1(np.linspace(0, np.log1p(self.horizon / self.onset), 2001))
-        density = 0.15 + np.exp(-self.rho * (t[1:] + t[:-1]) / 4)
+        density = (3 if self.patient else 0.15) + np.exp(-self.rho * (t[1:] + t[:-1]) / 4)
         progress = np.r_[0, np.cumsum(density)] / density.sum()
         lengths = np.diff(np.interp(np.r_[0, np.arange(intervals) + FIRST] / regular(intervals), progress, t))
         return TimeGrid(1 / lengths, np.r_[1, self.damping(lengths[1:])], comm)

@@ -51,7 +51,10 @@ class Progress:
 class Walk:
     """The paths to `target` from the states on the segment from `origin` (share 0) to `start` (share 1)."""
 
-    def __init__(self, system: CanonicalSystem, target: SteadyState, start: Array, layout: Layout) -> None:
+    def __init__(
+        self, system: CanonicalSystem, target: SteadyState, start: Array, layout: Layout, patient: bool = False
+    ) -> None:
+        """A `patient` walk has a grid that is fine throughout, for paths that leave a weak saddle late."""
         self.system, self.target, mesh = system, target, system._base
         self.began = time.perf_counter()
         self.sliding = Symmetries(mesh) if target._solved.coarse_slow.neutral else None
@@ -59,9 +62,11 @@ class Walk:
         horizon = system.horizon or float(np.clip(7 / target.decay_rate + 20 * onset, 6 / rho, 60 / rho))
         # A coarse grid serves here, as long as it differs enough from the user's to estimate that one's error.
         intervals = 24 if 8 < (system.intervals or 0) < 16 else 12
-        self._first = Schedule(onset, rho, system.horizon or float(f"{horizon:.2g}"))
+        self._first = Schedule(onset, rho, system.horizon or float(f"{horizon:.2g}"), patient)
         #: The grid on which a fold or a failure is believed.
         self.fine_intervals = max(48 if mesh.space.domain.dimension == 1 else 40, system.intervals or 0)
+        if patient:
+            intervals = self.fine_intervals = 2 * self.fine_intervals
         self._start, self._layout = start, layout
         self.progress = Progress(self._first, intervals)
         self.restart(intervals)

@@ -10,7 +10,7 @@ from vegfire.discrete.landscape import Landscape
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import SolverError
-from vegfire.paths.canonical import attempt, is_at, require_planner, require_target, staying
+from vegfire.paths.canonical import LINGERS, attempt, is_at, require_planner, require_target, staying
 from vegfire.paths.path import CanonicalPath, Outcome
 from vegfire.ranks import say, spread
 from vegfire.steady.problem import polish
@@ -24,7 +24,11 @@ def canonical_path(system: CanonicalSystem, start: Source, target: Source) -> Ca
     require_planner(system)
     origin, state = landscape(system, start), steady_state(system, target)
     require_target(state)
-    return CanonicalPath(system, origin, state, attempt(system, origin._on_both(system, system._other), state, True))
+    starts = origin._on_both(system, system._other)
+    outcome = attempt(system, starts, state, together=True)
+    if outcome.status == LINGERS:
+        outcome = attempt(system, starts, state, together=True, patient=True)
+    return CanonicalPath(system, origin, state, outcome)
 
 
 def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> list[CanonicalPath]:
@@ -86,24 +90,37 @@ class Contest:
         return images
 
     def paths(self, wanted: Callable[[SteadyState], bool] = lambda _: True) -> Iterator[CanonicalPath]:
-        """As they are finished. On a mesh that every rank holds whole, each rank takes paths of its own, which beats
-        sharing one; a mesh that is split takes all ranks for each path."""
-        system, targets = self.system, [target for target in self.targets if wanted(target)]
-        if self._home in targets:
-            targets.remove(self._home)
-            yield CanonicalPath(system, self.start, self._home, staying(self._home))
+        """As they converge, and the failed ones last. If all fail, the two that came farthest get a patient grid."""
+        targets = [target for target in self.targets if wanted(target) and target is not self._home]
+        if self._home is not None and wanted(self._home):
+            yield CanonicalPath(self.system, self.start, self._home, staying(self._home))
+        failed = []
+        for path in self._attempts(targets, patient=False):
+            if path.converged:
+                yield path
+            else:
+                failed.append(path)
+        if len(failed) == sum(target is not self._home or not target.defect for target in self.targets):
+            failed.sort(key=lambda path: -round(path.reached, 3))
+            failed[:2] = self._attempts([path.target for path in failed[:2]], patient=True)
+        yield from failed
+
+    def _attempts(self, targets: Sequence[SteadyState], patient: bool) -> Iterator[CanonicalPath]:
+        """On a mesh that every rank holds whole, each rank takes paths of its own, which beats sharing one; a mesh that
+        is split takes all ranks for each path."""
+        system = self.system
         size = system.comm.size
         apart = system._layout.space.size == 1 and len(targets) > 1 and system.method != "direct"
         apart = apart and system._fine.shape[0] < 20_000 and not system._time_slabs
         count = (1 if size == 1 else 3 * size) if apart else 1
 
         def outcome(target: SteadyState) -> Outcome:
-            result = attempt(system, self._starts, target, together=not apart)
+            result = attempt(system, self._starts, target, not apart, patient)
             say(f"path to {target.id}: " + (result.status if result.value is None else f"J = {result.value:.6g}"))
             return result
 
         def kept(target: SteadyState) -> Outcome:
-            key = "path", system._fine.shape, self._starts[0], np.asarray(target._solved.root.u)
+            key = "path", patient, system._fine.shape, self._starts[0], np.asarray(target._solved.root.u)
             return system._journal.once(key, lambda: outcome(target)) if count > 1 else outcome(target)
 
         for first in range(0, len(targets), count):
