@@ -57,7 +57,7 @@ def main() -> None:
         outcome, line = draw(seed)
         outcomes.append(outcome)
         print(f"{line}  [{outcome}, {time.perf_counter() - began:.0f} s]", flush=True)
-    outcomes = comm.reduce(outcomes)
+    outcomes = comm.allreduce(outcomes)
     if comm.rank == 0:
         print("\n".join(f"{number:3}  {outcome}" for outcome, number in collections.Counter(outcomes).most_common()))
 

@@ -66,7 +66,7 @@ def _triangle(land: Land, points: Array) -> tuple[Array, Index]:
     """The same for triangles, read off the nodes that lie in the largest one."""
     from scipy.spatial import Delaunay
 
-    corners = land.vertices[land.cells[land._areas().argmax()]]
+    corners = land.vertices[land.cells[land.areas().argmax()]]
     two = (points - corners[0]) @ np.linalg.inv(corners[1:] - corners[0])
     weights = np.c_[1 - two.sum(1), two]
     weights = weights[weights.min(1) > -1e-6]
