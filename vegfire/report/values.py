@@ -133,6 +133,8 @@ def convergence_figure(summary: Record) -> Figure:
         top, bottom = sheet.panel(0, column, name, "value J", heading), sheet.panel(1, column, name, "change in J")
         top.plot(x, y, "o-", color=BLUE, ms=4)
         top.yaxis.set_major_locator(MaxNLocator(4))
+        if np.ptp(y) < 1e-8 * abs(y[0]):  # ticks through rounding errors would need a dozen digits
+            top.set_ylim(*(y[0] + np.array([-1e-5, 1e-5]) * abs(y[0])))
         change = abs(np.diff(y))
         if (change > 0).any():
             bottom.semilogy(x[1:][change > 0], change[change > 0], "o-", color=RED, ms=4)
