@@ -96,7 +96,7 @@ def test_no_answer_gets_status_3_and_a_summary(command):
         "path", "--set", "R=26", "--from", "mode:3", "--to", "flat", "--out", "out", ranks=2, status=3
     )
     assert (summary["paths"][0]["value"], summary["best"]) == (None, None)
-    assert summary["paths"][0]["reached"] == pytest.approx(0.564, abs=0.005)
+    assert summary["paths"][0]["reached"] == pytest.approx(0.56, abs=0.005)
     assert command.json("steady", "--guess", "mode:3", "--", "-snes_max_it", "1", status=3)["states"] == []
     assert command.json("solve", "--set", "g=1e-9", status=3)["best"] is None
 

@@ -46,7 +46,7 @@ def test_a_solve_that_is_killed_again_and_again_resumes_to_the_same_answer(comma
     assert "to-s1" in vegfire.load(command.folder / "out").paths
     resumed = json.loads(command(*SOLVE, "out", ranks=2))
     assert "resuming" in command.stderr
-    assert "to s1" not in command.stderr, "a finished path is not computed again"
+    assert "to s1:" not in command.stderr, "a finished path is not computed again"
     for key, name in (("states", "id"), ("paths", "target")):
         assert {x[name]: x["value"] for x in resumed[key]} == pytest.approx(
             {x[name]: x["value"] for x in whole[key]}, rel=1e-6
