@@ -139,6 +139,7 @@ ROWS = [
         0.56,
         0.01,
         "None",
+        on_paper_mesh=False,
     ),
     Row(
         "Largest shadow price from flat to p0, R = 10",
