@@ -63,26 +63,31 @@ class TimeMultigrid:
         return z
 
     def _sweep(self, r: Array) -> Array:
-        """Symmetric block Gauss-Seidel. With D an interval's matrix, its coupling to a neighbour is
-        (1 - theta) / theta D - mass / (theta dt), so no product with the Jacobian is needed."""
+        """Symmetric block Gauss-Seidel within each slab, all slabs at once. Neighbouring slabs set out towards each
+        other, and trade their last intervals before they turn back.
+
+        With D an interval's matrix, its coupling to a neighbour is (1 - theta) / theta D - mass / (theta dt), so no
+        product with the Jacobian is needed.
+        """
         grid, weigh = self.operator.grid, self.operator.diffusion.weigh
         theta = grid.theta[grid.own]
         pull, lag = grid.rates[grid.own] / theta, (1 - theta) / theta
-        forward = np.arange(r.shape[2]) < self.operator.states
-        z, handed = np.empty(r.shape), np.zeros(r.shape[1:])
+        onward = grid.later is not None and grid.comm.rank % 2 == 0
+        way = 1 if onward else -1
+        # The unknowns that an interval hands to the next on the way out; the others travel on the way back.
+        outbound = (np.arange(r.shape[2]) < self.operator.states) == onward
+        order, z, handed = range(grid.count)[::way], np.empty(r.shape), np.zeros(r.shape[1:])
         with _SWEEP:
-            if grid.later is not None:
-                grid.comm.Recv(handed, grid.later, 3)
-            for k in reversed(range(grid.count)):
+            for k in order:
                 z[k] = self.factors[k].solve(r[k] + pull[k] * weigh(handed)) - lag[k] * handed
-                handed = z[k] * ~forward
-            if grid.earlier is not None:
-                grid.comm.Send(handed, grid.earlier, 3)
-                grid.comm.Recv(handed, grid.earlier, 4)
-            for k in range(grid.count):
-                if grid.first + k > 0:
+                handed = z[k] * outbound
+            grid.neighbours(z, *(beyond := np.zeros((2, *r.shape[1:]))))
+            behind, ahead = beyond[::way]
+            for k in reversed(order):
+                handed = ahead * ~outbound
+                if k == order[0]:
+                    handed += behind * outbound
+                if handed.any():
                     z[k] += self.factors[k].solve(pull[k] * weigh(handed)) - lag[k] * handed
-                handed = z[k] * forward
-            if grid.later is not None:
-                grid.comm.Send(handed, grid.later, 4)
+                ahead = z[k]
         return z
