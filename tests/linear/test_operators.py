@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import vegfire
+from vegfire.discrete.diffusion import Diffusion
 from vegfire.discrete.space import ElementSpace
 from vegfire.linear.direct import DirectSolver
 from vegfire.linear.factor import Factor
@@ -80,8 +81,7 @@ def test_distributed_operators_match_the_serial_ones(layout):
 def test_the_smoother_is_exact_without_diffusion():
     problem, u, z = path_problem(ALONE, vegfire.box(10, 6, 3))
     problem.residual(u, np.empty(u.shape))
-    diffusion = problem.mesh.diffusion
-    diffusion.matrix.mat.zeroEntries()
+    diffusion = Diffusion.of([0 * problem.mesh.space.laplacian] * 4, None, MPI.COMM_SELF)
     operator = Operator(diffusion, problem.grid, problem.operator.blocks, 2)
     smooth(operator, operator.apply(z, np.empty(z.shape)), None, solved := np.zeros(z.shape))
     assert solved == pytest.approx(z, abs=1e-8)
@@ -97,7 +97,7 @@ def test_the_block_lu_solves_even_where_it_would_need_to_pivot():
     assert factor._pivoted is None
     assert factor.solve(factor.multiply(x)) == pytest.approx(x, abs=1e-10)
     assert Factor(mesh.diffusion, blocks, 5.0, 0.6, rough=True).solve(factor.multiply(x)) == pytest.approx(x, abs=1e-4)
-    cancelling = mesh.diffusion.matrix.rows().diagonal().reshape(-1, 4, 1) * np.eye(4) + 1e-13 * blocks
+    cancelling = mesh.diffusion.rows().diagonal().reshape(-1, 4, 1) * np.eye(4) + 1e-13 * blocks
     blocks[::2] = cancelling[::2]
     factor = Factor(mesh.diffusion, blocks)
     assert factor._pivoted is not None

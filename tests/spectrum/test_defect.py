@@ -19,9 +19,7 @@ CASES = {
 
 
 def dense_eigenvalues(mesh, u):
-    spreading = mesh.diffusion.matrix.rows().toarray()
-    if mesh.diffusion.mass is not None:
-        spreading = np.linalg.solve(mesh.diffusion.mass.rows().toarray(), spreading)
+    spreading = np.linalg.solve(mesh.diffusion.mass_rows().toarray(), mesh.diffusion.rows().toarray())
     jacobian = scipy.linalg.block_diag(*mesh.reaction.linearise(u)[1]) - spreading
     return np.linalg.eigvals(np.tile(mesh.reaction.signs, len(u))[:, None] * jacobian)
 

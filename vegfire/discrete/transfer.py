@@ -22,14 +22,6 @@ def interpolation(whole: Space, space: Space) -> sp.csr_array:
     return known[whole]
 
 
-def across(matrix: sp.csr_array, stack: Array) -> Array:
-    """A matrix over the nodes, applied to each slice."""
-    out = np.empty((len(stack), matrix.shape[0], stack.shape[2]))
-    for k, values in enumerate(stack):
-        out[k] = matrix @ values
-    return out
-
-
 def coarsen(space: Space, values: Array, whole: Space) -> Array:
     """A distributed field on a whole mesh: averaged if that is much coarser, since samples would alias a rough one."""
     if space.nodes.count < 4 * whole.nodes.count:

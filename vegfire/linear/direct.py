@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
+from vegfire.discrete.matrices import to_petsc
 from vegfire.discrete.nodes import Array
 from vegfire.linear.operator import Operator
 from vegfire.ranks import Layout
@@ -17,11 +18,11 @@ def assemble(operator: Operator, layout: Layout, gain: Array | None = None) -> s
     `gain` is the end condition as a dense matrix from the final states to the final costates, on a whole mesh.
     """
     grid, diffusion, (_, n, m) = operator.grid, operator.diffusion, operator.shape
-    stiffness = diffusion.matrix.rows()
-    parts = np.array(diffusion.matrix.mat.getOwnershipRanges())
+    stiffness = diffusion.rows()
+    parts = m * diffusion.matrix.starts
     width = int(parts[-1])
     embed = sp.eye_array(n * m, width, k=int(parts[layout.space.rank]), format="csr")
-    mass = sp.eye_array(n * m, format="csr") if diffusion.mass is None else diffusion.mass.rows()
+    mass = diffusion.mass_rows()
     forward, part = np.arange(width) % m < operator.states, np.repeat(np.arange(len(parts) - 1), np.diff(parts))
 
     def matrix(blocks: Array, rate: float, weight: float) -> sp.csr_array:
@@ -48,7 +49,6 @@ def assemble(operator: Operator, layout: Layout, gain: Array | None = None) -> s
         rows.append(row)
     stacked = sp.csr_array(sp.vstack(rows))
     stacked.eliminate_zeros()
-    stacked.sort_indices()
     return stacked
 
 
@@ -56,9 +56,7 @@ class DirectSolver:
     """The inverse of `operator`; exact if that has no end condition, or `gain` is it."""
 
     def __init__(self, operator: Operator, layout: Layout, gain: Array | None = None) -> None:
-        rows = assemble(operator, layout, gain)
-        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        mat = PETSc.Mat().createAIJ(((rows.shape[0], None), (rows.shape[0], None)), csr=csr, comm=layout.world)
+        mat = to_petsc(assemble(operator, layout, gain), layout.world)
         self._pc = PETSc.PC().create(layout.world)
         self._pc.setOptionsPrefix("direct_")
         self._pc.setType("lu")

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from vegfire.discrete import compiled
 from vegfire.discrete.diffusion import Diffusion
+from vegfire.discrete.matrices import to_petsc
 from vegfire.discrete.nodes import Array
 from vegfire.stack import PETSc
 
@@ -58,9 +59,7 @@ class _Structure:
 
 
 def _order(pattern: sp.csr_array) -> np.ndarray:
-    pattern.sort_indices()
-    csr = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
-    mat = PETSc.Mat().createAIJ(pattern.shape, csr=csr, comm=PETSc.COMM_SELF)
+    mat = to_petsc(pattern)
     kind = "metisnd" if pattern.shape[0] > 300 and PETSc.Sys.hasExternalPackage("metis") else "qmd"
     return np.array(mat.getOrdering(kind)[0].indices)
 
@@ -111,9 +110,9 @@ class Factor:
     def _pivot(self) -> None:
         from scipy.sparse.linalg import splu
 
-        n, mass = len(self._local), self._diffusion.mass
+        n = len(self._local)
         local = sp.csr_array(sp.bsr_array((self._local, np.arange(n), np.arange(n + 1))))
-        matrix = (local if mass is None else mass.rows() @ local) + self._theta * self._diffusion.matrix.rows()
+        matrix = self._diffusion.mass_rows() @ local + self._theta * self._diffusion.rows()
         try:
             self._pivoted = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3)
         except RuntimeError:

@@ -14,10 +14,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from vegfire.discrete.diffusion import Diffusion, NodeMatrix
+from vegfire.discrete.diffusion import Diffusion
 from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.matrices import NodeMatrix, across
 from vegfire.discrete.nodes import Array, Index
-from vegfire.discrete.transfer import across
 from vegfire.linear.operator import Operator
 from vegfire.ranks import total
 from vegfire.stack import PETSc
@@ -49,7 +49,7 @@ class Hierarchy:
         return cls._known[fine.diffusion]
 
     def __init__(self, fine: Discretisation, base: Discretisation) -> None:
-        comm, m = fine.comm, fine.shape[1]
+        comm = fine.comm
         nodes, own, weights, diffusion = fine.space.nodes, fine.space.own, fine.space.weights, fine.diffusion
         self.levels: list[Coarsening] = []
         goal, dimension = base.space.nodes.spacing, nodes.points.shape[1]
@@ -62,10 +62,10 @@ class Hierarchy:
             mine = slice(*np.searchsorted(nearest, [own.start, own.stop]).tolist())
             spread = coarse.interpolation(nodes.points[own])
             lumps = total(comm, weights @ spread)
-            prolong = NodeMatrix.of([spread] * m, comm, mine.stop - mine.start)
+            prolong = NodeMatrix([spread], comm, mine.stop - mine.start)
             collect = sp.csr_array(sp.diags_array(weights) @ spread @ sp.diags_array(1 / lumps))
-            restrict = NodeMatrix.of([collect] * m, comm, mine.stop - mine.start).transposed()
-            diffusion = diffusion.restricted(restrict, prolong)
+            restrict = NodeMatrix([collect], comm, mine.stop - mine.start).transposed()
+            diffusion = Diffusion(diffusion.matrix.between(restrict, prolong))
             self.levels.append(Coarsening(diffusion, prolong, restrict, nearest[mine] - own.start))
             nodes, own, weights = coarse, mine, lumps[mine]
         self.from_base = base.space.nodes.interpolation(nodes.points[own])
@@ -97,7 +97,7 @@ class SpaceMultigrid:
             with _TRANSFER:
                 level.prolong.apply(correction, z, add=True)
         else:
-            z += across(self.hierarchy.from_base, self.bottom(across(self.hierarchy.to_base, used)))
+            across(self.hierarchy.from_base, self.bottom(across(self.hierarchy.to_base, used)), onto=z)
         smooth(operator, r, operator.apply(z, used), z)
         return z
 
@@ -108,9 +108,8 @@ def smooth(operator: Operator, r: Array, used: Array | None, z: Array) -> None:
         return
 
     def lines(first: int, last: int, out: Array | None, gain: Array | None, state: Array | None) -> None:
-        times = grid.rates[grid.own], grid.theta[grid.own]
         matrix = operator.blocks, operator.diffusion.damped_diagonal
-        operator.call("solve_lines", count, n, first, last, *times, *matrix, r, used, out, gain, state)
+        operator.call("solve_lines", count, n, first, last, *operator.times, *matrix, r, used, out, gain, state)
 
     with _SMOOTH:
         if grid.earlier is None and grid.later is None:

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.matrices import across
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
-from vegfire.discrete.transfer import across, interpolation
+from vegfire.discrete.transfer import interpolation
 from vegfire.errors import InputError, SolverError
 from vegfire.paths.correction import lagrangian
 from vegfire.paths.ending import ending, is_direct

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.matrices import across
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
-from vegfire.discrete.transfer import across, interpolation
+from vegfire.discrete.transfer import interpolation
 from vegfire.errors import SolverError
 from vegfire.ranks import stage
 from vegfire.spectrum.psi import FullPsi, Psi, SlowPsi

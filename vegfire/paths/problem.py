@@ -72,9 +72,10 @@ class PathProblem(Family):
         return earlier, later
 
     def residual(self, u: Array, out: Array) -> None:
-        def react(stages: Array, rates: Array) -> None:
-            for arrays in zip(stages, rates, self.operator.blocks, strict=True):
-                self.mesh.reaction.linearise(*arrays)
+        rates = np.empty(self.shape[1:])
+
+        def react(k: int, stage: Array) -> Array:
+            return self.mesh.reaction.linearise(stage, rates, self.operator.blocks[k])[0]
 
         with _RESIDUAL:
             self.operator.evaluate(u.reshape(self.shape), out.reshape(self.shape), *self._ends(), react)
@@ -153,7 +154,7 @@ class PathProblem(Family):
     def instants(self, u: Array) -> Iterator[tuple[int, Array]]:
         """The unknowns at the grid's times: the start of each of this slab's intervals, and the end of the last."""
         s, (earlier, later) = self.mesh.states, self._ends()
-        self.operator.stages(u, earlier, later)
+        self.operator.complete(u, earlier, later)
         slices = [earlier, *u, later]
         for k in range(self.grid.count + (self.grid.count > 0 and self.grid.later is None)):
             yield self.grid.first + k, np.c_[slices[k][:, :s], slices[k + 1][:, s:]]

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from vegfire.discrete.diffusion import Diffusion, NodeMatrix
+from vegfire.discrete.diffusion import Diffusion
 from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.matrices import to_petsc
 from vegfire.discrete.nodes import Array, TensorNodes
 from vegfire.errors import SolverError
 from vegfire.files.journal import storable
@@ -118,8 +120,8 @@ def by_shift_invert(mesh: Discretisation, u: Array) -> Spectrum:
 
 
 def _mass(diffusion: Diffusion, signs: Array) -> Any:
-    mass = NodeMatrix.diagonal(np.resize(-signs, diffusion.matrix.mat.getSize()[0])).mat
-    return mass if diffusion.mass is None else diffusion.mass.mat.matMult(mass)
+    mass = diffusion.mass_rows()
+    return to_petsc(sp.csr_array(mass @ sp.diags_array(np.resize(-signs, mass.shape[0]))))
 
 
 def _occupied_height(mesh: Discretisation, shifted: Array, half_width: float, height: float) -> float:

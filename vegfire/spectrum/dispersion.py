@@ -8,7 +8,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.linalg
 
-from vegfire.discrete.diffusion import Diffusion, NodeMatrix
+from vegfire.discrete.diffusion import Diffusion
+from vegfire.discrete.matrices import to_petsc
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.pointwise import Pointwise
 from vegfire.discrete.space import Space
@@ -73,13 +74,13 @@ def laplace_modes(space: Space, up_to: float, at_least: int = 8) -> tuple[Array,
     if space not in _MODES or _MODES[space][2] < up_to or len(_MODES[space][0]) < at_least:
         count, shift = space.nodes.count, space.domain.area ** (-2 / space.domain.dimension)
         diffusion = Diffusion.of([space.laplacian], space.mass, space.comm)
-        mass = diffusion.mass or NodeMatrix.diagonal(np.ones(count))
+        mass = to_petsc(diffusion.mass_rows())
         radius = 1.5 * up_to + shift
 
         def enough(found: Complex) -> float:
             return max(radius, 1.001 * np.sort(abs(found))[at_least - 1]) if len(found) >= at_least else np.inf
 
-        values, vectors = nearest_eigenpairs(Factor(diffusion, np.zeros((count, 1, 1)), shift), mass.mat, enough)
+        values, vectors = nearest_eigenpairs(Factor(diffusion, np.zeros((count, 1, 1)), shift), mass, enough)
         # Rayleigh-Ritz once more, in the mesh's own inner product, makes the modes of a multiple value orthogonal.
         basis = np.where(values.imag < 0, vectors.imag, vectors.real)
         weighted = basis.T * space.weights

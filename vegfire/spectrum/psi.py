@@ -16,9 +16,9 @@ class FullPsi:
 
     def __init__(self, mesh: Discretisation, target: Array) -> None:
         blocks, self._states = mesh.reaction.linearise(target)[1], mesh.states
-        spreading = mesh.diffusion.matrix.rows().toarray()
+        spreading = mesh.diffusion.rows().toarray()
         if mesh.diffusion.mass is not None:
-            spreading = np.linalg.solve(mesh.diffusion.mass.rows().toarray(), spreading)
+            spreading = np.linalg.solve(mesh.diffusion.mass_rows().toarray(), spreading)
         signs = np.tile(mesh.reaction.signs, len(target))
         jacobian = signs[:, None] * (scipy.linalg.block_diag(*blocks) - spreading)
         _, vectors, stable = scipy.linalg.schur(jacobian, sort=lambda real, _: real < mesh.rho / 2, overwrite_a=True)

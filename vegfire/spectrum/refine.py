@@ -6,8 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from vegfire.discrete.discretisation import Discretisation
+from vegfire.discrete.matrices import across
 from vegfire.discrete.nodes import Array
-from vegfire.discrete.transfer import across, interpolation
+from vegfire.discrete.transfer import interpolation
 from vegfire.errors import SolverError
 from vegfire.linear.krylov import gmres
 from vegfire.linear.steady import SteadySolver

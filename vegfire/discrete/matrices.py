@@ -1,0 +1,149 @@
+"""Distributed sparse matrices over the nodes, applied to all unknowns and all times at once.
+
+PETSc's own product would repeat the pattern for each unknown, and read the matrix and wait for the neighbouring ranks
+once for each time. PETSc still does the transposes and the products of matrices.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from vegfire.discrete import compiled
+from vegfire.discrete.nodes import Array, Index
+from vegfire.ranks import Comm
+from vegfire.stack import MPI, PETSc
+
+
+@cache
+def _kernel(unknowns: int) -> Callable[..., None]:
+    return compiled.load(Path(__file__).with_suffix(".c").read_text(), M=unknowns)
+
+
+class _Piece:
+    """Rows in compressed form, with `values` (entries, 1 or unknowns). They belong to the nodes `targets`, if given."""
+
+    def __init__(self, starts: Index, neighbours: Index, values: Array, targets: Index | None = None) -> None:
+        pattern = np.asarray(starts, np.int32), np.asarray(neighbours, np.int32)
+        self.arrays = compiled.bound(*pattern, np.ascontiguousarray(values, float))
+        rest = compiled.bound(values.shape[1], None if targets is None else targets.astype(np.int32))
+        self._arguments = len(starts) - 1, *self.arrays, *rest
+
+    def multiply(self, x: Array, out: Array, add: bool) -> None:
+        _kernel(x.shape[2])("multiply", *self._arguments, *x.shape[:2], x, out.shape[1], int(add), out)
+
+
+class NodeMatrix:
+    """From this rank's rows of one matrix for each unknown, or of one for all. `own_columns` of the nodes that it acts
+    on are this rank's. Collective."""
+
+    def __init__(self, matrices: Sequence[sp.csr_array], comm: Comm, own_columns: int) -> None:
+        self.matrices, self.comm = list(matrices), comm
+        self.starts = np.r_[0, np.cumsum(comm.allgather(own_columns))]
+        starts, columns, values = _merged(self.matrices)
+        first, last = self.starts[comm.rank : comm.rank + 2]
+        foreign = np.flatnonzero((columns < first) | (columns >= last))
+        outside = np.searchsorted(foreign, starts)
+        #: The entries in this rank's own columns.
+        self.local = _Piece(starts - outside, np.delete(columns, foreign) - first, np.delete(values, foreign, 0))
+        ghosts, numbers = np.unique(columns[foreign], return_inverse=True)
+        rim = np.flatnonzero(np.diff(outside))
+        self._remote = _Piece(np.r_[0, outside[rim + 1]], numbers, values[foreign], rim)
+        wanted = [ghosts[a:b] for a, b in itertools.pairwise(np.searchsorted(ghosts, self.starts))]
+        self._sources = {rank: len(nodes) for rank, nodes in enumerate(wanted) if len(nodes)}
+        self._sinks = {rank: nodes - first for rank, nodes in enumerate(comm.alltoall(wanted)) if len(nodes)}
+
+    def apply(self, x: Array, out: Array, add: bool = False) -> Array:
+        """`x` is an array (nodes, unknowns), or a stack of them."""
+        stack, result = (np.ascontiguousarray(a if a.ndim == 3 else a[None]) for a in (x, out))
+        assert out.flags.c_contiguous and len(self.matrices) in (1, x.shape[-1])
+        with self.adding_remote(lambda nodes: np.take(stack, nodes, 1), result):
+            self.local.multiply(stack, result, add)
+        return out
+
+    @contextmanager
+    def adding_remote(self, at: Callable[[Index], Array], out: Array) -> Iterator[None]:
+        """Ends by adding the product with other ranks' nodes to the stack `out`; `at` gives the stack at some of this
+        rank's. That takes one message for each neighbour, which travels while the block does the local part."""
+        sent = {rank: at(nodes) for rank, nodes in self._sinks.items()}
+        fetched = {rank: np.empty((len(out), count, out.shape[2])) for rank, count in self._sources.items()}
+        requests = [self.comm.Irecv(values, rank, 7) for rank, values in fetched.items()]
+        requests += [self.comm.Isend(values, rank, 7) for rank, values in sent.items()]
+        yield
+        if requests:
+            MPI.Request.Waitall(requests)
+        if fetched:
+            self._remote.multiply(np.concatenate(list(fetched.values()), 1), out, add=True)
+
+    def each(self, unknowns: int) -> list[sp.csr_array]:
+        return self.matrices * (unknowns // len(self.matrices))
+
+    def rows(self, unknowns: int) -> sp.csr_array:
+        """This rank's rows of the matrix that acts on flattened arrays."""
+        m, (rows, columns) = unknowns, self.matrices[0].shape
+        apart = [
+            sp.csr_array((a.data, a.indices * m + i, a.indptr), (rows, columns * m)) for i, a in enumerate(self.each(m))
+        ]
+        return sp.vstack(apart, "csr")[np.arange(rows * m).reshape(m, rows).T.ravel()]
+
+    def transposed(self) -> NodeMatrix:
+        return self._derived(lambda mat: mat.transpose(PETSc.Mat()))
+
+    def between(self, left: NodeMatrix, right: NodeMatrix) -> NodeMatrix:
+        """The product left @ self @ right, whose outer factors are the same for all unknowns."""
+        outer = [to_petsc(x.matrices[0], self.comm, x._own_columns) for x in (left, right)]
+        product = self._derived(lambda mat: outer[0].matMatMult(mat, outer[1]))
+        for mat in outer:
+            mat.destroy()
+        return product
+
+    @property
+    def _own_columns(self) -> int:
+        return int(np.diff(self.starts)[self.comm.rank])
+
+    def _derived(self, operation: Callable[[Any], Any]) -> NodeMatrix:
+        results = {}
+        for key, matrix in {id(matrix): matrix for matrix in self.matrices}.items():
+            result = operation(mat := to_petsc(matrix, self.comm, self._own_columns))
+            rows, own_columns = result.getLocalSize()
+            results[key] = sp.csr_array(result.getValuesCSR()[::-1], (rows, result.getSize()[1]))
+            result.destroy()
+            mat.destroy()
+        return NodeMatrix([results[id(matrix)] for matrix in self.matrices], self.comm, own_columns)
+
+
+def _merged(matrices: list[sp.csr_array]) -> tuple[Index, Index, Array]:
+    """One pattern for all the matrices, and their values on it side by side."""
+    for matrix in matrices:
+        matrix.sum_duplicates()
+    first = matrices[0]
+    if all(np.array_equal(x.indptr, first.indptr) and np.array_equal(x.indices, first.indices) for x in matrices[1:]):
+        return first.indptr, first.indices, np.stack([x.data for x in matrices], -1)
+    pattern = sp.csr_array(sum(map(abs, matrices[1:]), abs(first)))
+    rows = np.repeat(np.arange(first.shape[0]), np.diff(pattern.indptr))
+    values = [x[rows, pattern.indices] if len(rows) else np.zeros(0) for x in matrices]
+    return pattern.indptr, pattern.indices, np.stack(values, -1)
+
+
+def to_petsc(rows: sp.csr_array, comm: Comm = MPI.COMM_SELF, own_columns: int | None = None) -> Any:
+    """A PETSc matrix from this rank's rows; square unless `own_columns` is given."""
+    rows.sort_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    columns = rows.shape[0] if own_columns is None else own_columns, rows.shape[1]
+    return PETSc.Mat().createAIJ(((rows.shape[0], None), columns), csr=csr, comm=comm)
+
+
+def across(matrix: sp.csr_array, stack: Array, onto: Array | None = None) -> Array:
+    """A matrix on this rank alone, applied to each slice; the result is added to `onto` if that is given."""
+    out = np.empty((len(stack), matrix.shape[0], stack.shape[2])) if onto is None else onto
+    assert matrix.shape[1] == stack.shape[1] and out.shape == (len(stack), matrix.shape[0], stack.shape[2])
+    piece = _Piece(matrix.indptr, matrix.indices, matrix.data[:, None])
+    piece.multiply(np.ascontiguousarray(stack, float), out, onto is not None)
+    return out
