@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 import vegfire
-from vegfire.linear.multigrid import smooth
 from vegfire.linear.operator import Operator
+from vegfire.linear.smoother import smooth
 from vegfire.paths.schedule import Schedule
 from vegfire.stack import MPI
 

@@ -6,8 +6,8 @@ from vegfire.discrete.diffusion import Diffusion
 from vegfire.discrete.space import ElementSpace
 from vegfire.linear.direct import DirectSolver
 from vegfire.linear.factor import Factor
-from vegfire.linear.multigrid import smooth
 from vegfire.linear.operator import Operator
+from vegfire.linear.smoother import smooth
 from vegfire.paths.preconditioners import Sweeps
 from vegfire.paths.problem import Course, PathProblem
 from vegfire.paths.schedule import Schedule

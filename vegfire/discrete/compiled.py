@@ -2,6 +2,8 @@
 
 import ctypes
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,8 +28,15 @@ def load(source: str, **macros: int | str) -> Callable[..., None]:
     return call
 
 
+@cache
+def beside(module: str, **macros: int | str) -> Callable[..., None]:
+    """`load` for the C file with the name of this Python file."""
+    return load(Path(module).with_suffix(".c").read_text(), **macros)
+
+
 def bound(*arguments: Any) -> tuple[Any, ...]:
     """Arguments converted once, for calls that are made very often. They keep their arrays alive."""
+    assert all(x.flags.c_contiguous for x in arguments if isinstance(x, np.ndarray))
     return tuple(x.ctypes.data_as(ctypes.c_void_p) if isinstance(x, np.ndarray) else _argument(x) for x in arguments)
 
 

@@ -9,8 +9,6 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,11 +18,6 @@ from vegfire.discrete import compiled
 from vegfire.discrete.nodes import Array, Index
 from vegfire.ranks import Comm
 from vegfire.stack import MPI, PETSc
-
-
-@cache
-def _kernel(unknowns: int) -> Callable[..., None]:
-    return compiled.load(Path(__file__).with_suffix(".c").read_text(), M=unknowns)
 
 
 class _Piece:
@@ -37,7 +30,8 @@ class _Piece:
         self._arguments = len(starts) - 1, *self.arrays, *rest
 
     def multiply(self, x: Array, out: Array, add: bool) -> None:
-        _kernel(x.shape[2])("multiply", *self._arguments, *x.shape[:2], x, out.shape[1], int(add), out)
+        call = compiled.beside(__file__, M=x.shape[2])
+        call("multiply", *self._arguments, *x.shape[:2], x, out.shape[1], int(add), out)
 
 
 class NodeMatrix:

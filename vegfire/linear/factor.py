@@ -7,8 +7,6 @@ that takes several times as long as factor.c, and keeps twice the bytes that a p
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -24,9 +22,8 @@ from vegfire.stack import PETSc
 _FACTORISE = PETSc.Log.Event("BlockLU")
 
 
-@cache
 def _kernels(unknowns: int, rough: bool) -> Callable[..., None]:
-    return compiled.load(Path(__file__).with_suffix(".c").read_text(), M=unknowns, REAL="float" if rough else "double")
+    return compiled.beside(__file__, M=unknowns, REAL="float" if rough else "double")
 
 
 class _Structure:

@@ -6,7 +6,6 @@ solves each node's problem over the whole horizon. No matrix is stored or factor
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -19,12 +18,11 @@ from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.matrices import NodeMatrix, across
 from vegfire.discrete.nodes import Array, Index
 from vegfire.linear.operator import Operator
+from vegfire.linear.smoother import smooth
 from vegfire.ranks import total
 from vegfire.stack import PETSc
 
-_SMOOTH, _TRANSFER = PETSc.Log.Event("LineSmooth"), PETSc.Log.Event("GridTransfer")
-#: Time slabs hand the smoother's recursion on in this many pieces, so that they work at the same time.
-PIPELINE = 16
+_TRANSFER = PETSc.Log.Event("GridTransfer")
 
 
 @dataclass
@@ -86,7 +84,6 @@ class SpaceMultigrid:
     def solve(self, r: Array, z: Array | None = None, depth: int = 0) -> Array:
         operator, used = self.operators[depth], self._used[depth]
         z = np.empty(r.shape) if z is None else z
-        z.fill(0)
         smooth(operator, r, None, z)
         np.subtract(r, operator.apply(z, used), out=used)
         if depth < len(self.hierarchy.levels):
@@ -100,39 +97,3 @@ class SpaceMultigrid:
             across(self.hierarchy.from_base, self.bottom(across(self.hierarchy.to_base, used)), onto=z)
         smooth(operator, r, operator.apply(z, used), z)
         return z
-
-
-def smooth(operator: Operator, r: Array, used: Array | None, z: Array) -> None:
-    grid, (count, n, m), s = operator.grid, operator.shape, operator.states
-    if not count:
-        return
-
-    def lines(first: int, last: int, out: Array | None, gain: Array | None, state: Array | None) -> None:
-        matrix = operator.blocks, operator.diffusion.damped_diagonal
-        operator.call("solve_lines", count, n, first, last, *operator.times, *matrix, r, used, out, gain, state)
-
-    with _SMOOTH:
-        if grid.earlier is None and grid.later is None:
-            lines(0, n, z, None, None)
-            return
-        edges = np.linspace(0, n, PIPELINE + 1).astype(int).tolist()
-        pieces = [slice(a, b) for a, b in itertools.pairwise(edges)]
-        gain, state, sends = np.zeros((n, m - s, s + 1)), np.zeros((n, s)), []
-        if grid.earlier is not None:
-            onward = np.zeros(gain.shape)
-            for piece in pieces:
-                if grid.later is not None:
-                    grid.comm.Recv(gain[piece], grid.later, 5)
-                    onward[piece] = gain[piece]
-                lines(piece.start, piece.stop, None, onward, None)
-                sends.append(grid.comm.Isend(onward[piece], grid.earlier, 5))
-        for piece in pieces:
-            if grid.earlier is not None:
-                grid.comm.Recv(state[piece], grid.earlier, 6)
-            elif grid.later is not None:
-                grid.comm.Recv(gain[piece], grid.later, 5)
-            lines(piece.start, piece.stop, z, gain, state)
-            if grid.later is not None:
-                sends.append(grid.comm.Isend(state[piece], grid.later, 6))
-        for send in sends:
-            send.Wait()

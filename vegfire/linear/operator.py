@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 
@@ -16,11 +14,6 @@ from vegfire.linear.grid import TimeGrid
 from vegfire.stack import PETSc
 
 _APPLY = PETSc.Log.Event("SpaceTimeApply")
-
-
-@cache
-def kernels(unknowns: int, states: int) -> Callable[..., None]:
-    return compiled.load(Path(__file__).with_name("kernels.c").read_text(), M=unknowns, S=states)
 
 
 @dataclass
@@ -38,7 +31,7 @@ class Operator:
 
     def __post_init__(self) -> None:
         self.shape = self.blocks.shape[:3]
-        self.call = kernels(self.shape[2], self.states)
+        self._call = compiled.beside(__file__, M=self.shape[2], S=self.states)
         self.times = compiled.bound(self.grid.rates[self.grid.own], self.grid.theta[self.grid.own])
         self._ends = np.zeros((2, *self.shape[1:]))
 
@@ -62,14 +55,14 @@ class Operator:
                 out[k] = react(k, stage)
         arguments = *self.shape[:2], *self.times, z, earlier, later, self.blocks if react is None else None
         if mass is not None:
-            self.call("scheme", *arguments, None, None, None, out)
+            self._call("scheme", *arguments, None, None, None, out)
             return matrix.apply(self._stages(z, earlier, later), mass.apply(out.copy(), out), add=True)
 
         def stages_at(nodes: Index) -> Array:
             return self._stages(np.take(z, nodes, 1), earlier[nodes], later[nodes])
 
         with matrix.adding_remote(stages_at, out):
-            self.call("scheme", *arguments, *matrix.local.arrays, out)
+            self._call("scheme", *arguments, *matrix.local.arrays, out)
         return out
 
     def complete(self, z: Array, earlier: Array, later: Array) -> None:
@@ -86,5 +79,5 @@ class Operator:
 
     def _stages(self, z: Array, earlier: Array, later: Array, out: Array | None = None) -> Array:
         out = np.empty(z.shape) if out is None else out
-        self.call("stages", *z.shape[:2], self.times[1], z, earlier, later, out)
+        self._call("stages", *z.shape[:2], self.times[1], z, earlier, later, out)
         return out
