@@ -5,6 +5,7 @@ import pytest
 
 import vegfire
 from vegfire.discrete.nodes import TensorNodes
+from vegfire.discrete.rectangle import RectangleSpace
 from vegfire.discrete.space import ElementSpace, function_space, lumped_measure, node_points, stiffness_measure
 from vegfire.models.hamiltonian import Hamiltonian
 from vegfire.stack import MPI
@@ -54,6 +55,18 @@ def test_a_split_mesh_has_the_whole_meshs_nodes_and_matrices(name):
     assert split.nodes.points == pytest.approx(whole.nodes.points, abs=1e-12)
     assert split.weights == pytest.approx(whole.weights[split.own])
     assert abs(split.laplacian - whole.laplacian[split.own]).max() < 1e-9
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("cells", "degree", "periodic"),
+    [([5, 4], 1, False), ([1, 1], 1, False), ([3, 2], 4, [True, False]), ([3, 4], 1, True), ([2, 3], 3, [False, True])],
+)
+def test_repeating_one_cell_gives_firedrakes_assembly_on_the_rectangles_mesh(cells, degree, periodic):
+    domain = vegfire.box([10, 3], cells, degree, periodic)
+    repeated, meshed = RectangleSpace(domain, MPI.COMM_WORLD), ElementSpace(domain, MPI.COMM_WORLD)
+    assert repeated.weights == pytest.approx(meshed.weights, rel=1e-12)
+    assert repeated.laplacian.toarray() == pytest.approx(meshed.laplacian.toarray(), abs=1e-10)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 6])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import json
 import logging
 import os
@@ -16,6 +15,7 @@ from pathlib import Path
 from typing import TextIO
 
 from vegfire.cli.arguments import parse
+from vegfire.cli.startup import import_stack
 from vegfire.errors import InputError
 
 DONE, BAD_INPUT, NO_ANSWER = 0, 2, 3
@@ -93,14 +93,8 @@ def _solve(options: Namespace, began: float) -> int:
     log.addHandler(progress)
     log.setLevel(logging.INFO)
     log.propagate = False
-    # PETSc takes its options from here as it is imported. It would report a batch queue's SIGTERM as a crash.
-    sys.argv = ["vegfire", "-no_signal_handler", *options.petsc]
-    # The stack's import makes a million objects that live to the end; scanning them costs most of a second.
-    gc.disable()
+    import_stack(options.petsc)
     from vegfire.stack import MPI
-
-    gc.freeze()
-    gc.enable()
 
     try:
         from vegfire.cli.tables import describe

@@ -16,7 +16,8 @@ from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.domain import Box, Domain, box
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.parameters import Parameters
-from vegfire.discrete.space import CoarsenedSpace, ElementSpace, Space
+from vegfire.discrete.rectangle import element_space
+from vegfire.discrete.space import CoarsenedSpace, Space
 from vegfire.discrete.unseen import Unseen
 from vegfire.errors import InputError
 from vegfire.files.journal import Journal
@@ -175,7 +176,7 @@ class CanonicalSystem:
         """The mesh that results are given on, split over the spatial parts."""
         self._require_memory(paths=False)
         with stage("Mesh"):
-            return self._discretise(ElementSpace(self._domain, self._layout.space))
+            return self._discretise(element_space(self._domain, self._layout.space))
 
     @cached_property
     def _base(self) -> Discretisation:
@@ -185,7 +186,7 @@ class CanonicalSystem:
         self._require_memory(paths=False)
         if self._single_mesh or isinstance(self._domain, Box):
             return self._discretise(
-                ElementSpace(self._domain if self._single_mesh else self._search_box, MPI.COMM_SELF)
+                element_space(self._domain if self._single_mesh else self._search_box, MPI.COMM_SELF)
             )
         return self._discretise(CoarsenedSpace(self._fine.space, 0.7 * self._spacing))
 
@@ -198,7 +199,7 @@ class CanonicalSystem:
             return self._fine
         assert domain.degree
         richer = replace(domain, degree=domain.degree + 1) if domain.degree < 6 else domain.refined(1.5)
-        return self._discretise(ElementSpace(richer, MPI.COMM_SELF))
+        return self._discretise(element_space(richer, MPI.COMM_SELF))
 
     @cached_property
     def _unseen(self) -> Unseen:

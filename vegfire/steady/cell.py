@@ -15,7 +15,7 @@ from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.domain import Box
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.parameters import Parameters
-from vegfire.discrete.space import ElementSpace
+from vegfire.discrete.rectangle import element_space
 from vegfire.stack import MPI
 from vegfire.steady.guesses import cosine
 
@@ -28,7 +28,7 @@ class Cell:
         assert isinstance(box, Box)
         size = np.array([x / n if n else spacing for x, n in zip(box.size, numbers, strict=True)])
         self._box = Box(tuple(size.tolist()), None, None, (False,) * box.dimension).resolved(spacing)
-        space = ElementSpace(self._box, MPI.COMM_SELF)
+        space = element_space(self._box, MPI.COMM_SELF)
         self.mesh = Discretisation(whole.model, Parameters(whole.parameters.values, {}), whole.scale, space)
         self.numbers = numbers
         waves = np.array(numbers) * (whole.space.points / box.size + 0.5)
