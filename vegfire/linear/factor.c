@@ -72,12 +72,12 @@ static inline void keep(kept *to, const block *from) { EACH(j) EACH(i) to->at[j]
       const int64_t *upper_columns
 
 /* The matrix has  weight * diffusion[p] (a diagonal) + mass[p] * local[order[j]]  at its p-th entry (i, j); `local` is
- * stored by rows. `factors` gets L, then the inverted pivots, then U; L and U are negated. `scratch` starts as zeros. */
+ * stored by rows. `factors` is in the order in which a solve reads it: L, then from the last row to the first, that row
+ * of U and its inverted pivot. L and U are negated. `scratch` starts as zeros. */
 void factorise(PATTERNS, const int64_t *starts, const int64_t *neighbours, const double *diffusion, const double *mass,
                const double *weight, const block *local, block *scratch, kept *factors)
 {
   block *row = scratch, *pivots = row + n, *upper = pivots + n;
-  kept *kept_pivots = factors + lower_rows[n], *kept_upper = kept_pivots + n;
   for (long i = 0; i < n; i++) {
     for (long p = starts[i]; p < starts[i + 1]; p++) {
       block *entry = row + neighbours[p];
@@ -93,24 +93,25 @@ void factorise(PATTERNS, const int64_t *starts, const int64_t *neighbours, const
       EACH(b) EACH(a) factors[p].at[b][a] = -multiplier.at[b][a];
     }
     pivots[i] = inverse(row[i]);
-    keep(kept_pivots + i, pivots + i);
+    kept *next = factors + lower_rows[n] + (upper_rows[n] - upper_rows[i + 1]) + (n - 1 - i);
     row[i] = (block){0};
     for (long q = upper_rows[i]; q < upper_rows[i + 1]; q++) {
       EACH(b) EACH(a) upper[q].at[b][a] = -row[upper_columns[q]].at[b][a];
-      keep(kept_upper + q, upper + q);
+      keep(next++, upper + q);
       row[upper_columns[q]] = (block){0};
     }
+    keep(next, pivots + i);
   }
 }
 
 /* out = start + the sum over `count` blocks of block * x[its column] */
 static inline void accumulate(double *out, const double *start, const kept *blocks, const int64_t *columns, long count,
-                              const double *x, long ahead)
+                              const double *x)
 {
 #ifdef VECTORS
   column sums[M] = {*(column *)start};
   for (long p = 0; p < count; p++) {
-    __builtin_prefetch(blocks + p + ahead);
+    __builtin_prefetch(blocks + p + 128, 0, 2);
     EACH(k) sums[k] += __builtin_convertvector(*(kept_column *)blocks[p].at[k], column) * x[columns[p] * M + k];
   }
   EACH(k) if (k) sums[0] += sums[k];
@@ -125,18 +126,19 @@ static inline void accumulate(double *out, const double *start, const kept *bloc
 
 void solve(PATTERNS, const kept *factors, double *work, const double *b, double *x)
 {
-  const kept *pivots = factors + lower_rows[n], *upper = pivots + n;
+  const kept *next = factors + lower_rows[n];
   const double zero[M] = {0};
   const int64_t itself = 0;
   for (long i = 0; i < n; i++) {
     long p = lower_rows[i];
-    accumulate(work + i * M, b + order[i] * M, factors + p, lower_columns + p, lower_rows[i + 1] - p, work, 32);
+    accumulate(work + i * M, b + order[i] * M, factors + p, lower_columns + p, lower_rows[i + 1] - p, work);
   }
   for (long i = n - 1; i >= 0; i--) {
-    long q = upper_rows[i];
+    long q = upper_rows[i], count = upper_rows[i + 1] - q;
     double rest[M];
-    accumulate(rest, work + i * M, upper + q, upper_columns + q, upper_rows[i + 1] - q, work, -96);
-    accumulate(work + i * M, zero, pivots + i, &itself, 1, rest, 0);
+    accumulate(rest, work + i * M, next, upper_columns + q, count, work);
+    accumulate(work + i * M, zero, next + count, &itself, 1, rest);
+    next += count + 1;
     memcpy(x + order[i] * M, work + i * M, sizeof rest);
   }
 }
