@@ -60,6 +60,11 @@ def largest(comm: Comm, values: np.ndarray | float) -> float:
     return local if comm.size == 1 else comm.allreduce(local, MPI.MAX)
 
 
+def magnitude(comm: Comm, values: np.ndarray) -> float:
+    """`largest` of the absolute values, without a copy of them."""
+    return largest(comm, np.array([values.max(initial=0), -values.min(initial=0)]))
+
+
 def everywhere(comm: Comm, work: Callable[[], R]) -> R:
     """Runs `work`, which must not communicate over `comm`; if it fails on any rank, it fails on all."""
     failure: Exception | None = None

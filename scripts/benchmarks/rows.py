@@ -1,6 +1,7 @@
 """The benchmark: each row is a ratio of whole processes, measured in one run with a warm kernel cache."""
 
 import argparse
+import compileall
 import json
 import runpy
 import subprocess
@@ -185,6 +186,7 @@ def main() -> int:
         parser.error(f"no such row: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
         bench, verdicts = Bench(Path(folder), options.repeats), []
+        compileall.compile_dir(HERE.parents[1] / "vegfire", quiet=1)  # as installing it would
         bench.vegfire("solve", repeats=1)  # these three fill the kernel cache
         bench.hexagons((96, 84), repeats=1, within=0.2)
         bench.hexagons((8, 7), "domain.degree=4", repeats=1)

@@ -115,7 +115,8 @@ class Discretisation:
 
     def undershoot(self, u: Array) -> float:
         """How far any state is under its lower bound, relative to its scale; u may be a stack of arrays."""
-        return max(largest(self.comm, self.reaction.lower - u[..., : self.states]), 0.0)
+        least = np.array([u[..., i].min(initial=np.inf) for i in range(self.states)])
+        return max(largest(self.comm, self.reaction.lower - least), 0.0)
 
     def fault(self, u: Array) -> str | None:
         """Why a solution of the equations is none of the control problem, if so."""

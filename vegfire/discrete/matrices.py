@@ -1,7 +1,7 @@
 """Distributed sparse matrices over the nodes, applied to all unknowns and all times at once.
 
 PETSc's own product would repeat the pattern for each unknown, and read the matrix and wait for the neighbouring ranks
-once for each time. PETSc still does the transposes and the products of matrices.
+once for each time.
 """
 
 from __future__ import annotations
@@ -87,31 +87,6 @@ class NodeMatrix:
         ]
         return sp.vstack(apart, "csr")[np.arange(rows * m).reshape(m, rows).T.ravel()]
 
-    def transposed(self) -> NodeMatrix:
-        return self._derived(lambda mat: mat.transpose(PETSc.Mat()))
-
-    def between(self, left: NodeMatrix, right: NodeMatrix) -> NodeMatrix:
-        """The product left @ self @ right, whose outer factors are the same for all unknowns."""
-        outer = [to_petsc(x.matrices[0], self.comm, x._own_columns) for x in (left, right)]
-        product = self._derived(lambda mat: outer[0].matMatMult(mat, outer[1]))
-        for mat in outer:
-            mat.destroy()
-        return product
-
-    @property
-    def _own_columns(self) -> int:
-        return int(np.diff(self.starts)[self.comm.rank])
-
-    def _derived(self, operation: Callable[[Any], Any]) -> NodeMatrix:
-        results = {}
-        for key, matrix in {id(matrix): matrix for matrix in self.matrices}.items():
-            result = operation(mat := to_petsc(matrix, self.comm, self._own_columns))
-            rows, own_columns = result.getLocalSize()
-            results[key] = sp.csr_array(result.getValuesCSR()[::-1], (rows, result.getSize()[1]))
-            result.destroy()
-            mat.destroy()
-        return NodeMatrix([results[id(matrix)] for matrix in self.matrices], self.comm, own_columns)
-
 
 def _merged(matrices: list[sp.csr_array]) -> tuple[Index, Index, Array]:
     """One pattern for all the matrices, and their values on it side by side."""
@@ -126,12 +101,23 @@ def _merged(matrices: list[sp.csr_array]) -> tuple[Index, Index, Array]:
     return pattern.indptr, pattern.indices, np.stack(values, -1)
 
 
-def to_petsc(rows: sp.csr_array, comm: Comm = MPI.COMM_SELF, own_columns: int | None = None) -> Any:
-    """A PETSc matrix from this rank's rows; square unless `own_columns` is given."""
+def summed_rows(comm: Comm, matrix: sp.sparray, own: slice) -> sp.csr_array:
+    """This rank's rows, `own`, of the sum of all ranks' matrices."""
+    rows = sp.csr_array(matrix)
+    if comm.size == 1:
+        return rows
+    pieces = comm.alltoall(
+        [rows[x] if rows.indptr[x.stop] > rows.indptr[x.start] else None for x in comm.allgather(own)]
+    )
+    nothing = sp.csr_array((own.stop - own.start, rows.shape[1]))
+    return sp.csr_array(sum((piece for piece in pieces if piece is not None), nothing))
+
+
+def to_petsc(rows: sp.csr_array, comm: Comm = MPI.COMM_SELF) -> Any:
+    """A square PETSc matrix from this rank's rows."""
     rows.sort_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    columns = rows.shape[0] if own_columns is None else own_columns, rows.shape[1]
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), columns), csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(((rows.shape[0], None),) * 2, csr=csr, comm=comm)
 
 
 def across(matrix: sp.csr_array, stack: Array, onto: Array | None = None) -> Array:

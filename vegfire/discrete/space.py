@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from vegfire.discrete.domain import Box, Domain, Land
+from vegfire.discrete.matrices import summed_rows
 from vegfire.discrete.nodes import Array, Index, Nodes, ScatteredNodes
 from vegfire.ranks import Comm, shares, total
 from vegfire.stack import MPI
@@ -103,10 +104,7 @@ class ElementSpace(Space):
             kept = abs(values) > 1e-13 * np.maximum.reduceat(abs(values), starts[:-1])[rows]
             numbers = self._numbers.astype(np.int32)
             matrix = sp.csr_array((values[kept], (numbers[rows[kept]], numbers[columns[kept]])), (count, count))
-        if self.comm.size > 1:
-            pieces = self.comm.alltoall([matrix[a:b] for a, b in zip(self.starts, self.starts[1:], strict=False)])
-            matrix = sum(pieces[1:], pieces[0])
-        return sp.csr_array(sp.diags_array(1 / self._lumps) @ matrix)
+        return sp.csr_array(sp.diags_array(1 / self._lumps) @ summed_rows(self.comm, matrix, self.own))
 
 
 class PointSpace(Space):

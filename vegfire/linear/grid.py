@@ -57,23 +57,36 @@ class TimeGrid:
                 requests += [self.comm.Irecv(theirs, rank, 1), self.comm.Isend(z[mine], rank, 1)]
         MPI.Request.Waitall(requests)
 
-    def combine(self, matrix: Array, z: Array) -> Array:
-        """This rank's even share of the rows of matrix @ z, fetching only the slices that it needs."""
-        rank, size = self.comm.rank, self.comm.size
-        if size == 1:
-            return np.tensordot(matrix, z, 1)
-        rows = shares(len(matrix), size)
-        wanted = [np.flatnonzero(matrix[a:b].any(0)) for a, b in itertools.pairwise(rows)]
-        sent = [z[k[(k >= self.first) & (k < self.last)] - self.first] for k in wanted]
-        fetched = np.empty((len(wanted[rank]), *z.shape[1:]))
-        edges = np.searchsorted(wanted[rank], self.starts)
-        requests = [self.comm.Irecv(fetched[a:b], r, 2) for r, (a, b) in enumerate(itertools.pairwise(edges)) if b > a]
-        MPI.Request.Waitall(requests + [self.comm.Isend(block, r, 2) for r, block in enumerate(sent) if len(block)])
-        return np.tensordot(matrix[rows[rank] : rows[rank + 1], wanted[rank]], fetched, 1)
-
     def gather(self, z: Array) -> Array:
         """All intervals, on every rank."""
         return z if self.comm.size == 1 else np.concatenate(self.comm.allgather(z))
+
+
+class Combination:
+    """Linear combinations of a grid's slices. Each rank gets an even share of the rows of every matrix, and fetches only
+    the slices that those need."""
+
+    def __init__(self, grid: TimeGrid, *matrices: Array) -> None:
+        self._comm, rank, stacked = grid.comm, grid.comm.rank, np.array(matrices)
+        rows = [stacked[:, a:b] for a, b in itertools.pairwise(shares(stacked.shape[1], grid.comm.size))]
+        wanted = [np.flatnonzero(share.any((0, 1))) for share in rows]
+        own = [k[(k >= grid.first) & (k < grid.last)] - grid.first for k in wanted]
+        edges = itertools.pairwise(np.searchsorted(wanted[rank], grid.starts).tolist())
+        self._sources = {r: slice(a, b) for r, (a, b) in enumerate(edges) if b > a and r != rank}
+        self._sinks = {r: k for r, k in enumerate(own) if len(k) and r != rank}
+        self._local, self._remote = rows[rank][..., grid.own], rows[rank][..., wanted[rank]]
+
+    def __call__(self, z: Array) -> Array:
+        """matrix @ z for each matrix."""
+        fetched = {r: np.empty((k.stop - k.start, *z.shape[1:])) for r, k in self._sources.items()}
+        sent = {r: np.take(z, k, 0) for r, k in self._sinks.items()}
+        requests = [self._comm.Irecv(slices, r, 2) for r, slices in fetched.items()]
+        requests += [self._comm.Isend(slices, r, 2) for r, slices in sent.items()]
+        result = np.tensordot(self._local, z, 1)
+        MPI.Request.Waitall(requests)
+        for r, slices in fetched.items():
+            result += np.tensordot(self._remote[..., self._sources[r]], slices, 1)
+        return result
 
 
 def hats(times: Array, at: Array) -> Array:

@@ -6,68 +6,19 @@ solves each node's problem over the whole horizon. No matrix is stored or factor
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
-import scipy.sparse as sp
 
-from vegfire.discrete.diffusion import Diffusion
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.matrices import NodeMatrix, across
-from vegfire.discrete.nodes import Array, Index
+from vegfire.discrete.matrices import across
+from vegfire.discrete.nodes import Array
+from vegfire.linear.hierarchy import Hierarchy
 from vegfire.linear.operator import Operator
 from vegfire.linear.smoother import smooth
-from vegfire.ranks import total
 from vegfire.stack import PETSc
 
 _TRANSFER = PETSc.Log.Event("GridTransfer")
-
-
-@dataclass
-class Coarsening:
-    """A level below the mesh: `sources` are the nodes above whose reaction blocks it borrows."""
-
-    diffusion: Diffusion
-    prolong: NodeMatrix
-    restrict: NodeMatrix
-    sources: Index
-
-
-class Hierarchy:
-    """The levels between a mesh and the search mesh. They depend on the diffusion alone, and so are shared."""
-
-    _known: WeakKeyDictionary[Diffusion, Hierarchy] = WeakKeyDictionary()
-
-    @classmethod
-    def between(cls, fine: Discretisation, base: Discretisation) -> Hierarchy:
-        if fine.diffusion not in cls._known:
-            cls._known[fine.diffusion] = cls(fine, base)
-        return cls._known[fine.diffusion]
-
-    def __init__(self, fine: Discretisation, base: Discretisation) -> None:
-        comm = fine.comm
-        nodes, own, weights, diffusion = fine.space.nodes, fine.space.own, fine.space.weights, fine.diffusion
-        self.levels: list[Coarsening] = []
-        goal, dimension = base.space.nodes.spacing, nodes.points.shape[1]
-        while nodes.count > 2.4**dimension * base.space.nodes.count:
-            coarse = nodes.thinned(min(2 * nodes.spacing, 0.75 * goal))
-            if coarse.count > 0.8 * nodes.count:
-                break
-            # A coarse node lives where its nearest fine node does; both are numbered from south to north.
-            nearest = nodes.nearest(coarse.points)
-            mine = slice(*np.searchsorted(nearest, [own.start, own.stop]).tolist())
-            spread = coarse.interpolation(nodes.points[own])
-            lumps = total(comm, weights @ spread)
-            prolong = NodeMatrix([spread], comm, mine.stop - mine.start)
-            collect = sp.csr_array(sp.diags_array(weights) @ spread @ sp.diags_array(1 / lumps))
-            restrict = NodeMatrix([collect], comm, mine.stop - mine.start).transposed()
-            diffusion = Diffusion(diffusion.matrix.between(restrict, prolong))
-            self.levels.append(Coarsening(diffusion, prolong, restrict, nearest[mine] - own.start))
-            nodes, own, weights = coarse, mine, lumps[mine]
-        self.from_base = base.space.nodes.interpolation(nodes.points[own])
-        self.to_base = sp.csr_array((sp.diags_array(weights) @ self.from_base / base.space.weights).T)
 
 
 class SpaceMultigrid:
@@ -77,9 +28,16 @@ class SpaceMultigrid:
     def __init__(self, operator: Operator, hierarchy: Hierarchy, bottom: Callable[[Array], Array]) -> None:
         self.hierarchy, self.bottom, self.operators = hierarchy, bottom, [operator]
         for level in hierarchy.levels:
-            blocks = np.take(self.operators[-1].blocks, level.sources, axis=1)
+            blocks = np.empty((operator.shape[0], len(level.sources), *operator.blocks.shape[2:]))
             self.operators.append(Operator(level.diffusion, operator.grid, blocks, operator.states))
         self._used = [np.empty(each.shape) for each in self.operators]
+        self._corrections = [np.empty((2, *each.shape)) for each in self.operators[1:]]
+        self.update()
+
+    def update(self) -> None:
+        """Hands the operator's present blocks down to the coarser levels."""
+        for level, (above, below) in zip(self.hierarchy.levels, itertools.pairwise(self.operators), strict=True):
+            np.take(above.blocks, level.sources, 1, below.blocks, "clip")
 
     def solve(self, r: Array, z: Array | None = None, depth: int = 0) -> Array:
         operator, used = self.operators[depth], self._used[depth]
@@ -87,10 +45,10 @@ class SpaceMultigrid:
         smooth(operator, r, None, z)
         np.subtract(r, operator.apply(z, used), out=used)
         if depth < len(self.hierarchy.levels):
-            level = self.hierarchy.levels[depth]
+            level, (coarse, correction) = self.hierarchy.levels[depth], self._corrections[depth]
             with _TRANSFER:
-                coarse = level.restrict.apply(used, np.empty(self.operators[depth + 1].shape))
-            correction = self.solve(coarse, None, depth + 1)
+                level.restrict.apply(used, coarse)
+            self.solve(coarse, correction, depth + 1)
             with _TRANSFER:
                 level.prolong.apply(correction, z, add=True)
         else:

@@ -10,7 +10,8 @@ from vegfire.discrete.nodes import Array
 from vegfire.linear.direct import DirectSolver
 from vegfire.linear.factor import Factor
 from vegfire.linear.grid import TimeGrid
-from vegfire.linear.multigrid import Hierarchy, SpaceMultigrid
+from vegfire.linear.hierarchy import Hierarchy
+from vegfire.linear.multigrid import SpaceMultigrid
 from vegfire.linear.operator import Operator
 from vegfire.ranks import Layout, total, warn
 

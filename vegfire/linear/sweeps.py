@@ -12,7 +12,7 @@ import numpy as np
 
 from vegfire.discrete.nodes import Array
 from vegfire.linear.factor import Factor
-from vegfire.linear.grid import TimeGrid, hats
+from vegfire.linear.grid import Combination, TimeGrid, hats
 from vegfire.linear.operator import Operator
 from vegfire.stack import PETSc
 
@@ -45,21 +45,17 @@ class TimeMultigrid:
         kept = np.unique(np.r_[np.arange(len(grid), 0, -2), 0])
         lengths = np.diff(grid.times[kept])
         parent = np.searchsorted(kept, np.arange(len(grid)), "right") - 1
-        self._average = (parent == np.arange(len(lengths))[:, None]) / (lengths[:, None] * grid.rates)
-        spread = hats(grid.times[kept], grid.times)
-        self._spread = spread[1:, 1:], spread[:-1, :-1]
-        coarse = TimeGrid(1 / lengths, damping(lengths), grid.comm)
-        blocks = grid.combine(self._average, operator.blocks)
+        average = (parent == np.arange(len(lengths))[:, None]) / (lengths[:, None] * grid.rates)
+        coarse, spread = TimeGrid(1 / lengths, damping(lengths), grid.comm), hats(grid.times[kept], grid.times)
+        self._average, self._spread = Combination(grid, average), Combination(coarse, spread[1:, 1:], spread[:-1, :-1])
+        blocks = self._average(operator.blocks)[0]
         self.coarse = TimeMultigrid(Operator(operator.diffusion, coarse, blocks, states), damping, pace)
 
     def solve(self, r: Array) -> Array:
         z = self._sweep(r)
-        if self.coarse is None:
-            return z
-        operator, s = self.operator, self.operator.states
-        correction = self.coarse.solve(operator.grid.combine(self._average, r - operator.apply(z, np.empty(r.shape))))
-        z[..., :s] += self.coarse.operator.grid.combine(self._spread[0], correction[..., :s])
-        z[..., s:] += self.coarse.operator.grid.combine(self._spread[1], correction[..., s:])
+        if self.coarse is not None:
+            left = self._average(r - self.operator.apply(z, np.empty(r.shape)))[0]
+            z += np.where(np.arange(r.shape[2]) < self.operator.states, *self._spread(self.coarse.solve(left)))
         return z
 
     def _sweep(self, r: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from vegfire.discrete.nodes import Array
 from vegfire.linear.krylov import configure, gmres, shell_matrix
-from vegfire.ranks import Comm, largest
+from vegfire.ranks import Comm, magnitude
 from vegfire.stack import PETSc
 
 _REASON = PETSc.SNES.ConvergedReason
@@ -107,7 +107,7 @@ def _run(problem: Problem, u: Array, tolerance: float, max_steps: int, strict: b
     def adjust(x: Any, y: Any) -> bool:
         problem.record(0 if problem.exact else snes.getKSP().getIterationNumber())
         step = y.array
-        sizes.append(largest(comm, abs(step)))
+        sizes.append(magnitude(comm, step))
         whole.append(bool(np.isfinite(sizes[-1])) and problem.limit(x.array_r, step))
         return True
 

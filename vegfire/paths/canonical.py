@@ -213,7 +213,7 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
         "end_distance": miss,
         "folds": walk.progress.folds,
         **work,
-        **_inspect(problem, u),
+        **_inspect(problem, u, value[0]),
     }
     first, done = problem.grid.first, walk.progress
     instants = np.empty(
@@ -271,7 +271,7 @@ def _prolonged(walk: Walk, fine: PathProblem) -> Array:
     return guess
 
 
-def _inspect(problem: PathProblem, u: Array) -> dict[str, Any]:
+def _inspect(problem: PathProblem, u: Array, value: float) -> dict[str, Any]:
     """Checks the controls along the path, and says when and where each is held by a bound."""
     mesh, grid, stages = problem.mesh, problem.grid, problem.stages(u)
     names, points = list(mesh.model.controls), mesh.space.points
@@ -280,7 +280,7 @@ def _inspect(problem: PathProblem, u: Array) -> dict[str, Any]:
     for k, values in enumerate(stages, grid.first):
         optimal, active = mesh.reaction.optimality(values)
         shares[k], touched, wrong = mesh.space.weights @ active, touched | active, wrong + np.sum(~optimal)
-    if total(problem.comm, wrong) or not np.isfinite(problem.value(u)[0]):
+    if total(problem.comm, wrong) or not math.isfinite(value):
         raise SolverError("along the path the controls do not maximise the Hamiltonian, or the profit is not finite")
     shares, bounds = total(problem.comm, shares), {}
     for name, share, where in zip(names, shares.T, touched.T, strict=True):

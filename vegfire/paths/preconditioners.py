@@ -10,8 +10,9 @@ import numpy as np
 from vegfire.discrete import memory
 from vegfire.discrete.nodes import Array
 from vegfire.linear.direct import DirectSolver
+from vegfire.linear.hierarchy import Hierarchy
 from vegfire.linear.krylov import gmres
-from vegfire.linear.multigrid import Hierarchy, SpaceMultigrid
+from vegfire.linear.multigrid import SpaceMultigrid
 from vegfire.linear.sweeps import TimeMultigrid
 from vegfire.ranks import total
 
@@ -117,7 +118,9 @@ class Levels(Preconditioner):
         self.restart = 5 if thorough else 50
 
     def update(self, problem: PathProblem) -> None:
-        self._cycle = None
+        if self._cycle is not None:
+            self._cycle.update()
+            return
         hierarchy = Hierarchy.between(problem.mesh, self._coarse.mesh)
         self._cycle = SpaceMultigrid(problem.operator, hierarchy, self._bottom(problem))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -13,7 +14,7 @@ from vegfire.linear.operator import Operator
 from vegfire.nonlinear.arclength import Family
 from vegfire.paths.preconditioners import Preconditioner
 from vegfire.paths.schedule import Schedule
-from vegfire.ranks import Layout, largest, total, warn
+from vegfire.ranks import Layout, largest, magnitude, total, warn
 from vegfire.spectrum.psi import Psi
 from vegfire.stack import PETSc
 
@@ -90,9 +91,10 @@ class PathProblem(Family):
         self.preconditioner.apply(r.reshape(self.shape), out.reshape(self.shape))
 
     def limit(self, u: Array, step: Array) -> bool:
-        if largest(self.comm, abs(step)) < LONGEST_STEP / 2:
+        if magnitude(self.comm, step) < LONGEST_STEP / 2:
             return True
-        reach = largest(self.comm, abs(step) / (0.5 + abs(u))) / LONGEST_STEP
+        slices = zip(step.reshape(self.shape), u.reshape(self.shape), strict=True)
+        reach = largest(self.comm, np.array([np.max(abs(x) / (0.5 + abs(y))) for x, y in slices])) / LONGEST_STEP
         step /= max(reach, 1)
         return reach <= 1
 
@@ -135,9 +137,8 @@ class PathProblem(Family):
     def miss(self, u: Array) -> float:
         """How far from the target the last quarter of the horizon is."""
         late = self.grid.times[1:][self.grid.own] > 0.75 * self.schedule.horizon
-        return largest(
-            self.layout.time, np.array([self.mesh.norm(x - self.course.target) for x in self.stages(u)[late]])
-        )
+        distances = [self.mesh.norm(x - self.course.target) for x in itertools.compress(self.stages(u), late)]
+        return largest(self.layout.time, np.array(distances))
 
     def leaps_late(self, u: Array) -> bool:
         """Whether the path comes to rest on the way, and then crosses to the target within a long, late interval.

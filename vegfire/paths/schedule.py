@@ -8,7 +8,7 @@ import numpy as np
 
 from vegfire.discrete.nodes import Array
 from vegfire.files.journal import storable
-from vegfire.linear.grid import TimeGrid, hats
+from vegfire.linear.grid import Combination, TimeGrid, hats
 from vegfire.ranks import Comm
 
 #: The first interval is fully implicit, to damp a rough start, and has only this share of a regular one's length.
@@ -65,6 +65,7 @@ def regular(intervals: int) -> float:
 def regrid(old: TimeGrid, u: Array, start: Array, end: Array, new: TimeGrid) -> Array:
     """A path on another grid, given its states at the start and its costates at the end."""
     s, spread = start.shape[1], hats(old.times, new.times)
-    states = old.combine(spread[1:, 1:], u[..., :s]) + np.multiply.outer(spread[1:, 0][new.own], start)
-    costates = old.combine(spread[:-1, :-1], u[..., s:]) + np.multiply.outer(spread[:-1, -1][new.own], end)
+    later, earlier = Combination(old, spread[1:, 1:], spread[:-1, :-1])(u)
+    states = later[..., :s] + np.multiply.outer(spread[1:, 0][new.own], start)
+    costates = earlier[..., s:] + np.multiply.outer(spread[:-1, -1][new.own], end)
     return np.concatenate([states, costates], -1)
