@@ -6,7 +6,6 @@ once for each time.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -50,7 +49,7 @@ class NodeMatrix:
         ghosts, numbers = np.unique(columns[foreign], return_inverse=True)
         rim = np.flatnonzero(np.diff(outside))
         self._remote = _Piece(np.r_[0, outside[rim + 1]], numbers, values[foreign], rim)
-        wanted = [ghosts[a:b] for a, b in itertools.pairwise(np.searchsorted(ghosts, self.starts))]
+        wanted = np.split(ghosts, np.searchsorted(ghosts, self.starts[1:-1]))
         self._sources = {rank: len(nodes) for rank, nodes in enumerate(wanted) if len(nodes)}
         self._sinks = {rank: nodes - first for rank, nodes in enumerate(comm.alltoall(wanted)) if len(nodes)}
 
@@ -106,9 +105,7 @@ def summed_rows(comm: Comm, matrix: sp.sparray, own: slice) -> sp.csr_array:
     rows = sp.csr_array(matrix)
     if comm.size == 1:
         return rows
-    pieces = comm.alltoall(
-        [rows[x] if rows.indptr[x.stop] > rows.indptr[x.start] else None for x in comm.allgather(own)]
-    )
+    pieces = comm.alltoall([piece if (piece := rows[theirs]).nnz else None for theirs in comm.allgather(own)])
     nothing = sp.csr_array((own.stop - own.start, rows.shape[1]))
     return sp.csr_array(sum((piece for piece in pieces if piece is not None), nothing))
 

@@ -63,8 +63,8 @@ class TimeGrid:
 
 
 class Combination:
-    """Linear combinations of a grid's slices. Each rank gets an even share of the rows of every matrix, and fetches only
-    the slices that those need."""
+    """Linear combinations of a grid's slices. Each rank gets an even share of the rows of every matrix, and fetches
+    only the slices that those need."""
 
     def __init__(self, grid: TimeGrid, *matrices: Array) -> None:
         self._comm, rank, stacked = grid.comm, grid.comm.rank, np.array(matrices)
