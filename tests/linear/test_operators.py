@@ -1,17 +1,21 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import vegfire
 from vegfire.discrete.diffusion import Diffusion
+from vegfire.discrete.matrices import NodeMatrix
+from vegfire.discrete.rectangle import element_space
 from vegfire.discrete.space import ElementSpace
-from vegfire.linear.direct import DirectSolver
+from vegfire.linear.direct import DirectSolver, assemble
 from vegfire.linear.factor import Factor
+from vegfire.linear.hierarchy import Hierarchy
 from vegfire.linear.operator import Operator
 from vegfire.linear.smoother import smooth
 from vegfire.paths.preconditioners import Sweeps
 from vegfire.paths.problem import Course, PathProblem
 from vegfire.paths.schedule import Schedule
-from vegfire.ranks import Layout, largest
+from vegfire.ranks import Layout, largest, shares
 from vegfire.spectrum.psi import SlowPsi
 from vegfire.stack import MPI
 from vegfire.steady.problem import SteadyProblem
@@ -76,6 +80,66 @@ def test_distributed_operators_match_the_serial_ones(layout):
 
     (ours, problem), serial = results(layout), results(ALONE)[0]
     assert ours == pytest.approx(serial[:, problem.grid.own, problem.mesh.space.own], rel=1e-8, abs=1e-9)
+
+
+@pytest.mark.ranks
+def test_multigrid_in_time_is_the_same_on_any_number_of_slabs():
+    def cycle(layout):
+        problem, u, z = path_problem(layout, vegfire.box([10, 8], [5, 4], 2))
+        problem.residual(u, out := np.empty(u.shape))
+        problem.prepare(u)
+        problem.precondition(z, out)
+        return problem.grid.gather(out)
+
+    assert cycle(LAYOUTS[0]) == pytest.approx(cycle(ALONE), rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("unknowns", [1, 2, 3, 4, 6])
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_distributed_matrix_multiplies_like_the_whole_one(unknowns, shared):
+    comm, random = MPI.COMM_WORLD, np.random.default_rng(unknowns)
+    matrices = [sp.random_array((2500, 90), density=0.03, rng=random).tocsr() for _ in range(1 if shared else unknowns)]
+    rows, columns = (slice(*shares(n, comm.size)[comm.rank : comm.rank + 2]) for n in (2500, 90))
+    x, before = random.normal(size=(3, 90, unknowns)), random.normal(size=(3, 2500, unknowns))
+    whole = np.stack([x[..., i] @ matrices[i % len(matrices)].T for i in range(unknowns)], -1)
+    matrix = NodeMatrix([a[rows] for a in matrices], comm, columns.stop - columns.start)
+    assert matrix.apply(x[:, columns], before[:, rows].copy()) == pytest.approx(whole[:, rows])
+    assert matrix.apply(x[:, columns], before[:, rows].copy(), add=True) == pytest.approx((before + whole)[:, rows])
+    assert matrix.rows(unknowns) @ x[0].ravel() == pytest.approx(whole[0, rows].ravel())
+
+
+@pytest.mark.parametrize(("unknowns", "states"), [(1, 1), (2, 1), (3, 3), (4, 2), (6, 3), (8, 4)])
+def test_the_kernels_match_the_assembled_jacobian_for_any_number_of_unknowns(unknowns, states):
+    laplacian, random = (
+        element_space(vegfire.box([9, 8], [50, 42], 1), MPI.COMM_SELF).laplacian,
+        np.random.default_rng(0),
+    )
+    grid, n = Schedule(4, 0.03, 300).grid(4, MPI.COMM_SELF), laplacian.shape[0]
+    z, blocks = random.normal(size=(4, n, unknowns)), 0.02 * random.normal(size=(4, n, unknowns, unknowns))
+    for strength in (1, 0):
+        diffusion = Diffusion.of([strength * (1 + i) * laplacian for i in range(unknowns)], None, MPI.COMM_SELF)
+        operator = Operator(diffusion, grid, blocks - np.eye(unknowns), states)
+        product = operator.apply(z, np.empty(z.shape))
+        assert abs(product.ravel() - assemble(operator, ALONE) @ z.ravel()).max() < 1e-10
+    smooth(operator, product, None, solved := np.empty(z.shape))
+    assert abs(solved - z).max() < 1e-10
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("periodic", [False, True])
+def test_coarser_levels_are_galerkins_restriction_however_the_mesh_is_split(periodic):
+    model, domain = vegfire.Vegetation(d1="0.05 + 0.004*x"), vegfire.box([10, 8], [200, 170], 1, periodic)
+    system = vegfire.CanonicalSystem(model, domain, time_slabs=1)
+    above, levels = system._fine.diffusion, Hierarchy.between(system._fine, system._base).levels
+    assert len(levels) == 2
+    for level in levels:
+        x = np.cos(np.arange(4 * level.own.start, 4 * level.own.stop)).reshape(-1, 4)
+        fine = level.prolong.apply(x, np.empty((level.prolong.matrices[0].shape[0], 4)))
+        expected = level.restrict.apply(above.matrix.apply(fine, np.empty(fine.shape)), np.empty(x.shape))
+        assert abs(level.diffusion.matrix.apply(x, np.empty(x.shape)) - expected).max() < 1e-8
+        assert abs(level.restrict.apply(np.ones(fine.shape), x) - 1).max() < 1e-12
+        above = level.diffusion
 
 
 def test_the_smoother_is_exact_without_diffusion():

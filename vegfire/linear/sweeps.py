@@ -1,4 +1,4 @@
-"""The preconditioner on the search mesh: multigrid in time, smoothed by a backward and a forward sweep.
+"""The preconditioner on the search mesh: multigrid in time, smoothed by sweeps over the intervals.
 
 A sweep solves each interval's states and costates together. It handles whatever decays within a few intervals; the slow
 modes, of which every spot adds some, are left to the grids with longer intervals.
@@ -59,31 +59,43 @@ class TimeMultigrid:
         return z
 
     def _sweep(self, r: Array) -> Array:
-        """Symmetric block Gauss-Seidel within each slab, all slabs at once. Neighbouring slabs set out towards each
-        other, and trade their last intervals before they turn back.
+        """Symmetric block Gauss-Seidel, from both ends to the middle and back, so that two ranks work at any time.
+
+        More pieces would keep more ranks busy, but cost up to 15% more iterations on one. And the order must not depend
+        on the ranks, or a continuation's steps would.
+        """
+        grid, z = self.operator.grid, np.zeros(r.shape)
+        middle, beyond = (len(grid) + 1) // 2, np.zeros((2, *r.shape[1:]))
+        early, late = range(middle), range(middle, len(grid))
+        with _SWEEP:
+            self._pass(early, beyond[0], r, z)
+            self._pass(late[::-1], beyond[1], r, z)
+            if late:
+                grid.neighbours(z, *beyond)
+                at = min(max(middle - grid.first, 0), grid.count)
+                before, after = np.array([beyond[0], *z, beyond[1]][at : at + 2])
+                self._pass(early[::-1], after, None, z)
+                self._pass(late, before, None, z)
+        return z
+
+    def _pass(self, way: range, handed: Array, r: Array | None, z: Array) -> None:
+        """Adds the answer to r and to the preceding interval's unknowns, `handed` at first, along these intervals.
 
         With D an interval's matrix, its coupling to a neighbour is (1 - theta) / theta D - mass / (theta dt), so no
         product with the Jacobian is needed.
         """
         grid, weigh = self.operator.grid, self.operator.diffusion.weigh
-        theta = grid.theta[grid.own]
-        pull, lag = grid.rates[grid.own] / theta, (1 - theta) / theta
-        onward = grid.later is not None and grid.comm.rank % 2 == 0
-        way = 1 if onward else -1
-        # The unknowns that an interval hands to the next on the way out; the others travel on the way back.
-        outbound = (np.arange(r.shape[2]) < self.operator.states) == onward
-        order, z, handed = range(grid.count)[::way], np.empty(r.shape), np.zeros(r.shape[1:])
-        with _SWEEP:
-            for k in order:
-                z[k] = self.factors[k].solve(r[k] + pull[k] * weigh(handed)) - lag[k] * handed
-                handed = z[k] * outbound
-            grid.neighbours(z, *(beyond := np.zeros((2, *r.shape[1:]))))
-            behind, ahead = beyond[::way]
-            for k in reversed(order):
-                handed = ahead * ~outbound
-                if k == order[0]:
-                    handed += behind * outbound
-                if handed.any():
-                    z[k] += self.factors[k].solve(pull[k] * weigh(handed)) - lag[k] * handed
-                ahead = z[k]
-        return z
+        mine = [k for k in way if grid.first <= k < grid.last]
+        source, sink = (grid.earlier, grid.later)[:: way.step]
+        carried = (np.arange(z.shape[2]) < self.operator.states) == (way.step > 0)
+        if mine and mine[0] != way[0]:
+            assert source is not None
+            grid.comm.Recv(handed := np.empty(z.shape[1:]), source, 3)
+        for k in mine:
+            theta, own, departure = grid.theta[k], k - grid.first, handed * carried
+            pull = grid.rates[k] / theta * weigh(departure)
+            z[own] += self.factors[own].solve(pull if r is None else pull + r[own]) - (1 - theta) / theta * departure
+            handed = z[own]
+        if mine and mine[-1] != way[-1]:
+            assert sink is not None
+            grid.comm.Send(handed, sink, 3)
