@@ -13,7 +13,7 @@ from vegfire.linear.hierarchy import Hierarchy
 from vegfire.linear.operator import Operator
 from vegfire.linear.smoother import smooth
 from vegfire.paths.preconditioners import Sweeps
-from vegfire.paths.problem import Course, PathProblem
+from vegfire.paths.problem import PathProblem, Route
 from vegfire.paths.schedule import Schedule
 from vegfire.ranks import Layout, largest, shares
 from vegfire.spectrum.psi import SlowPsi
@@ -30,8 +30,8 @@ def path_problem(layout, domain):
     mesh = system._discretise(ElementSpace(domain, layout.space))
     u, z = np.random.default_rng(0).uniform(0.5, 1.5, (2, 7, mesh.space.nodes.count, 4))
     own = mesh.space.own
-    course = Course(mesh, layout, u[0, own, :2], z[0, own, :2], u[1, own].copy(), SlowPsi(mesh, z[1:3, own] - 1))
-    problem = PathProblem(course, Schedule(4, 0.03, 300), 7, Sweeps())
+    route = Route(mesh, layout, u[0, own, :2], z[0, own, :2], u[1, own].copy(), SlowPsi(mesh, z[1:3, own] - 1))
+    problem = PathProblem(route, Schedule(4, 0.03, 300), 7, Sweeps())
     return problem, *(x[problem.grid.own, own].copy() for x in (u, z - 1))
 
 

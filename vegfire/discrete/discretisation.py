@@ -113,6 +113,12 @@ class Discretisation:
     def profit(self, u: Array) -> float:
         return float(self.space.mean(self.reaction.outcome(u)[:, -1]))
 
+    def hamiltonian(self, u: Array, speed: Array | float = 0.0) -> float:
+        """Its mean, diffusion included; less the costates times the states' `speed`, it is the Lagrangian's."""
+        s, spreading = self.states, self.diffusion.matrix.apply(u, np.empty(u.shape))
+        rates = self.diffusion.weigh(self.reaction.linearise(u)[0] - speed) - spreading
+        return self.profit(u) + self.inner(rates[:, :s] * self.scale[:s], u[:, s:] * self.scale[s:])
+
     def undershoot(self, u: Array) -> float:
         """How far any state is under its lower bound, relative to its scale; u may be a stack of arrays."""
         least = np.array([u[..., i].min(initial=np.inf) for i in range(self.states)])

@@ -8,7 +8,7 @@ import math
 import os
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -28,6 +28,13 @@ ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}")
 def checksum(values: Array) -> int:
     """The sum of the numbers' bit patterns, so that the parts written by several ranks simply add up."""
     return int(np.ascontiguousarray(values, "<f8").view("<u8").sum(dtype=np.uint64))
+
+
+def between_times(times: Array, instant: Callable[[int], Array], t: float) -> Array:
+    """Linear interpolation that asks for the two neighbouring instants alone; constant beyond the ends."""
+    position = float(np.interp(t, times, np.arange(len(times))))
+    k = min(math.floor(position), len(times) - 2)
+    return (k + 1 - position) * instant(k) + (position - k) * instant(k + 1)
 
 
 @contextmanager
@@ -132,9 +139,7 @@ class StoredPath(_Stored):
     def at(self, t: float) -> dict[str, Array]:
         if not t >= 0:
             raise InputError(f"a path has no values at t = {t}")
-        position = float(np.interp(t, self.times, np.arange(len(self.times))))
-        k = min(math.floor(position), len(self.times) - 2)
-        values = (k + 1 - position) * self.values[k] + (position - k) * self.values[k + 1]
+        values = between_times(self.times, self.values.__getitem__, t)
         return dict(zip(self.names, np.asarray(values).T, strict=True))
 
     def tax(self, t: float) -> Array:

@@ -19,7 +19,7 @@ from vegfire.paths.correction import lagrangian
 from vegfire.paths.ending import ending, is_direct
 from vegfire.paths.path import CONVERGED, Outcome
 from vegfire.paths.preconditioners import Direct, Levels, Preconditioner, Sweeps
-from vegfire.paths.problem import Course, PathProblem
+from vegfire.paths.problem import PathProblem, Route
 from vegfire.paths.schedule import regular
 from vegfire.paths.walk import AT_LAST, Walk, solve
 from vegfire.ranks import Layout, largest, say, stage, total, warn
@@ -84,7 +84,7 @@ def complete(system: CanonicalSystem, walk: Walk, start: Array, together: bool) 
     try:
         level = _on_search_mesh(system, walk)
         with stage("Path"):
-            layout = system._layout if together and system._other is system._fine else walk.course.layout
+            layout = system._layout if together and system._other is system._fine else walk.route.layout
             outcome = _on_both_meshes(system, walk, start, layout, level)
         outcome.details["seconds"] = time.perf_counter() - walk.began
         return outcome
@@ -168,8 +168,8 @@ def _refine_in_time(system: CanonicalSystem, walk: Walk) -> _Level:
 
 def _on_other_mesh(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout) -> tuple[PathProblem, Array]:
     coarse, mesh = walk.problem, system._other
-    course = Course(mesh, layout, start, start, *ending(system, walk.target, mesh, walk.progress.offset))
-    problem = PathProblem(course, coarse.schedule, len(coarse.grid), _preconditioner(system, walk, mesh))
+    route = Route(mesh, layout, start, start, *ending(system, walk.target, mesh, walk.progress.offset))
+    problem = PathProblem(route, coarse.schedule, len(coarse.grid), _preconditioner(system, walk, mesh))
     say(f"  to {walk.target.id}: {mesh.space.nodes.count:,} nodes, {len(coarse.grid)} intervals")
     try:
         u, failure = solve(problem, lambda: _prolonged(walk, problem), newton_tolerance(system))
@@ -221,7 +221,8 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
     )
     for k, values in problem.instants(u):
         instants[k - first] = values
-    opening = _hamiltonian(mesh, instants[0]) if first == 0 and len(instants) else 0.0
+    # On a true path the mean Hamiltonian at t = 0 is rho J.
+    opening = mesh.hamiltonian(instants[0]) if first == 0 and len(instants) else 0.0
     details["hamiltonian_residual"] = mesh.rho * (value[0] + level.correction) - total(problem.layout.time, opening)
     estimate = space_error + level.error + horizon_error + newton_tolerance(system) * value[1] / 10
     counts, shared = (done.newton_iterations, done.krylov_iterations), problem.layout.time.size > 1
@@ -237,13 +238,6 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
         first,
         shared,
     )
-
-
-def _hamiltonian(mesh: Discretisation, u: Array) -> float:
-    """Its mean, diffusion included. At t = 0 on a true path that is rho J."""
-    s, spreading = mesh.states, mesh.diffusion.matrix.apply(u, np.empty(u.shape))
-    rates = mesh.diffusion.weigh(mesh.reaction.linearise(u)[0]) - spreading
-    return mesh.profit(u) + mesh.inner(rates[:, :s] * mesh.scale[:s], u[:, s:] * mesh.scale[s:])
 
 
 def _preconditioner(system: CanonicalSystem, walk: Walk, mesh: Discretisation) -> Preconditioner:
@@ -264,8 +258,8 @@ def _prolonged(walk: Walk, fine: PathProblem) -> Array:
     """The coarse path on the fine mesh; as it nears the target, it takes on the fine target's detail."""
     coarse, spread = walk.problem, interpolation(walk.problem.mesh.space, fine.mesh.space)
     whole = coarse.grid.gather(walk.u)
-    away = np.array([coarse.mesh.norm(u - coarse.course.target) for u in whole])
-    guess, detail = across(spread, whole[fine.grid.own]), fine.course.target - spread @ coarse.course.target
+    away = np.array([coarse.mesh.norm(u - coarse.route.target) for u in whole])
+    guess, detail = across(spread, whole[fine.grid.own]), fine.route.target - spread @ coarse.route.target
     for values, nearness in zip(guess, (1 - away / max(away.max(), 1e-300))[fine.grid.own], strict=True):
         values += nearness * detail
     return guess

@@ -15,12 +15,12 @@ from vegfire.ranks import total
 
 def lagrangian(problem: PathProblem, u: Array) -> float:
     """Along piecewise cubics in log(t + onset), on a whole mesh. It is not finite if these leave the model's range."""
-    mesh, grid, s = problem.mesh, problem.grid, problem.mesh.states
+    mesh, grid = problem.mesh, problem.grid
     instants = grid.gather(np.reshape([values for _, values in problem.instants(u)], (-1, *mesh.shape)))
     onset, rho = problem.schedule.onset, mesh.rho
     clock = np.log(grid.times + onset)
     nodes, weights = np.polynomial.legendre.leggauss(3)
-    value, spreading = 0.0, np.empty(mesh.shape)
+    value = 0.0
     for k in range(grid.first, grid.last):
         first = int(np.clip(k - 1, 0, len(grid) - 3))
         middle, half = (clock[k + 1] + clock[k]) / 2, (clock[k + 1] - clock[k]) / 2
@@ -30,9 +30,7 @@ def lagrangian(problem: PathProblem, u: Array) -> float:
             powers = np.array([node ** np.arange(4), np.array([0, 1, 2 * node, 3 * node**2]) / (half * elapsed)])
             point, speed = np.tensordot(powers @ to_powers, instants[first : first + 4], 1)
             with np.errstate(all="ignore"):
-                defect = mesh.diffusion.weigh(mesh.reaction.linearise(point)[0] - speed)
-                defect -= mesh.diffusion.matrix.apply(point, spreading)
-                density = mesh.profit(point) + mesh.inner(defect[:, :s] * mesh.scale[:s], point[:, s:] * mesh.scale[s:])
+                density = mesh.hamiltonian(point, speed)
             value += weight * half * elapsed * np.exp(-rho * (elapsed - onset)) * density
-    tail = np.exp(-rho * grid.times[-1]) / rho * mesh.profit(problem.course.target)
+    tail = np.exp(-rho * grid.times[-1]) / rho * mesh.profit(problem.route.target)
     return float(total(grid.comm, value) + tail)

@@ -24,7 +24,7 @@ LONGEST_STEP = 1.0
 
 
 @dataclass
-class Course:
+class Route:
     """Where a path on one mesh begins and ends. It starts from the states (1 - share) `origin` + share `start`."""
 
     mesh: Discretisation
@@ -40,10 +40,10 @@ class PathProblem(Family):
 
     _failing = False
 
-    def __init__(self, course: Course, schedule: Schedule, intervals: int, preconditioner: Preconditioner) -> None:
-        self.course, self.schedule, self.preconditioner = course, schedule, preconditioner
-        self.mesh, self.layout, self.psi, self.comm = course.mesh, course.layout, course.psi, course.layout.world
-        self.grid, self.share = schedule.grid(intervals, course.layout.time), 1.0
+    def __init__(self, route: Route, schedule: Schedule, intervals: int, preconditioner: Preconditioner) -> None:
+        self.route, self.schedule, self.preconditioner = route, schedule, preconditioner
+        self.mesh, self.layout, self.psi, self.comm = route.mesh, route.layout, route.psi, route.layout.world
+        self.grid, self.share = schedule.grid(intervals, route.layout.time), 1.0
         self.shape = (self.grid.count, *self.mesh.shape)
         blocks = np.empty((*self.shape, self.shape[2]))
         self.operator = Operator(self.mesh.diffusion, self.grid, blocks, self.mesh.states, self.psi)
@@ -54,7 +54,7 @@ class PathProblem(Family):
 
     @property
     def start(self) -> Array:
-        return self.course.origin + self.share * (self.course.start - self.course.origin)
+        return self.route.origin + self.share * (self.route.start - self.route.origin)
 
     def move_to(self, parameter: float) -> None:
         self.share = parameter
@@ -66,10 +66,10 @@ class PathProblem(Family):
 
     def _ends(self) -> tuple[Array, Array]:
         """The slices before and after the path; the operator adds Psi of the last states to the second."""
-        earlier, later, s = np.zeros(self.shape[1:]), self.course.target.copy(), self.mesh.states
+        earlier, later, s = np.zeros(self.shape[1:]), self.route.target.copy(), self.mesh.states
         earlier[:, :s] = self.start
         if self.grid.count and self.grid.later is None:
-            later[:, s:] -= self.psi(self.course.target)
+            later[:, s:] -= self.psi(self.route.target)
         return earlier, later
 
     def residual(self, u: Array, out: Array) -> None:
@@ -128,7 +128,7 @@ class PathProblem(Family):
     def value(self, u: Array) -> tuple[float, float]:
         """J, with the target's profit beyond the horizon; and the same of the profit's size, which errors are relative
         to."""
-        rest, rho = self.mesh.profit(self.course.target), self.mesh.rho
+        rest, rho = self.mesh.profit(self.route.target), self.mesh.rho
         profits = np.array([self.mesh.profit(stage) for stage in self.stages(u)])
         weights, tail = self.schedule.weights(self.grid)[self.grid.own], np.exp(-rho * self.schedule.horizon) / rho
         value, size = total(self.layout.time, np.array([weights @ profits, weights @ abs(profits)]))
@@ -137,7 +137,7 @@ class PathProblem(Family):
     def miss(self, u: Array) -> float:
         """How far from the target the last quarter of the horizon is."""
         late = self.grid.times[1:][self.grid.own] > 0.75 * self.schedule.horizon
-        distances = [self.mesh.norm(x - self.course.target) for x in itertools.compress(self.stages(u), late)]
+        distances = [self.mesh.norm(x - self.route.target) for x in itertools.compress(self.stages(u), late)]
         return largest(self.layout.time, np.array(distances))
 
     def leaps_late(self, u: Array) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from vegfire.discrete.landscape import Landscape
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import InputError, SolverError
-from vegfire.files.result import StoredPath
+from vegfire.files.result import StoredPath, between_times
 from vegfire.linear.grid import hats
 from vegfire.linear.krylov import configure, shell_matrix
 from vegfire.linear.steady import SteadySolver
@@ -83,12 +83,7 @@ def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath
         fields = path.at(times[k])
         return spread @ np.stack([fields[name] for name in names], -1)
 
-    def plan(t: float) -> Array:
-        position = float(np.interp(t, times, np.arange(len(times))))
-        k = min(int(position), len(times) - 2)
-        return (k + 1 - position) * instant(k) + (position - k) * instant(k + 1)
-
-    return plan
+    return partial(between_times, times, instant)
 
 
 class _Run:

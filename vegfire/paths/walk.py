@@ -17,7 +17,7 @@ from vegfire.nonlinear.arclength import Pace, Point, correct, follow, locate, se
 from vegfire.nonlinear.newton import newton
 from vegfire.paths.ending import ending, is_direct
 from vegfire.paths.preconditioners import Direct, Sweeps
-from vegfire.paths.problem import Course, PathProblem
+from vegfire.paths.problem import PathProblem, Route
 from vegfire.paths.schedule import Schedule, regrid
 from vegfire.ranks import Layout, on_root, say, total
 from vegfire.steady.state import SteadyState
@@ -80,15 +80,15 @@ class Walk:
         if self.sliding:
             self.progress.offset = self.sliding.alignment(self._start, self.target._solved.root.u[:, : mesh.states])
         end, psi = ending(self.system, self.target, mesh, self.progress.offset)
-        self.course = Course(mesh, self._layout, end[:, : mesh.states], self._start, end, psi)
+        self.route = Route(mesh, self._layout, end[:, : mesh.states], self._start, end, psi)
         self.problem, self.u = self._problem(), np.empty(0)
         #: Whether `u` solves `problem`, and is not just a guess.
         self.solved = False
 
     def _problem(self) -> PathProblem:
         fell_back = hasattr(self, "problem") and isinstance(self.problem.preconditioner, Direct)
-        solver = Direct() if fell_back or is_direct(self.system, self.course.mesh) else Sweeps()
-        return PathProblem(self.course, self.progress.schedule, self.progress.intervals, solver)
+        solver = Direct() if fell_back or is_direct(self.system, self.route.mesh) else Sweeps()
+        return PathProblem(self.route, self.progress.schedule, self.progress.intervals, solver)
 
     def tally(self, problem: PathProblem) -> None:
         """Moves a problem's iteration counts to this walk's."""
@@ -99,7 +99,7 @@ class Walk:
     def arrive(self) -> bool:
         """Walks to share 1, or as far as possible. Every step is kept in the journal."""
         key = "walk", self._start, self.target._solved.root.u, self._first, self.progress.intervals
-        journal, world = self.system._journal, self.course.layout.world
+        journal, world = self.system._journal, self.route.layout.world
         if self.progress.status == "arrived":
             return True
         known = on_root(world, lambda: journal.recall(key))
@@ -117,7 +117,7 @@ class Walk:
         """Takes over a path, and the grid and target that it was found with."""
         self.progress = known
         if known.offset is not None:
-            self.course.target, self.course.psi = ending(self.system, self.target, self.course.mesh, known.offset)
+            self.route.target, self.route.psi = ending(self.system, self.target, self.route.mesh, known.offset)
         self.problem, self.u = self._problem(), u
 
     def _resume(self, known: Progress) -> Point | None:
@@ -131,14 +131,14 @@ class Walk:
         if self.system._journal.folder is not None and point is not None:
             gather = self.problem.grid.gather
             whole = replace(self.progress, point=replace(point, u=gather(point.u), tangent=gather(point.tangent)))
-            on_root(self.course.layout.world, lambda: self.system._journal.keep(key, whole))
+            on_root(self.route.layout.world, lambda: self.system._journal.keep(key, whole))
 
     def march(self, point: Point | None, pace: Pace = PACE, patience: int | None = None) -> Iterator[Point]:
         """Yields each point, and ends with `progress.status` set. Past a fold the curve is followed for `patience`
         steps, in case it turns again. A failure counts only once it is met on a fine time grid."""
         progress = self.progress
         if patience is None:
-            patience = 25 if self.course.mesh.space.domain.dimension == 1 else 8
+            patience = 25 if self.route.mesh.space.domain.dimension == 1 else 8
         trail = [point] if point else self._set_out(pace)
         progress.status = "" if trail else "stalled"
         while not progress.status:
@@ -157,7 +157,7 @@ class Walk:
         self.tally(self.problem)
 
     def _set_out(self, pace: Pace) -> list[Point]:
-        at_target = np.tile(self.course.target, (self.problem.grid.count, 1, 1))
+        at_target = np.tile(self.route.target, (self.problem.grid.count, 1, 1))
         while (point := settle(self.problem, at_target, 0, 1, pace)) is None:
             if not self.problem.fall_back_if_failing():
                 return []
@@ -212,26 +212,26 @@ class Walk:
 
     def _lengthen(self, u: Array) -> bool:
         """Slides the target to where the path ends, if that explains the miss; else makes the horizon longer."""
-        progress, mesh, grid = self.progress, self.course.mesh, self.problem.grid
+        progress, mesh, grid = self.progress, self.route.mesh, self.problem.grid
         if self.sliding:
             late = grid.gather(self.problem.stages(u))[-2][:, : mesh.states]
             offset = self.sliding.alignment(late, self.target._solved.root.u[:, : mesh.states])
             end, psi = ending(self.system, self.target, mesh, offset)
-            if mesh.norm(late - end[:, : mesh.states]) < 0.7 * mesh.norm(late - self.course.target[:, : mesh.states]):
-                progress.offset, self.course.target, self.course.psi = offset, end, psi
+            if mesh.norm(late - end[:, : mesh.states]) < 0.7 * mesh.norm(late - self.route.target[:, : mesh.states]):
+                progress.offset, self.route.target, self.route.psi = offset, end, psi
                 return True
         progress.schedule = replace(progress.schedule, horizon=3 * progress.schedule.horizon)
         return progress.schedule.horizon * mesh.rho <= MAX_HORIZON
 
     def _changed(self, point: Point, change: Callable[[Array], bool], forward: bool = False) -> Point | None:
         """The same place on the curve after `change` to the time grid or the target; without one, nothing changes."""
-        old, before, course = self.problem, replace(self.progress), replace(self.course)
+        old, before, route = self.problem, replace(self.progress), replace(self.route)
         old.move_to(point.parameter)
         new = None
         if change(point.u):
-            self.problem, s = self._problem(), self.course.mesh.states
-            u = regrid(old.grid, point.u, old.start, course.target[:, s:], self.problem.grid)
-            pull = point.slope * (course.start - course.origin)
+            self.problem, s = self._problem(), self.route.mesh.states
+            u = regrid(old.grid, point.u, old.start, route.target[:, s:], self.problem.grid)
+            pull = point.slope * (route.start - route.origin)
             tangent = regrid(old.grid, point.tangent, pull, 0 * pull, self.problem.grid)
             if point.parameter in (0, 1):
                 new = settle(self.problem, u, point.parameter, 1, PACE, 15)
@@ -239,7 +239,7 @@ class Walk:
                 new = correct(self.problem, u, point.parameter, tangent, point.slope, PACE, 15)[0]
         if new is None or new.parameter > 1 or (forward and new.slope <= 0):
             vars(self.progress).update(vars(before))
-            vars(self.course).update(vars(course))
+            vars(self.route).update(vars(route))
             self.problem = old
             return None
         self.tally(old)
@@ -250,20 +250,20 @@ class Walk:
     def resolve(self, intervals: int, tolerance: float) -> str:
         """Solves again at the present share on this many intervals, with a horizon long enough. Returns any failure."""
         while True:
-            old, s = self.problem, self.course.mesh.states
-            if intervals != len(old.grid) or old.schedule != self.progress.schedule or old.psi is not self.course.psi:
+            old, s = self.problem, self.route.mesh.states
+            if intervals != len(old.grid) or old.schedule != self.progress.schedule or old.psi is not self.route.psi:
                 self.progress.intervals = intervals
                 old.preconditioner.close()
                 self.problem = self._problem()
                 self.problem.move_to(old.share)
-                self.u = regrid(old.grid, self.u, old.start, self.course.target[:, s:], self.problem.grid)
+                self.u = regrid(old.grid, self.u, old.start, self.route.target[:, s:], self.problem.grid)
             self.u, failure = solve(self.problem, self.u.copy, tolerance)
             self.tally(self.problem)
             if not failure and self.problem.leaps_late(self.u):
                 return "the path lingers at another steady state"
             if failure:
                 return failure
-            miss, tail = self.problem.miss(self.u), np.exp(-self.course.mesh.rho * self.progress.schedule.horizon)
+            miss, tail = self.problem.miss(self.u), np.exp(-self.route.mesh.rho * self.progress.schedule.horizon)
             if miss <= (10 if self.sliding else 1) * AT_LAST and miss * tail <= self.system.tolerance / 10:
                 return ""
             if not self._lengthen(self.u):
@@ -271,12 +271,10 @@ class Walk:
 
     def slope(self, u: Array) -> float:
         """dJ / d(share): by the maximum principle, the initial costates times the change of the start."""
-        mesh, s = self.course.mesh, self.course.mesh.states
-        costates = u[0, :, s:] * mesh.scale[s:] if self.problem.grid.first == 0 and len(u) else 0 * self.course.start
+        mesh, s = self.route.mesh, self.route.mesh.states
+        costates = u[0, :, s:] * mesh.scale[s:] if self.problem.grid.first == 0 and len(u) else 0 * self.route.start
         return float(
-            total(
-                self.course.layout.time, mesh.inner(costates, (self.course.start - self.course.origin) * mesh.scale[:s])
-            )
+            total(self.route.layout.time, mesh.inner(costates, (self.route.start - self.route.origin) * mesh.scale[:s]))
         )
 
 

@@ -104,10 +104,10 @@ def _along(system: CanonicalSystem, target: SteadyState, first: Array, second: A
             break
     else:
         return []
-    samples, u, progress, here = {}, walk.u, walk.progress, walk.course.start
+    samples, u, progress, here = {}, walk.u, walk.progress, walk.route.start
     pace = replace(PACE, longest=0.1, tolerance=1e-5)
     for end in {0.0, 1.0} - {entry}:
-        walk.course.origin, walk.course.start = here, second if end else first
+        walk.route.origin, walk.route.start = here, second if end else first
         walk.adopt(u, replace(progress, status="", reached=0, folds=[], steps=0, fruitless=0))
         point = settle(walk.problem, u, 0, 1, pace, 15)
         if point is None:

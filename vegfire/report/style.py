@@ -19,7 +19,7 @@ from vegfire.report.labels import Stored
 
 #: Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness, and then three dark ones.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255", "#666600")
-BLUE, RED, GREEN, ORANGE = COLOURS[:4]
+BLUE, RED, _, ORANGE = COLOURS[:4]
 GREY = "#8c8c8c"
 FONT, SMALL = 9, 8
 _MAPS = {"states": "viridis", "controls": "magma", "costates": "cividis"}
