@@ -23,7 +23,7 @@ def estimate(
     """Bytes on each rank; `intervals` is 0 for steady states alone."""
     ranks = layout.world.size
     steady = nodes / layout.space.size * (1000 + 250 * unknowns) + 3 * factor_bytes(base_nodes, dimension, unknowns)
-    vectors = 8 * unknowns * nodes * intervals * (22 + 1.4 * unknowns) / ranks
+    vectors = 8 * unknowns * nodes * intervals * (18 + 1.4 * unknowns) / ranks
     factors = factor_bytes(base_nodes, dimension, unknowns) * math.ceil(2 * intervals / ranks)
     if direct:
         dense = 8 * (unknowns * nodes) ** 2

@@ -224,14 +224,18 @@ class CanonicalSystem:
         return Discretisation(self.model, self._parameters, self._scales.size, space)
 
     def _require_memory(self, paths: bool) -> None:
+        need = self._memory((self.intervals or 32) if paths else 0)
+        memory.require(need, self.comm, f"{self._domain.node_count:,} nodes with solver.method = {self.method}")
+
+    def _memory(self, intervals: int) -> float:
+        """The bytes on each rank for a path, or without intervals for a steady state."""
         count = self._domain.node_count
-        need = memory.estimate(
+        return memory.estimate(
             nodes=count,
             base_nodes=count if self._single_mesh else self._search_nodes,
             dimension=self._domain.dimension,
             unknowns=len(self._scales.size),
-            intervals=(self.intervals or 32) if paths else 0,
-            direct=self.method == "direct" and paths,
+            intervals=intervals,
+            direct=self.method == "direct" and intervals > 0,
             layout=self._layout,
         )
-        memory.require(need, self.comm, f"{count:,} nodes with solver.method = {self.method}")

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,20 @@ def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, limit: int,
         ksp.setConvergenceTest(_converged)
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(_Shell(precondition))
+
+
+@contextmanager
+def forgiving_restarts() -> Iterator[None]:
+    """For `setFromOptions`. PETSc's GMRES gives up if its recurrence turns out wrong at a restart, which it does when
+    the preconditioner has inner iterations. Going on from the residual computed there is all that is needed."""
+    options, name = PETSc.Options(), "ksp_gmres_breakdown_tolerance"
+    if ours := not options.hasName(name):
+        options[name] = 1e30
+    try:
+        yield
+    finally:
+        if ours:
+            del options[name]
 
 
 def gmres(

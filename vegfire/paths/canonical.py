@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from vegfire.discrete import memory
 from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.matrices import across
 from vegfire.discrete.nodes import Array
@@ -22,7 +23,7 @@ from vegfire.paths.preconditioners import Direct, Levels, Preconditioner, Sweeps
 from vegfire.paths.problem import PathProblem, Route
 from vegfire.paths.schedule import regular
 from vegfire.paths.walk import AT_LAST, Walk, solve
-from vegfire.ranks import Layout, largest, say, stage, total, warn
+from vegfire.ranks import Comm, Layout, largest, say, stage, total, warn
 from vegfire.stack import MPI
 from vegfire.steady.state import SteadyState
 
@@ -169,7 +170,7 @@ def _refine_in_time(system: CanonicalSystem, walk: Walk) -> _Level:
 def _on_other_mesh(system: CanonicalSystem, walk: Walk, start: Array, layout: Layout) -> tuple[PathProblem, Array]:
     coarse, mesh = walk.problem, system._other
     route = Route(mesh, layout, start, start, *ending(system, walk.target, mesh, walk.progress.offset))
-    problem = PathProblem(route, coarse.schedule, len(coarse.grid), _preconditioner(system, walk, mesh))
+    problem = PathProblem(route, coarse.schedule, len(coarse.grid), _preconditioner(system, walk, mesh, layout.world))
     say(f"  to {walk.target.id}: {mesh.space.nodes.count:,} nodes, {len(coarse.grid)} intervals")
     try:
         u, failure = solve(problem, lambda: _prolonged(walk, problem), newton_tolerance(system))
@@ -240,7 +241,7 @@ def _on_both_meshes(system: CanonicalSystem, walk: Walk, start: Array, layout: L
     )
 
 
-def _preconditioner(system: CanonicalSystem, walk: Walk, mesh: Discretisation) -> Preconditioner:
+def _preconditioner(system: CanonicalSystem, walk: Walk, mesh: Discretisation, comm: Comm) -> Preconditioner:
     if is_direct(system, mesh):
         return Direct()
     if mesh.space.domain.dimension == 1 and mesh.comm.size == 1 and mesh.shape[0] < 2000:
@@ -251,7 +252,11 @@ def _preconditioner(system: CanonicalSystem, walk: Walk, mesh: Discretisation) -
         coarse.preconditioner = Sweeps()
     coarse.residual(walk.u.ravel(), np.empty(walk.u.size))
     coarse.prepare(walk.u)
-    return Levels(coarse, thorough=mesh.space.nodes.count > 12 * coarse.mesh.space.nodes.count)
+    # GMRES allocates the vectors beyond its first few only if it needs them.
+    need = system._memory(len(coarse.grid))
+    vector = 8 * mesh.shape[1] * mesh.space.nodes.count * len(coarse.grid) / comm.size
+    restart = next((n for n in (50, 25, 15) if memory.fits(need + (n - 5) * vector, comm)), 5)
+    return Levels(coarse, mesh.space.nodes.count > 12 * coarse.mesh.space.nodes.count, restart)
 
 
 def _prolonged(walk: Walk, fine: PathProblem) -> Array:

@@ -109,13 +109,12 @@ class Sweeps(Preconditioner):
 class Levels(Preconditioner):
     """Multigrid in space, down to the same path on the search mesh, `coarse`, which is solved and stays frozen."""
 
-    name = "multigrid in space"
-
-    def __init__(self, coarse: PathProblem, thorough: bool) -> None:
-        """`thorough` iterates on the search mesh, which pays once that is cheap beside the fine one."""
-        self._coarse, self._thorough = coarse, thorough
+    def __init__(self, coarse: PathProblem, thorough: bool, restart: int, last_resort: bool = False) -> None:
+        """`thorough` iterates on the search mesh, which pays once that is cheap beside the fine one. Unless this is the
+        `last_resort`, the fallback is to do the opposite."""
+        self._coarse, self._thorough, self.restart, self._last_resort = coarse, thorough, restart, last_resort
+        self.name = f"multigrid in space {'with' if thorough else 'without'} inner iterations"
         self._cycle: SpaceMultigrid | None = None
-        self.restart = 5 if thorough else 50
 
     def update(self, problem: PathProblem) -> None:
         if self._cycle is not None:
@@ -148,8 +147,8 @@ class Levels(Preconditioner):
     def fallback(self, problem: PathProblem) -> Preconditioner | None:
         mesh, ranks = problem.mesh, problem.layout.world
         need = 2 * len(problem.grid) * memory.factor_bytes(mesh.space.nodes.count, 2, mesh.shape[1]) / ranks.size
-        if not self._thorough:
-            return Levels(self._coarse, thorough=True)
+        if not self._last_resort:
+            return Levels(self._coarse, not self._thorough, self.restart, last_resort=True)
         return Sweeps() if mesh.comm.size == 1 and memory.fits(need, ranks) else super().fallback(problem)
 
     def close(self) -> None:

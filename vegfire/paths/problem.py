@@ -114,10 +114,7 @@ class PathProblem(Family):
         stronger = self.preconditioner.fallback(self) if self._failing else None
         self._failing = False
         if stronger is not None:
-            again = " with inner iterations" * (stronger.name == self.preconditioner.name)
-            warn(
-                f"{self.preconditioner.name} did not converge; falling back to {stronger.name}{again}, which is slower"
-            )
+            warn(f"{self.preconditioner.name} did not converge; falling back to {stronger.name}, which is slower")
             self.preconditioner.close()
             self.preconditioner = stronger
         return stronger is not None
