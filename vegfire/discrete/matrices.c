@@ -5,8 +5,9 @@
 /* This many rows stay in the cache while all slices pass. */
 #define TILE 2048
 
-/* Each entry has `width` values: one for all unknowns, or one for each. Row i is added to the node `targets[i]` of out if
- * that is given, and else to node i. A `keep` of zero overwrites. Slices of x have `columns` nodes, and those of out `n`. */
+/* Each entry has `width` values: one for all unknowns, or one for each. Row i is added to the node `targets[i]` of out
+ * if that is given, and else to node i. A `keep` of zero overwrites.
+ * The slices of x have `columns` nodes, and those of out have n. */
 void multiply(long rows, const int32_t *starts, const int32_t *neighbours, const double *values, long width,
               const int32_t *targets, long N, long columns, const double *x, long n, long keep, double *restrict out)
 {
@@ -17,7 +18,8 @@ void multiply(long rows, const int32_t *starts, const int32_t *neighbours, const
         double sum[M] = {0}, *target = out + (k * n + (targets ? targets[i] : i)) * M;
         if (keep) EACH(a) sum[a] = target[a];
         if (width == 1)
-          for (long p = starts[i]; p < starts[i + 1]; p++) EACH(a) sum[a] += values[p] * slice[(long)neighbours[p] * M + a];
+          for (long p = starts[i]; p < starts[i + 1]; p++)
+            EACH(a) sum[a] += values[p] * slice[(long)neighbours[p] * M + a];
         else
           for (long p = starts[i]; p < starts[i + 1]; p++)
             EACH(a) sum[a] += values[p * M + a] * slice[(long)neighbours[p] * M + a];

@@ -10,10 +10,24 @@
 
 /* Nodes are solved side by side in the lanes of a vector. This many groups of them go through time together, so that
  * memory is read in long runs. */
-#define GROUPS 32
+#define GROUPS (256 / LANES)
+#if defined(__AVX512F__)
 #define LANES 8
+#define ALTERNATE(from) from, from + 2, from + 4, from + 6, from + 8, from + 10, from + 12, from + 14
+#elif defined(__AVX__)
+#define LANES 4
+#define ALTERNATE(from) from, from + 2, from + 4, from + 6
+#else
+#define LANES 2
+#define ALTERNATE(from) from, from + 2
+#endif
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+#ifdef __clang__
+#define PICK(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
 typedef int64_t lane_numbers __attribute__((vector_size(8 * LANES)));
+#define PICK(a, b, ...) __builtin_shuffle(a, b, (lane_numbers){__VA_ARGS__})
+#endif
 
 /* Loads `count` consecutive records of `width` values, one into each lane. Spare lanes repeat the first. */
 INLINE void load(lanes *out, const double *records, int width, long count)
@@ -23,13 +37,12 @@ INLINE void load(lanes *out, const double *records, int width, long count)
     return;
   }
   /* Sorting the even entries before the odd ones log2(width) times is a transposition. */
-  const lane_numbers even = {0, 2, 4, 6, 8, 10, 12, 14};
   lanes sorted[M * M];
   EACH(e, width) out[e] = ((const lanes *)records)[e];
-  EACH(round, __builtin_ctz(width)) {
+  EACH(pass, __builtin_ctz(width)) {
     EACH(e, width / 2) {
-      sorted[e] = __builtin_shuffle(out[2 * e], out[2 * e + 1], even);
-      sorted[width / 2 + e] = __builtin_shuffle(out[2 * e], out[2 * e + 1], even + 1);
+      sorted[e] = PICK(out[2 * e], out[2 * e + 1], ALTERNATE(0));
+      sorted[width / 2 + e] = PICK(out[2 * e], out[2 * e + 1], ALTERNATE(1));
     }
     EACH(e, width) out[e] = sorted[e];
   }
@@ -71,13 +84,18 @@ INLINE void step_back(double rate, double theta, const lanes *block, const lanes
   }
 }
 
+/* A group's records of this width, AHEAD nodes before they are needed. */
+#define AHEAD 24
+#define PREFETCH(records, width, ...) \
+  EACH(line, ((width) * LANES + 7) / 8) __builtin_prefetch(records + 8 * line, ##__VA_ARGS__)
+
 /* Over the groups g of a tile: `count` nodes from the node i. */
 #define FOR_GROUPS                                                                                                     \
   for (long g = 0, i = tile, count; g < GROUPS && (count = last - i < LANES ? last - i : LANES) > 0; g++, i += LANES)
 
 /* For the nodes first..last: without `used`, z = the solution for r; with it, z += the solution for r - used.
- * `gain` (nodes, C, S + 1) brings [P q] from the later slab. Without z the result is [P q] for the earlier slab, left in
- * `gain`. `state` (nodes, S) brings the states from the earlier slab and takes them to the later one. */
+ * `gain` (nodes, C, S + 1) brings [P q] from the later slab. Without z the result is [P q] for the earlier slab, left
+ * in `gain`. `state` (nodes, S) brings the states from the earlier slab and takes them to the later one. */
 void solve_lines(long N, long n, long first, long last, const double *rate, const double *theta, const double *blocks,
                  const double *diagonal, const double *r, const double *used, double *z, double *gain, double *state)
 {
@@ -92,27 +110,29 @@ void solve_lines(long N, long n, long first, long last, const double *rate, cons
     for (long k = N - 1; k >= 0; k--)
       FOR_GROUPS {
         lanes block[M * M], right[M], spent[M];
-        long at = (k * n + i) * M, next = g + 3 < GROUPS ? at + 3 * LANES * M : at - (n + (GROUPS - 3) * LANES) * M;
-        EACH(line, M * M) __builtin_prefetch(blocks + next * M + 8 * line);
-        EACH(line, M) __builtin_prefetch(r + next + 8 * line);
+        long at = (k * n + i) * M, next = at + AHEAD * M;
+        if (g * LANES + AHEAD >= GROUPS * LANES) next -= (n + GROUPS * LANES) * M;
+        PREFETCH(blocks + next * M, M * M);
+        PREFETCH(r + next, M);
         load(block, blocks + at * M, M * M, count);
         load(right, r + at, M, count);
         if (used) {
-          EACH(line, M) __builtin_prefetch(used + next + 8 * line);
+          PREFETCH(used + next, M);
           load(spent, used + at, M, count);
           EACH(a, M) right[a] -= spent[a];
         }
         step_back(rate[k], theta[k], block, d[g], right, P[g], maps[k][g]);
       }
     if (!z) {
-      FOR_GROUPS for (long l = 0; l < count; l++) EACH(a, C) EACH(b, S + 1) gain[((i + l) * C + a) * (S + 1) + b] = P[g][a][b][l];
+      FOR_GROUPS for (long l = 0; l < count; l++)
+        EACH(a, C) EACH(b, S + 1) gain[((i + l) * C + a) * (S + 1) + b] = P[g][a][b][l];
       continue;
     }
     for (long k = 0; k < N; k++)
       FOR_GROUPS {
         lanes y[M];
         double *out = z + (k * n + i) * M;
-        EACH(line, M) __builtin_prefetch(out + n * M + 8 * line, 1, 2);
+        PREFETCH(out + n * M, M, 1, 2);
         EACH(a, M) {
           y[a] = maps[k][g][a][S];
           EACH(b, S) y[a] += maps[k][g][a][b] * x[g][b];
