@@ -39,6 +39,7 @@ class NodeMatrix:
 
     def __init__(self, matrices: Sequence[sp.csr_array], comm: Comm, own_columns: int) -> None:
         self.matrices, self.comm = list(matrices), comm
+        self._rows, self._columns = matrices[0].shape[0], own_columns
         self.starts = np.r_[0, np.cumsum(comm.allgather(own_columns))]
         starts, columns, values = _merged(self.matrices)
         first, last = self.starts[comm.rank : comm.rank + 2]
@@ -56,7 +57,8 @@ class NodeMatrix:
     def apply(self, x: Array, out: Array, add: bool = False) -> Array:
         """`x` is an array (nodes, unknowns), or a stack of them."""
         stack, result = (np.ascontiguousarray(a if a.ndim == 3 else a[None]) for a in (x, out))
-        assert out.flags.c_contiguous and len(self.matrices) in (1, x.shape[-1])
+        assert out.flags.c_contiguous and len(self.matrices) in (1, x.shape[-1]) and x.dtype == out.dtype == float
+        assert stack.shape[1] == self._columns and result.shape == (len(stack), self._rows, stack.shape[2])
         with self.adding_remote(lambda nodes: np.take(stack, nodes, 1), result):
             self.local.multiply(stack, result, add)
         return out
@@ -120,7 +122,8 @@ def to_petsc(rows: sp.csr_array, comm: Comm = MPI.COMM_SELF) -> Any:
 def across(matrix: sp.csr_array, stack: Array, onto: Array | None = None) -> Array:
     """A matrix on this rank alone, applied to each slice; the result is added to `onto` if that is given."""
     out = np.empty((len(stack), matrix.shape[0], stack.shape[2])) if onto is None else onto
-    assert matrix.shape[1] == stack.shape[1] and out.shape == (len(stack), matrix.shape[0], stack.shape[2])
+    assert matrix.format == "csr" and matrix.shape[1] == stack.shape[1]
+    assert out.shape == (len(stack), matrix.shape[0], stack.shape[2])
     piece = _Piece(matrix.indptr, matrix.indices, matrix.data[:, None])
     piece.multiply(np.ascontiguousarray(stack, float), out, onto is not None)
     return out

@@ -37,7 +37,7 @@ class SpaceMultigrid:
     def update(self) -> None:
         """Hands the operator's present blocks down to the coarser levels."""
         for level, (above, below) in zip(self.hierarchy.levels, itertools.pairwise(self.operators), strict=True):
-            np.take(above.blocks, level.sources, 1, below.blocks, "clip")
+            np.take(above.blocks, level.sources, 1, below.blocks, "clip")  # the default mode makes a copy first
 
     def solve(self, r: Array, z: Array | None = None, depth: int = 0) -> Array:
         operator, used = self.operators[depth], self._used[depth]
