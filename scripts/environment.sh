@@ -50,7 +50,11 @@ require() {
 
 python=${VEGFIRE_PYTHON:-}
 if [ -z "$python" ] && command -v python3 >/dev/null && [ -z "$(lacking python3 firedrake slepc4py)" ]; then
-    python=$(command -v python3)
+    found=$(python3 -c 'import importlib.metadata as m; print(m.version("firedrake"))' 2>/dev/null || true)
+    case $found. in
+    "${firedrake_version%.*}".*) python=$(command -v python3) ;;
+    *) echo "vegfire set-up: python3 has Firedrake $found, not ${firedrake_version%.*}; using a stack of its own" >&2 ;;
+    esac
 fi
 if [ -z "$python" ]; then
     python=$stack/bin/python

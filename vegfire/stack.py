@@ -1,12 +1,36 @@
-"""Firedrake, PETSc, SLEPc and MPI, imported in the one order that works. Other modules take them from here."""
+"""Firedrake, PETSc, SLEPc and MPI, checked and imported in the one order that works. Others take them from here."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from vegfire.installation import require_petsc, require_versions
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+require_versions()
 
-import firedrake  # isort: skip
-from mpi4py import MPI
-from petsc4py import PETSc
-from slepc4py import SLEPc
+import firedrake  # noqa: E402  # isort: skip
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc  # noqa: E402
+from slepc4py import SLEPc  # noqa: E402
 
-__all__ = ["MPI", "PETSc", "SLEPc", "firedrake"]
+require_petsc(PETSc.ScalarType, PETSc.Sys.hasExternalPackage("mumps"))
+
+__all__ = ["MPI", "PETSc", "SLEPc", "callback_errors", "firedrake"]
+
+
+@contextmanager
+def callback_errors() -> Iterator[None]:
+    """Lets an exception in a callback, Ctrl-C included, out of a PETSc or SLEPc solve as itself.
+
+    petsc4py hands it on as the cause of a PETSc.Error, and slepc4py wraps that in a SystemError.
+    """
+    try:
+        yield
+    except (PETSc.Error, SystemError) as error:
+        cause: BaseException = error
+        while isinstance(cause, PETSc.Error | SystemError) and cause.__cause__ is not None:
+            cause = cause.__cause__
+        if cause is error:
+            raise
+        raise cause from cause.__cause__

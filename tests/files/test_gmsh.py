@@ -85,9 +85,20 @@ def test_byte_orders_and_runs_of_elements(read, order):
     assert areas(read(layout % (struct.pack(order + "i", 1), nodes, elements))).tolist() == [0.5, 0.5]
 
 
+@pytest.mark.parametrize(("name", "area"), [("parametric-2.2", 8), ("version-2.200000", 10)])
+def test_rarer_spellings_of_format_2(name, area):
+    assert areas(read_mesh(DATA.parents[1] / f"cases/{name}.msh")).sum() == area
+
+
+def test_a_periodic_section_that_joins_nothing_is_harmless(read):
+    assert areas(read(msh() + "$Periodic\n0\n$EndPeriodic\n")).sum() == 1
+
+
 REFUSALS = {
     "not a Gmsh mesh": "Point(1) = {0, 0, 0};",
-    "format '4.0' is not supported": msh().replace("2.2", "4.0"),
+    "$Periodic section": (DATA.parents[1] / "cases/ring-periodic.msh").read_text(),
+    "format 1, so convert it": "$NOD\n0\n$ENDNOD\n",
+    "format '4.0' is not supported; convert it to 4.1 with: gmsh": msh().replace("2.2", "4.0"),
     "binary header is damaged": msh().replace("2.2 0", "2.2 1"),
     "line 11: $Elements has no $EndElements": msh()[:-20],
     "line 7: in $Nodes, '0,5' is not a valid number": msh(SQUARE | {7: "1 0,5 0"}),

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from vegfire import __version__
 
 STATES = """STATE is one of
-  flat           the flat steady state of highest value
+  flat           the flat steady state of highest value; flat2 is the next
   mode:3         the state on the branch born from that cosine mode (mode:3,2 in 2D)
   FILE.csv       columns x, y in 2D, and the model's fields
   DIR:ID         a state saved by an earlier run

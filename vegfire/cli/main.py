@@ -7,24 +7,22 @@ import logging
 import os
 import sys
 import time
-import traceback
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import TextIO
 
+from vegfire.cli import failures
 from vegfire.cli.arguments import parse
 from vegfire.cli.startup import import_stack
-from vegfire.errors import InputError
 
-DONE, BAD_INPUT, NO_ANSWER = 0, 2, 3
+DONE, NO_ANSWER = 0, 3
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     began = time.perf_counter()
-    # MPI is not running yet, but every launcher tells a process its rank.
-    first = all(os.environ.get(name, "0") == "0" for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK"))
+    first = failures.is_first_rank()
     arguments = sys.argv[1:] if argv is None else argv
     if first:
         options = parse(arguments)
@@ -38,13 +36,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         if options.command in ("report", "export", "new"):
             return _with_files(options) if first else DONE
         return _solve(options, began)
-    except (InputError, OSError) as error:
-        if first:
-            print(f"vegfire: {error}", file=sys.stderr)
-        return BAD_INPUT
     except KeyboardInterrupt:
-        print("vegfire: interrupted; the same command resumes the run", file=sys.stderr, flush=True)
-        os._exit(130)
+        failures.interrupted()
+    except Exception as error:
+        return failures.report(error)
 
 
 def _with_files(options: Namespace) -> int:
@@ -93,36 +88,37 @@ def _solve(options: Namespace, began: float) -> int:
     log.addHandler(progress)
     log.setLevel(logging.INFO)
     log.propagate = False
-    import_stack(options.petsc)
+    failures.exit_on_interrupt()
+    try:
+        import_stack(options.petsc)
+    except Exception as error:
+        # MPI may have started. Ending in the usual way would then wait for the ranks that did not fail.
+        os._exit(failures.report(error))
     from vegfire.stack import MPI
 
+    reserved = MPI.COMM_WORLD.Dup()
     try:
-        from vegfire.cli.tables import describe
-        from vegfire.ranks import on_root
-        from vegfire.runs.run import Run
+        return _run(options, progress, answer)
+    except Exception as error:
+        return failures.report(error, reserved)
 
-        run = Run(options, progress.notes, began)
-        summary = run.execute()
 
-        def present() -> None:
-            print(
-                json.dumps(summary, indent=1) if options.json else describe(summary, run.folder),
-                file=answer,
-                flush=True,
-            )
-            if summary["status"] != "done":
-                print(f"vegfire: {summary['status']}", file=sys.stderr)
-            if options.figures and summary["nodes"]:
-                from vegfire.report.figures import draw_figures
+def _run(options: Namespace, progress: _Progress, answer: TextIO) -> int:
+    from vegfire.cli.tables import describe
+    from vegfire.ranks import on_root
+    from vegfire.runs.run import Run
 
-                draw_figures(run.folder, getattr(options, "plot", ()))
+    run = Run(options, progress.notes, progress.began)
+    summary = run.execute()
 
-        on_root(MPI.COMM_WORLD, present)
-    except (InputError, OSError):
-        raise
-    except Exception:
-        if MPI.COMM_WORLD.size == 1:
-            raise
-        traceback.print_exc()  # a fault on one rank must not leave the others waiting
-        MPI.COMM_WORLD.Abort(1)
+    def present() -> None:
+        print(json.dumps(summary, indent=1) if options.json else describe(summary, run.folder), file=answer, flush=True)
+        if summary["status"] != "done":
+            print(f"vegfire: {summary['status']}", file=sys.stderr)
+        if options.figures and summary["nodes"]:
+            from vegfire.report.figures import draw_figures
+
+            draw_figures(run.folder, getattr(options, "plot", ()))
+
+    on_root(run.comm, present)
     return DONE if summary["status"] == "done" else NO_ANSWER

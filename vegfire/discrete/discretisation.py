@@ -13,6 +13,7 @@ from vegfire.discrete.nodes import Array
 from vegfire.discrete.parameters import Parameters, check_range
 from vegfire.discrete.pointwise import Pointwise
 from vegfire.discrete.space import PointSpace, Space
+from vegfire.errors import InputError
 from vegfire.models.base import Model
 from vegfire.models.hamiltonian import unknowns
 from vegfire.ranks import everywhere, largest, total
@@ -29,6 +30,9 @@ class Discretisation:
         self._maps = everywhere(self.comm, self._checked_maps)
         self.reaction = Pointwise(model, model.regime, scale, parameters.values, parameters.blend(self._maps))
         self._coefficients = self._diffusion_at_probes()
+        for name, least in zip(model.states, self.least_diffusion, strict=True):
+            if not least > 0:
+                raise InputError(f"the diffusion of {name} must be above 0 everywhere, but falls to {least:.4g}")
         self.diffusion = self._assemble_diffusion()
 
     def at(self, name: str, value: float) -> Discretisation:
@@ -135,6 +139,17 @@ class Discretisation:
         if self.canonical and total(self.comm, np.sum(~self.reaction.optimality(u)[0])):
             return "the controls do not maximise the Hamiltonian everywhere"
         return None
+
+    def imbalance(self, u: Array) -> float:
+        """The largest residual of a steady equation, as a share of the largest terms in that equation.
+
+        Short Newton steps do not prove a root: they are also short where a control law has a pole.
+        """
+        with np.errstate(all="ignore"):
+            rates, sizes = self.reaction.balance(u)
+            residual = abs(self.diffusion.matrix.apply(u, np.empty(u.shape)) - self.diffusion.weigh(rates))
+            sizes += self.rho
+            return max(largest(self.comm, a) / largest(self.comm, b) for a, b in zip(residual.T, sizes.T, strict=True))
 
     def physical(self, u: Array) -> Array:
         """The unknowns in their own units, the controls and the profit, side by side. Undershoots are cut off."""

@@ -7,9 +7,11 @@ import numbers
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vegfire.discrete.nodes import Array, Index, TensorNodes
 from vegfire.errors import InputError
@@ -17,6 +19,10 @@ from vegfire.errors import InputError
 DEFAULT_DEGREE = 4
 #: Mass-lumped triangles exist up to this degree.
 MAX_TRIANGLE_DEGREE = 6
+#: A point this near the boundary, relative to the domain's width, is on it.
+ON_BOUNDARY = 1e-9
+#: The sides of a box lie between this and its inverse, so that areas and counts of nodes stay finite.
+LONGEST_SIDE = 1e50
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,14 @@ class Box:
     @property
     def area(self) -> float:
         return math.prod(self.size)
+
+    @property
+    def width(self) -> float:
+        return max(self.size)
+
+    def contains(self, points: Array) -> NDArray[np.bool_]:
+        """Which points lie inside or on the boundary."""
+        return (abs(points) <= np.array(self.size) / 2 + ON_BOUNDARY * self.width).all(1)
 
     @property
     def nodes(self) -> TensorNodes:
@@ -101,6 +115,25 @@ class Land:
         per_cell = (0.5, 3, 6.5, 11, 21, 28)[self.degree - 1] if self.triangular else self.degree**2
         return int(per_cell * len(self.cells))
 
+    @property
+    def width(self) -> float:
+        return float(np.ptp(self.vertices, axis=0).max())
+
+    def contains(self, points: Array) -> NDArray[np.bool_]:
+        """Which points lie inside or on the boundary: a ray to the east crosses it an odd number of times."""
+        edges, _, counts = self.edges()
+        order, slack = np.argsort(points[:, 1]), ON_BOUNDARY * self.width
+        x, y = points[order].T
+        odd, touching = np.zeros((2, len(points)), bool)
+        for ends in self.vertices[edges[counts == 1]]:
+            (x0, y0), (x1, y1) = ends[np.argsort(ends[:, 1])]
+            near = slice(*np.searchsorted(y, [y0 - slack, y1 + slack]))
+            left = (x1 - x0) * (y[near] - y0) - (y1 - y0) * (x[near] - x0)
+            odd[near] ^= (left > 0) & (y[near] >= y0) & (y[near] < y1)
+            beside = abs(x[near] - (x0 + x1) / 2) <= abs(x1 - x0) / 2 + slack
+            touching[near] |= beside & (abs(left) <= slack * math.hypot(x1 - x0, y1 - y0))
+        return (odd | touching)[np.argsort(order)]
+
     def areas(self) -> Array:
         x, y = np.moveaxis(self.vertices[self.cells] - self.vertices[self.cells[:, :1]], -1, 0)
         return abs((x * np.roll(y, -1, 1) - y * np.roll(x, -1, 1)).sum(1)) / 2
@@ -151,7 +184,9 @@ def box(
 ) -> Box:
     """An interval or a rectangle centred on the origin, with no flux through sides that are not periodic."""
     lengths = tuple(np.atleast_1d(size).tolist())
-    if len(lengths) not in (1, 2) or not all(isinstance(x, numbers.Real) and 0 < float(x) < math.inf for x in lengths):
+    if len(lengths) not in (1, 2) or not all(
+        isinstance(x, numbers.Real) and 1 / LONGEST_SIDE < float(x) < LONGEST_SIDE for x in lengths
+    ):
         raise InputError(f"domain.size must be one or two positive lengths, not {size}")
 
     def each(name: str, value: object) -> tuple:
@@ -169,11 +204,12 @@ def box(
 
 def mesh(path: str | os.PathLike[str], degree: int | None = None) -> Land:
     """The land in a Gmsh file, with no flux through its boundary. Under MPI every rank must call this."""
+    from vegfire.discrete.memory import require_readable
     from vegfire.files.gmsh import read_mesh
     from vegfire.ranks import on_root
     from vegfire.stack import MPI
 
-    read = on_root(MPI.COMM_WORLD, lambda: read_mesh(Path(path)))
+    read = on_root(MPI.COMM_WORLD, lambda: read_mesh(Path(path), partial(require_readable, str(path))))
     limit = MAX_TRIANGLE_DEGREE if read.cells.shape[1] == 3 else 12
     return Land(read.vertices, read.cells.astype(np.intp), _checked_degree(degree, limit))
 

@@ -1,9 +1,8 @@
-"""The flat steady states of a model, and the scales of size, time and length that they reveal."""
+"""The flat steady states of a model, and checking its controls where they lie."""
 
 from __future__ import annotations
 
-import itertools
-from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,67 +10,57 @@ from vegfire.discrete.nodes import Array
 from vegfire.discrete.pointwise import Pointwise
 from vegfire.errors import InputError, SolverError
 from vegfire.models.base import Model
-from vegfire.models.hamiltonian import unknowns
+from vegfire.models.hamiltonian import FREE, unknowns
 
 #: A state whose largest value is this close to its lower bound, relative to its scale, has died out.
 EXTINCT = 1e-6
+#: Seeded starting points, all of which take their Newton steps at once, and the most steps.
+STARTS, STEPS = 400, 60
+#: A root's residual is at most this share of the terms in each equation. A false one has a share near 1.
+RESIDUAL = 1e-8
+#: A step goes at most this share of the way to a bound, or changes an unbounded unknown by this share of its size.
+DAMPING = 0.7
+#: If there is no flat state, the first parameter is tried at these multiples.
+NEARBY = (1, 1.5, 1 / 1.5, 3, 1 / 3, 10, 0.1, 100, 0.01)
+#: The controls are checked at this many points, spread by this share of each unknown's size around the flat state.
+CHECKED_POINTS, CHECKED_SPREAD = 200, 0.1
 
 
-@dataclass(frozen=True)
-class Scales:
-    """The size of each unknown, the fastest rate of the slowest state, and the width of the sharpest front."""
-
-    size: Array
-    rate: float
-    length: float
-
-
-def unscaled(model: Model, values: dict[str, float]) -> Pointwise:
+def unscaled(model: Model, values: dict[str, float], regime: str | None = None) -> Pointwise:
     """The model with its states scaled by their declared sizes, before anything is known of the costates."""
-    scale = np.ones(len(unknowns(model, model.regime)))
+    regime = regime or model.regime
+    scale = np.ones(len(unknowns(model, regime)))
     scale[: len(model.states)] = [abs(state.typical) for state in model.states.values()]
-    return Pointwise(model, model.regime, scale, values)
+    return Pointwise(model, regime, scale, values)
 
 
-def flat_states(reaction: Pointwise, tries: int = 400) -> Array:
-    """The living roots of the reaction terms in physical units, the most profitable first.
+def flat_states(model: Model, values: dict[str, float]) -> Array:
+    """The living roots of the reaction terms in physical units, the most profitable first."""
+    return _flat_states(type(model), tuple(values.items())).copy()  # type: ignore[arg-type]
 
-    Damped Newton steps run on all the seeded starting points at once.
-    """
-    s, lower = reaction.states, reaction.lower
-    u = _samples(reaction, tries)
-    roots = []
+
+@lru_cache(64)
+def _flat_states(kind: type[Model], values: tuple[tuple[str, float], ...]) -> Array:
+    reaction = unscaled(kind(), dict(values))
+    starts = _samples(reaction, STARTS)
+    if reaction.regime == "social":
+        starts = np.r_[_stationary_points(reaction), starts]
+    u = _roots(reaction, starts)
     with np.errstate(all="ignore"):
-        for _ in range(60):
-            rates, blocks = reaction.linearise(u)
-            usable = np.isfinite(rates).all(1) & (abs(np.linalg.det(np.nan_to_num(blocks))) > 1e-200)
-            u, step = u[usable], np.linalg.solve(blocks[usable], rates[usable][..., None])[..., 0]
-            done = (abs(step) <= 1e-10 * (abs(u) + 1e-3)).all(1)
-            roots.append((u - step)[done])
-            room = 0.7 * (abs(u) + 0.05)
-            room[:, :s] = np.where(lower > -1e100, 0.7 * (u[:, :s] - lower), room[:, :s] + 0.2)
-            u = u - step / np.maximum(1, (abs(step) / room).max(1, keepdims=True, initial=0))
-            u = u[~done & (abs(u).max(1, initial=0) < 1e12) & (u[:, :s] > lower + EXTINCT).all(1)]
-            if not len(u):
-                break
-        u = np.concatenate(roots)
-        u = u[(u[:, :s] > lower + EXTINCT).all(1)]
         profit = reaction.outcome(u)[:, -1]
     good = np.isfinite(profit) & (reaction.optimality(u)[0] | (reaction.regime != "social"))
-    distinct: list[Array] = []
-    for root in u[good][np.lexsort((-u[good, 0], -profit[good].round(9)))]:
-        if not any(np.allclose(root, known, rtol=1e-6, atol=1e-9) for known in distinct):
-            distinct.append(root)
-    return np.reshape(distinct, (-1, len(reaction.scale))) * reaction.scale
+    u, profit = u[good], profit[good]
+    order = np.lexsort((-u[:, 0], -(profit / (abs(profit).max(initial=0) + 1e-300)).round(9)))
+    return _distinct(u[order], reaction.states) * reaction.scale
 
 
 def nearest_flat_state(model: Model, values: dict[str, float]) -> tuple[float, Array]:
     """The first parameter and the best flat state. Patterns can outlive that, so the parameter is moved if there is
     none."""
     name = next(iter(model.parameters))
-    for factor in (1, 1.5, 1 / 1.5, 3, 1 / 3, 10, 0.1, 100, 0.01):
+    for factor in NEARBY:
         if model.limits(name).admits(values[name] * factor):
-            found = flat_states(unscaled(model, {**values, name: values[name] * factor}))
+            found = flat_states(model, {**values, name: values[name] * factor})
             if len(found):
                 return values[name] * factor, found[0]
     raise SolverError(f"{model!r} has no flat steady state in which the states survive, at or near these parameters")
@@ -81,50 +70,125 @@ def reference_state(model: Model, values: dict[str, float]) -> Array:
     return nearest_flat_state(model, values)[1]
 
 
-def check_optimal_control(reaction: Pointwise) -> None:
-    """Refuses a stated control that does not maximise H. A control may be undefined for costates of the wrong sign."""
-    u = _samples(reaction, 200)
+def require_defined(model: Model, values: dict[str, float]) -> None:
+    """Refuses a planner's model whose equations are nowhere finite, or whose controls miss every stationary point."""
+    free, reaction = unscaled(model, values, FREE), unscaled(model, values)
     with np.errstate(all="ignore"):
-        defined = np.isfinite(reaction.outcome(u)).all(1)
-        fits, bounded = reaction.optimality(u)
-    inside = defined & ~bounded.all(1)
-    if not fits.any() or (inside & ~fits).sum() > 0.1 * inside.sum():
-        model = reaction.model
-        bad = u[np.argmax(inside & ~fits)] * reaction.scale
-        where = ", ".join(f"{name} = {x:.3g}" for name, x in zip(unknowns(model, "social"), bad, strict=True))
-        raise InputError(
-            f"model {type(model).__name__}: the optimal control fails the first-order condition dH/d(control) = 0, "
-            f"or H is not concave there, for example at {where}; correct `optimal_control` or leave it out"
-        )
+        u = _free_samples(free)
+        if not (np.isfinite(free.outcome(u)).all(1) & np.isfinite(free.linearise(u)[0]).all(1)).any():
+            raise InputError(f"the profit or the dynamics of {model!r} are not finite anywhere; is a divisor zero?")
+    if not len(flat_states(model, values)) and len(u := _stationary_points(reaction)):
+        fits = reaction.optimality(u)[0]
+        if not fits.any():
+            raise _not_optimal(reaction, u[0])
 
 
-def scales(model: Model, values: dict[str, float], flat: Array) -> Scales:
-    reaction, s = unscaled(model, values), len(model.states)
-    size = abs(flat)
-    size[:s] = np.where(size[:s] > 1e-3 * reaction.scale[:s], size[:s], reaction.scale[:s])
-    # Patterns reach far from the flat state, so the rates are probed around it: in the gaps and on the peaks.
-    probes = np.array([np.r_[[a] * s, [b] * (len(flat) - s)] for a, b in itertools.product((0.1, 1, 2), (0.5, 1))])
+def require_optimal_near(model: Model, values: dict[str, float], flat: Array, size: Array) -> None:
+    """Refuses controls that maximise H at the flat state alone. Points where all are at a bound tell nothing."""
+    reaction = unscaled(model, values)
+    spread = np.random.default_rng(0).uniform(-CHECKED_SPREAD, CHECKED_SPREAD, (CHECKED_POINTS, len(flat)))
+    u = (flat + size * spread) / reaction.scale
+    fits, bounded = reaction.optimality(u)
     with np.errstate(all="ignore"):
-        blocks = abs(np.nan_to_num(replace(reaction, scale=np.ones(len(flat))).linearise(probes * flat)[1], posinf=0))
-    # A feedback loop through another unknown acts at the root of its gain, or more slowly if that unknown is fast.
-    loops, own = blocks * blocks.transpose(0, 2, 1), np.einsum("pii->pi", blocks)
-    through = np.maximum(np.sqrt(loops), own[:, None]) + 1e-300
-    own = (loops / through).sum(2).max(0)[:s]
-    rates = np.maximum(own, values["rho"])
-    if len(flat) > s:
-        # A costate may vanish at the flat state. Its natural size is then what a unit of its state could earn.
-        profit = abs(reaction.outcome(flat[None] / reaction.scale)[0, -1])
-        natural = (blocks[:, s:, :s].max(0) @ size[:s] + profit / size[:s]) / rates
-        size[s:] = np.where(size[s:] > 1e-3 * natural, size[s:], natural)
-        size[size < 1e-12 * size.max()] = 1
-    diffusion = reaction.diffusion()[0]
-    if not (diffusion > 0).all():
-        raise InputError(f"model {type(model).__name__}: every diffusion coefficient must be above 0, not {diffusion}")
-    return Scales(size, float(rates.min()), float(np.sqrt(diffusion / rates).min()))
+        telling = np.isfinite(reaction.outcome(u)).all(1) & ~bounded.all(1)
+    if (telling & ~fits).sum() > (telling & fits).sum():
+        raise _not_optimal(reaction, u[np.argmax(telling & ~fits)])
+
+
+def _not_optimal(reaction: Pointwise, u: Array) -> InputError:
+    model = reaction.model
+    where = ", ".join(
+        f"{name} = {x:.3g}" for name, x in zip(unknowns(model, "social"), u * reaction.scale, strict=True)
+    )
+    is_stated = type(model).optimal_control is not Model.optimal_control
+    return InputError(
+        f"model {type(model).__name__}: the optimal control fails the first-order condition dH/d(control) = 0, "
+        f"or H is not concave there, for example at {where}" + "; correct `optimal_control` or leave it out" * is_stated
+    )
+
+
+def _roots(reaction: Pointwise, u: Array) -> Array:
+    """Where damped Newton steps lead from each point, if to a true root."""
+    s, lower, found = reaction.states, reaction.lower, []
+    with np.errstate(all="ignore"):
+        for _ in range(STEPS):
+            u, step = _newton_steps(reaction, u)
+            done = (abs(step) <= 1e-10 * (abs(u) + 1e-3)).all(1)
+            found.append((u - step)[done])
+            room = DAMPING * (abs(u) + 0.05)
+            room[:, :s] = _room_of_states(u[:, :s], lower)
+            u = (u - step / np.maximum(1, (abs(step) / room).max(1, keepdims=True, initial=0)))[~done]
+            if not len(u := _alive(u, lower)):
+                break
+        u = _alive(np.concatenate(found), lower)
+        # A root at zero is only ever approached, and so is no smaller than its own residual.
+        rounded = np.where(abs(u) < 1e-12, 0.0, u)
+        u = np.where((_residual(reaction, rounded) <= RESIDUAL)[:, None], rounded, u)
+        return u[_residual(reaction, u) <= RESIDUAL]
+
+
+def _residual(reaction: Pointwise, u: Array) -> Array:
+    """At each point, the largest share of an equation's terms that is left over."""
+    rates, sizes = reaction.balance(u)
+    return np.asarray((abs(rates) / np.maximum(sizes, 1e-300)).max(1))
+
+
+def _stationary_points(reaction: Pointwise) -> Array:
+    """The states and costates of the roots at which no control is at a bound, whether or not they maximise H.
+
+    Here the controls are unknowns too. That system stays smooth where the control law is steep, as with nearly linear
+    costs, and it is linear in the costates, so their size and sign need no guess.
+    """
+    free, s = unscaled(reaction.model, reaction.values, FREE), reaction.states
+    u, found, (low, high) = _free_samples(free), [], _control_bounds(free)
+    with np.errstate(all="ignore"):
+        rates, blocks = free.linearise(u)
+        usable = np.isfinite(rates).all(1) & np.isfinite(blocks).all((1, 2))
+        u = u[usable]
+        u[:, s : 2 * s] -= (np.linalg.pinv(blocks[usable, s:, s : 2 * s]) @ rates[usable, s:, None])[..., 0]
+        for _ in range(STEPS):
+            u, step = _newton_steps(free, u)
+            done = (abs(step) <= 1e-10 * abs(u) + 1e-14 * (np.arange(u.shape[1]) // s != 1)).all(1)
+            found.append((u - step)[done])
+            room, k = np.full(u.shape, np.inf), u[:, 2 * s :]
+            room[:, :s] = _room_of_states(u[:, :s], free.lower)
+            ahead = np.where(step[:, 2 * s :] > 0, k - low, high - k)
+            room[:, 2 * s :] = np.minimum(DAMPING * ahead, 2 * abs(k) + 0.2)
+            u = (u - step / np.maximum(1, (abs(step) / room).max(1, keepdims=True, initial=0)))[~done]
+            if not len(u := _alive(u, free.lower)):
+                break
+        u = np.concatenate(found)
+        return _distinct(u[_residual(free, u) <= RESIDUAL, : 2 * s], s)
+
+
+def _newton_steps(reaction: Pointwise, u: Array) -> tuple[Array, Array]:
+    """The points that have a Newton step, and those steps."""
+    rates, blocks = reaction.linearise(u)
+    usable = np.isfinite(rates).all(1) & np.isfinite(np.linalg.slogdet(blocks)[1])
+    return u[usable], np.linalg.solve(blocks[usable], rates[usable][..., None])[..., 0]
+
+
+def _room_of_states(states: Array, lower: Array) -> Array:
+    return np.where(lower > -1e100, DAMPING * (states - lower), DAMPING * (abs(states) + 0.05) + 0.2)
+
+
+def _alive(u: Array, lower: Array) -> Array:
+    states = u[:, : len(lower)]
+    return u[np.isfinite(u).all(1) & ((states > lower + EXTINCT) & (states < 1e12) & (states > -1e12)).all(1)]
+
+
+def _distinct(u: Array, states: int) -> Array:
+    """The first of each set of equal rows."""
+    floor = 1e-9 * np.where(np.arange(u.shape[1]) < states, 1, abs(u).max(0, initial=0).clip(max=1))
+    kept = []
+    while len(u):
+        kept.append(u[0])
+        u = u[(abs(u - u[0]) > 1e-6 * abs(u[0]) + floor).any(1)]
+    return np.reshape(kept, (-1, u.shape[1]))
 
 
 def _samples(reaction: Pointwise, count: int) -> Array:
-    """States within a few decades of their declared sizes, and costates of any size and sign."""
+    """States within a few decades of their declared sizes, and other unknowns of any size and sign."""
     random = np.random.default_rng(0)
     s, lower = reaction.states, reaction.lower
     u = random.choice([-1.0, 1.0], (count, len(reaction.scale))) * 10 ** random.normal(-0.2, 0.9, (count, 1))
@@ -133,3 +197,20 @@ def _samples(reaction: Pointwise, count: int) -> Array:
     spread = 10 ** (random.normal(0, 1, (count, s)) * random.choice([0.3, 1.2], (count, 1)))
     u[:, :s] = np.where(lower > -1e100, lower + (typical - np.maximum(lower, -1e100)) * spread, typical * (2 - spread))
     return u
+
+
+def _free_samples(free: Pointwise) -> Array:
+    """The same with the controls inside their bounds, and no costates yet."""
+    u, s, (low, high) = _samples(free, STARTS // 2), free.states, _control_bounds(free)
+    k = u[:, 2 * s :]
+    with np.errstate(invalid="ignore"):
+        between = low + (high - low) * abs(k) / (1 + abs(k))
+    bounded = [np.isfinite(low) & np.isfinite(high), np.isfinite(low), np.isfinite(high)]
+    u[:, s:] = np.c_[np.zeros((len(u), s)), np.select(bounded, [between, low + abs(k), high - abs(k)], k)]
+    return u
+
+
+def _control_bounds(reaction: Pointwise) -> Array:
+    """The lower bounds in the first row, the upper ones in the second."""
+    pairs = [(control.lower, control.upper) for control in reaction.model.controls.values()]
+    return np.array([[reaction.values[x] if isinstance(x, str) else x for x in pair] for pair in pairs], float).T

@@ -13,6 +13,7 @@ from vegfire.discrete.nodes import Array
 from vegfire.errors import InputError
 from vegfire.files.formula import Formula
 from vegfire.files.survey import Survey, read_survey
+from vegfire.files.text import is_table
 from vegfire.models.base import Model, ParameterError
 from vegfire.ranks import Comm, on_root
 
@@ -36,7 +37,7 @@ class Parameters:
                 values[name] = value
                 continue
             try:
-                source = on_root(comm, partial(_read, name, value, domain))
+                source = on_root(comm, partial(read_field, name, value, domain))
                 sampled = source.at(domain.samples()).ravel()
             except InputError as error:
                 raise ParameterError(name, f"parameter {name}: {error}") from error
@@ -52,6 +53,11 @@ class Parameters:
 
     def changed(self, name: str, value: float) -> Parameters:
         return replace(self, contrast=value) if name == CONTRAST else replace(self, values={**self.values, name: value})
+
+    def content(self) -> list[object]:
+        """Plain data that changes whenever a value or a map does."""
+        maps = {name: [x.points, x.values] if isinstance(x, Survey) else x.text for name, x in self.maps.items()}
+        return [self.values, maps, self.contrast]
 
     def maps_at(self, points: Array) -> dict[str, Array]:
         return {name: source.at(points).ravel() for name, source in self.maps.items()}
@@ -69,9 +75,8 @@ def check_range(model: Model, name: str, values: Array, points: Array) -> None:
             raise ParameterError(name, f"{message} {values[i]:.6g} at {where}")
 
 
-def _read(name: str, text: str, domain: Domain) -> Formula | Survey:
-    if not text.lower().endswith(".csv"):
+def read_field(name: str, text: str, domain: Domain, lower: float = -np.inf) -> Formula | Survey:
+    """A formula, or the map in the table that `text` names."""
+    if not is_table(text):
         return Formula(text)
-    survey = read_survey(Path(text), domain.dimension, [name], any_name=True)
-    survey.require_cover(domain.samples())
-    return survey
+    return read_survey(Path(text), domain.dimension, [name], (), {name: (lower, np.inf)}, any_name=True, land=domain)

@@ -82,5 +82,5 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
   }
 
 PLAIN(outcome, K + 1)
-PLAIN(optimality, 5 * K)
+PLAIN(optimality, K * (2 + K))
 PLAIN(diffusion, S)

@@ -78,14 +78,27 @@ class Pointwise:
         return self._plain("diffusion", np.ones((count, len(self.scale))), self.states)
 
     def optimality(self, u: Array) -> tuple[np.ndarray, np.ndarray]:
-        """At each point, whether the controls meet the first- and second-order conditions for a maximum of H within
-        their bounds; and for each control, whether a bound is active."""
-        columns = self._plain("optimality", u, 5 * len(self.model.controls))
-        controls, slope, curvature, above, below = np.split(columns, 5, axis=1)
-        with np.errstate(all="ignore"):
-            level = (abs(slope) <= -1e-6 * curvature * (abs(controls) + 1e-3)) & (abs(slope) < 1e50)
-        held = ((above <= 1e-50) & (slope <= 0)) | ((below <= 1e-50) & (slope >= 0))
-        return np.asarray((level | held).all(1)), np.minimum(above, below) <= 0
+        """At each point, whether the controls maximise H within their bounds; and for each control, whether a bound is
+        active."""
+        count = len(self.model.controls)
+        room, verdicts, curvatures = np.split(self._plain("optimality", u, count * (2 + count)), [count, 2 * count], 1)
+        optimal, active = (verdicts == 1).all(1) & np.isfinite(room).all(1), room <= 0
+        if count > 1:  # each control may be the best by itself at a saddle of H
+            with np.errstate(all="ignore"):
+                hessians = curvatures.reshape(-1, count, count)
+                units = np.where(active, 0, abs(np.einsum("nii->ni", hessians)) ** -0.5)
+                normalised = np.nan_to_num(hessians * units[:, None] * units[:, :, None], posinf=0, neginf=0)
+            optimal &= np.linalg.eigvalsh(normalised)[:, -1] <= 1e-8
+        return optimal, active
+
+    def balance(self, u: Array) -> tuple[Array, Array]:
+        """The signed rates, and the size of the terms in each: what it changes by if every unknown is doubled.
+
+        A state counts as at least its scale. A costate does not, since near zero it can change a control without limit.
+        """
+        rates, blocks = self.linearise(u)
+        is_state = self.signs > 0
+        return rates, np.einsum("nij,nj->ni", abs(blocks), abs(u) + is_state) + self.values["rho"] * is_state
 
     def _plain(self, name: str, u: Array, width: int) -> Array:
         values = np.empty((len(u), width))
@@ -125,8 +138,8 @@ def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
     stated = [*h.dynamics(w[-controls:]), h.profit(w[-controls:]), *h.diffusion(), *bounded]
     tests = ufl.TestFunction(ufl.FunctionSpace(point, element(len(stated))))
     signature = (ufl.dot(ufl.as_vector(stated), tests) * ufl.dx).signature()
-    generators = [Path(__file__), Path(inspect.getfile(hamiltonian))]
-    generators.append(generators[1].with_name("maximiser.py"))
+    derivation = Path(inspect.getfile(hamiltonian))
+    generators = [Path(__file__), derivation, *map(derivation.with_name, ("maximiser.py", "power_laws.py"))]
     key = [signature, regime, str(count), firedrake.__file__, *(file.read_text() for file in generators)]
     cached = Path(configuration["cache_dir"], "vegfire", hashlib.sha256("\n".join(key).encode()).hexdigest() + ".c")
     with suppress(OSError):

@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from vegfire.discrete.domain import Box, Domain, Land
-from vegfire.discrete.matrices import summed_rows
-from vegfire.discrete.nodes import Array, Index, Nodes, ScatteredNodes
+from vegfire.discrete.matrices import NodeMatrix, summed_rows
+from vegfire.discrete.nodes import Array, Index, Nodes, ScatteredNodes, TensorNodes
 from vegfire.ranks import Comm, shares, total
 from vegfire.stack import MPI
 from vegfire.stack import firedrake as fd
@@ -54,6 +54,16 @@ class Space:
     def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
         """-div(coefficient grad), as the stiffness matrix over the weights."""
         raise NotImplementedError
+
+    @cached_property
+    def periodic_derivatives(self) -> list[NodeMatrix]:
+        """For each periodic direction, the slope times a cell's width; between cells, the mean of both. Collective."""
+        nodes, matrices, step = self.nodes, [], 1e-4  # of a cell, for a central difference
+        if isinstance(nodes, TensorNodes):
+            for offset in np.diag(step * np.divide(nodes.size, nodes.cells))[list(nodes.periodic)]:
+                ahead, behind = (nodes.interpolation(nodes.wrapped(self.points + x)) for x in (offset, -offset))
+                matrices.append(NodeMatrix([(ahead - behind) / (2 * step)], self.comm, len(self.weights)))
+        return matrices
 
     def mean(self, values: Array) -> Any:
         return total(self.comm, self.weights @ values)

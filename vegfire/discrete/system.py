@@ -11,17 +11,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from vegfire import __version__
 from vegfire.discrete import flat, memory
 from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.domain import Box, Domain, box
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.parameters import Parameters
 from vegfire.discrete.rectangle import element_space
+from vegfire.discrete.scales import scales
 from vegfire.discrete.space import CoarsenedSpace, Space
 from vegfire.discrete.unseen import Unseen
 from vegfire.errors import InputError
 from vegfire.files.journal import Journal
 from vegfire.models.base import Model
+from vegfire.models.inspection import equations, require_honoured
 from vegfire.ranks import Comm, Layout, stage
 from vegfire.stack import MPI, firedrake
 
@@ -58,29 +61,40 @@ class CanonicalSystem:
     ) -> None:
         self.model, self.comm = model, MPI.COMM_WORLD if comm is None else comm
         self.tolerance, self.intervals, self.horizon, self.method = tolerance, intervals, horizon, method
-        self._time_slabs, self._journal = time_slabs, Journal(None if checkpoints is None else Path(checkpoints))
+        self._time_slabs, self._checkpoints = time_slabs, None if checkpoints is None else Path(checkpoints)
         self._check_settings()
+        require_honoured(model)
         self._asked = box(model.size) if domain is None else domain
         self._parameters = Parameters.of(model, self._asked, self.comm)
         values = self._parameters.values
         if model.regime == "social":
-            flat.check_optimal_control(flat.unscaled(model, values))
-        self._scales = flat.scales(model, values, flat.reference_state(model, values))
+            flat.require_defined(model, values)
+        reference = flat.reference_state(model, values)
+        self._scales = scales(model, values, reference)
+        if model.regime == "social":
+            flat.require_optimal_near(model, values, reference, self._scales.size)
         extent = self._asked.area ** (1 / self._asked.dimension)
         self._spacing = min(SEARCH_SPACING * self._scales.length, extent / 16)
         if self._asked.dimension == 1:
             self._spacing *= 0.6  # one dimension is cheap enough to search on the default mesh itself
         margin = 1 if self._asked.dimension == 1 else 0.8
-        self._domain = self._asked.resolved(margin * self._spacing * (tolerance / 1e-4) ** (1 / 6))
-        self._journal.context = [
-            type(model).__name__,
-            model.regime,
-            model.values,
-            tolerance,
-            intervals,
-            horizon,
-            method,
-        ]
+        spacing = margin * self._spacing * (tolerance / 1e-4) ** (1 / 6)
+        if self._asked.automatic:
+            self._require_room_to_resolve(spacing)
+        self._domain = self._asked.resolved(spacing)
+
+    @cached_property
+    def _journal(self) -> Journal:
+        """The checkpoints of this very problem; those of others may share the folder."""
+        if self._checkpoints is None:
+            return Journal()
+        problem = [equations(self.model), self._parameters.content(), self._domain, self._traced, self._spacing]
+        settings = [self._scales, self.tolerance, self.intervals, self.horizon, self.method]
+        return Journal(self._checkpoints, [__version__, *problem, *settings])
+
+    def _keep_checkpoints_in(self, folder: Path) -> None:
+        self._checkpoints = folder
+        vars(self).pop("_journal", None)
 
     @property
     def points(self) -> Array:
@@ -106,6 +120,8 @@ class CanonicalSystem:
 
     def refined(self, factor: float = 2) -> CanonicalSystem:
         """The same problem with cells `factor` times narrower. A mesh's cells are halved, or its degree is raised."""
+        if not 0 < factor < math.inf:
+            raise InputError(f"a mesh is refined by a factor above 0, not {factor}")
         return self._on(self._domain.refined(factor))
 
     def _on(self, domain: Domain, intervals: int | None = None) -> CanonicalSystem:
@@ -127,7 +143,8 @@ class CanonicalSystem:
         meshes = {key: getattr(self, key) for key in ("_base", "_fine", "_other")}
         moved = {id(mesh): mesh.at(name, value) for mesh in meshes.values()}
         other = copy.copy(self)
-        vars(other).pop("_unseen", None)
+        for stale in ("_unseen", "_journal"):
+            vars(other).pop(stale, None)
         vars(other).update({key: moved[id(mesh)] for key, mesh in meshes.items()})
         other.model, other._parameters = self.model.replace(**{name: value}), self._parameters.changed(name, value)
         return other
@@ -136,7 +153,7 @@ class CanonicalSystem:
         """Another model with the same domain and settings."""
         settings: dict[str, Any] = {
             name: getattr(self, name) for name in ("tolerance", "intervals", "horizon", "method")
-        }
+        } | {"checkpoints": self._checkpoints}
         return CanonicalSystem(
             model, self._asked, **settings, time_slabs=self._time_slabs if comm is self.comm else None, comm=comm
         )
@@ -159,12 +176,16 @@ class CanonicalSystem:
         factor = 1.4 if isinstance(self._domain, Box) else 2.5
         return self._domain.node_count <= max(factor * self._search_nodes, 600)
 
+    def _parts(self, nodes: float) -> int:
+        """Into how many parts a mesh of this size is split, if it is."""
+        size = self.comm.size
+        if self._time_slabs:
+            return size // self._time_slabs
+        return max(n for n in range(1, size + 1) if size % n == 0 and (n == 1 or n * NODES_PER_PART <= nodes))
+
     @cached_property
     def _layout(self) -> Layout:
-        size, count = self.comm.size, self._domain.node_count
-        parts = max(n for n in range(1, size + 1) if size % n == 0 and (n == 1 or n * NODES_PER_PART <= count))
-        if self._time_slabs:
-            parts = size // self._time_slabs
+        parts = self._parts(self._domain.node_count)
         whole = self.method == "direct" or self._domain.dimension == self._domain.degree == 1
         if whole or parts == 1 or (self._single_mesh and not self._time_slabs):
             return Layout.slabs(self.comm)
@@ -223,19 +244,37 @@ class CanonicalSystem:
     def _discretise(self, space: Space) -> Discretisation:
         return Discretisation(self.model, self._parameters, self._scales.size, space)
 
-    def _require_memory(self, paths: bool) -> None:
-        need = self._memory((self.intervals or 32) if paths else 0)
-        memory.require(need, self.comm, f"{self._domain.node_count:,} nodes with solver.method = {self.method}")
+    def _require_memory(self, paths: bool, modes: float = 0) -> None:
+        """`modes` is the number of eigenvectors that will be computed on the search mesh."""
+        self._require(replace(self._demand((self.intervals or 32) if paths else 0), modes=modes))
 
-    def _memory(self, intervals: int) -> float:
-        """The bytes on each rank for a path, or without intervals for a steady state."""
+    def _demand(self, intervals: int) -> memory.Demand:
+        """That of a path, or without intervals of a steady state."""
         count = self._domain.node_count
-        return memory.estimate(
-            nodes=count,
-            base_nodes=count if self._single_mesh else self._search_nodes,
-            dimension=self._domain.dimension,
-            unknowns=len(self._scales.size),
-            intervals=intervals,
-            direct=self.method == "direct" and intervals > 0,
-            layout=self._layout,
+        sizes = (
+            count,
+            count if self._single_mesh else self._search_nodes,
+            self._domain.dimension,
+            len(self._scales.size),
         )
+        return memory.Demand(*sizes, self.comm.size, self._layout.space.size, intervals, direct=self.method == "direct")
+
+    def _require_room_to_resolve(self, spacing: float) -> None:
+        """Refuses, before any cell is split, land on which not even a steady state fits with nodes so far apart."""
+        domain = self._asked
+        nodes, base_nodes = (domain.area / x**domain.dimension for x in (spacing, max(spacing, self._spacing)))
+        sizes = nodes, base_nodes, domain.dimension, len(self._scales.size)
+        self._require(memory.Demand(*sizes, self.comm.size, self._parts(nodes)))
+
+    def _require(self, demand: memory.Demand) -> None:
+        asked, front = self._asked, self._scales.length
+        smaller_land = (
+            f"the domain is {asked.width:.6g} wide, or {asked.width / front:.3g} times the model's sharpest front; "
+            "if it is in metres or other units, scale it to the model's unit of length, or else take a part of it"
+        )
+        if asked.automatic:
+            coarser_mesh = "use a larger tolerance"
+        else:
+            coarser_mesh = "use fewer domain.cells" if isinstance(asked, Box) else "use a coarser domain.mesh"
+            coarser_mesh += ", a lower domain.degree" * (asked.degree != 1)
+        memory.require(demand, self.comm, smaller_land, coarser_mesh)

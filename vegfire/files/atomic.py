@@ -1,5 +1,6 @@
-"""Writing a file so that a reader, or a run that was killed, never sees half of it."""
+"""Writing a file so that a reader, a run that was killed or a machine that lost power never sees half of it."""
 
+import errno
 import os
 import uuid
 from collections.abc import Iterator
@@ -14,12 +15,34 @@ def temporary_for(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
 
 
+def sync(path: Path) -> None:
+    """Waits until a file's content, or a folder's list of names, is on the disk."""
+    handle = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(handle)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(handle)
+
+
+def publish(temporary: Path, path: Path) -> None:
+    """Gives a finished file its name."""
+    sync(temporary)
+    os.replace(temporary, path)
+    sync(path.parent)
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a temporary name, and moves that file to `path` if the block ends well."""
     temporary = temporary_for(path)
     try:
         yield temporary
-        os.replace(temporary, path)
+        publish(temporary, path)
+    except OSError as error:
+        error.filename = error.filename or str(path)  # a full disk is reported without one
+        raise
     finally:
         temporary.unlink(missing_ok=True)

@@ -12,6 +12,7 @@ import numpy as np
 from vegfire.discrete.nodes import Array
 from vegfire.files import sheets, vtk
 from vegfire.files.cells import Cells, linear_cells
+from vegfire.files.columns import FIELD_SUFFIX
 from vegfire.files.outputs import write_outputs
 from vegfire.files.result import Result, StoredPath, StoredState
 from vegfire.files.vetting import open_result, presenting, summary_file
@@ -101,7 +102,7 @@ def _beside(taken: list[str], names: Iterable[str]) -> list[str]:
     for k, name in enumerate(columns):
         if name in taken:
             while name in taken or name in columns:
-                name += "_field"
+                name += FIELD_SUFFIX
             columns[k] = name
     return columns
 

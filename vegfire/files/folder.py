@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import fcntl
 import itertools
 import json
 import math
@@ -15,13 +14,17 @@ from typing import Any
 import numpy as np
 
 from vegfire.errors import InputError
-from vegfire.files.atomic import PARTIAL, replacing
-from vegfire.files.result import FORMAT_VERSION, read_json
+from vegfire.files.atomic import PARTIAL, replacing, sync
+from vegfire.files.lock import Lock
+from vegfire.files.result import FORMAT_VERSION, damage, read_json
 
 DEFAULT_PARENT = Path("vegfire-results")
 #: What a run makes; anything else in the folder is the user's, and is never touched. The run's own mark goes last.
 ENTRIES = ("summary.json", "report.html", "export", "figures", "states", "paths", "journal", "mesh.npz", "run.json")
-REPLACED = ".replaced"
+#: A run that replaces a result works in this subfolder, which takes the second name once the old result has gone.
+STAGED, INCOMING = ".replacement", ".incoming"
+#: Where earlier releases kept an old result while they replaced it.
+_SET_ASIDE = ".replaced"
 
 
 def plain(value: Any) -> Any:
@@ -48,32 +51,26 @@ def default_folder(command: str, identity: str) -> Path:
             return folder
         with suppress(InputError):
             if read_json(folder / "run.json").get("identity") == identity and not (folder / "summary.json").exists():
-                os.close(_lock(folder))
+                Lock(folder).release()
                 return folder
     raise AssertionError
 
 
-def _lock(folder: Path) -> int:
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        os.close(handle)
-        raise InputError(f"{folder}: another run is writing to this folder") from None
-    except OSError:
-        pass  # some network file systems have no locks
-    return handle
-
-
 class Folder:
-    """Held by one process. `run` describes the run; its "identity" says whether an earlier one was the same."""
+    """Held by one process. `run` describes the run; its "identity" says whether an earlier one was the same.
+
+    The run writes to `work`. That is `path` itself, unless a result there has to stay until this one is whole.
+    `damaged` says what was wrong with this same run's finished result, if it is computed again for that reason.
+    """
 
     def __init__(self, path: Path, run: dict[str, Any], overwrite: bool) -> None:
-        self.path, self.run, self.resumed = path, run, False
+        self.path, self.work, self.run = path, path, run
+        self.resumed = self.finished = False
+        self.damaged = ""
         try:
             self._made = not path.exists()
             path.mkdir(parents=True, exist_ok=True)
-            self._handle = _lock(path)
+            self._lock = Lock(path)
         except OSError as error:
             raise InputError(f"{path}: cannot be used as the output folder: {error.strerror}") from None
         try:
@@ -83,63 +80,93 @@ class Folder:
             raise
 
     def _take(self, overwrite: bool) -> None:
-        path = self.path
+        path, just_replaced = self.path, self._move_in()
         present = [name for name in ENTRIES if os.path.lexists(path / name)]
         if present and "run.json" not in present:
             raise InputError(
                 f"{path} already holds {present[0]}, but is no vegfire result; choose another output folder"
             )
-        if present and not overwrite:
-            earlier = read_json(path / "run.json")
-            if not self.run["identity"] or earlier.get("identity") != self.run["identity"]:
-                raise InputError(
-                    f"{path} already holds the result of another run; choose another --out, or add --overwrite"
-                )
-            self.run, self.resumed = earlier, True
-            for leftover in [*path.glob(f".*{PARTIAL}"), *path.glob(f"*/.*{PARTIAL}")]:
-                leftover.unlink()
+        if self._resume(path / STAGED):
             return
-        if present:  # the old result is kept aside until the new run has got past its input
-            _remove(path / REPLACED)
-            (path / REPLACED).mkdir()
-            for name in present:
-                (path / name).rename(path / REPLACED / name)
+        if not (path / "summary.json").exists():
+            if self._resume(path):
+                return
+        elif (just_replaced or not overwrite) and self._same_run(path):
+            self.damaged = damage(path)
+            if not self.damaged:
+                self.finished = self.resumed = True
+                return
+        if present and not (overwrite or self.damaged):
+            read_json(path / "run.json")  # refuses a newer format, or a damaged file, as such
+            raise InputError(
+                f"{path} already holds the result of another run; choose another --out, or add --overwrite"
+            )
+        _remove(path / STAGED)
+        self.work = path / STAGED if present else path
         self.note()
 
-    @property
-    def finished(self) -> bool:
-        return (self.path / "summary.json").exists()
+    def _same_run(self, folder: Path) -> dict[str, Any] | None:
+        with suppress(InputError):
+            earlier = read_json(folder / "run.json")
+            if self.run["identity"] and earlier.get("identity") == self.run["identity"]:
+                return earlier
+        return None
+
+    def _resume(self, folder: Path) -> bool:
+        if earlier := self._same_run(folder):
+            self.work, self.run, self.resumed = folder, earlier, True
+            for leftover in [*folder.glob(f".*{PARTIAL}*"), *folder.glob(f"*/.*{PARTIAL}*")]:
+                leftover.unlink()
+        return self.resumed
+
+    def _move_in(self) -> bool:
+        """Puts a whole replacement, if there is one, in the old result's place. Killed at any point, it can go on."""
+        staged, incoming = self.path / STAGED, self.path / INCOMING
+        if (staged / "summary.json").exists() and not staged.is_symlink():
+            for name in ENTRIES:
+                _remove(self.path / name)
+            staged.rename(incoming)
+            sync(self.path)
+        if not incoming.is_dir() or incoming.is_symlink():
+            return False
+        for name in reversed(ENTRIES):
+            if name != "journal" and (incoming / name).exists():
+                (incoming / name).rename(self.path / name)
+        sync(self.path)
+        _remove(incoming)
+        return True
 
     def note(self, **changes: Any) -> None:
         self.run.update(changes)
-        write_json(self.path / "run.json", self.run)
+        write_json(self.work / "run.json", self.run)
 
     def start_over(self, **changes: Any) -> None:
         """Drops the results so far, which another mesh is about to replace."""
         for name in ("states", "paths", "mesh.npz"):
-            _remove(self.path / name)
+            _remove(self.work / name)
         self.note(**changes)
 
     def finish(self, summary: dict[str, Any]) -> None:
-        write_json(self.path / "summary.json", summary)
-        _remove(self.path / "journal")
-        _remove(self.path / REPLACED)
+        write_json(self.work / "summary.json", summary)
+        _remove(self.work / "journal")
+        if self.work != self.path:
+            self._move_in()
+        for name in (STAGED, _SET_ASIDE):
+            _remove(self.path / name)
 
     def abandon(self) -> None:
-        """After bad input: puts everything back as it was."""
+        """After bad input: puts everything back as it was, and lets go of the folder."""
         if self.resumed:
             return
-        for name in ENTRIES:
-            _remove(self.path / name)
-            if (self.path / REPLACED / name).exists():
-                (self.path / REPLACED / name).rename(self.path / name)
-        _remove(self.path / REPLACED)
+        for entry in [self.work / name for name in ENTRIES] if self.work == self.path else [self.work]:
+            _remove(entry)
+        self.release()
         if self._made or self.path.parent == DEFAULT_PARENT:
             with suppress(OSError):
                 self.path.rmdir()
 
     def release(self) -> None:
-        os.close(self._handle)
+        self._lock.release()
 
 
 def _remove(path: Path) -> None:

@@ -3,7 +3,7 @@
 import re
 import warnings
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NoReturn
@@ -26,12 +26,16 @@ _QUADRILATERALS = {3: 4, 16: 8, 10: 9, 39: 12, 36: 16, 40: 16, 41: 20, 37: 25, 3
 _NODE_COUNTS = _POINTS_AND_LINES | _TRIANGLES | _QUADRILATERALS
 _SOLIDS = {4, 5, 6, 7, 11, 12, 13, 14, 17, 18, 19, 29, 30, 31, 32, 33, 92, 93}
 
-_FORMAT = re.compile(rb"\$MeshFormat\s+(\S{1,9})[ \t]+([01])[ \t]+([48])[ \t\r]*\n")
+_CONVERT = "convert it to 4.1 with: gmsh OLD.msh -save -format msh41 -o NEW.msh"
+_FORMAT = re.compile(rb"\$MeshFormat\s+(\S{1,20})[ \t]+([01])[ \t]+([48])[ \t\r]*\n")
 _HEADING = re.compile(rb"\s*+\$(\w{1,60})[ \t\r]*\n")
 
 
-def read_mesh(path: Path) -> PlanarMesh:
-    """The two-dimensional cells of a Gmsh file, checked to form one connected planar domain."""
+def read_mesh(path: Path, admit: Callable[[int], None] = lambda count: None) -> PlanarMesh:
+    """The two-dimensional cells of a Gmsh file, checked to form one connected planar domain.
+
+    `admit` is given the number of elements before any is read, and may refuse it.
+    """
     data = read_bytes(path, MAX_MESH_BYTES)
     form = _FORMAT.search(data, 0, 100_000)
     if form is None or (form[2] == b"0" and (not data.startswith(b"$") or b"\r" in form[0])):
@@ -39,10 +43,12 @@ def read_mesh(path: Path) -> PlanarMesh:
         form = _FORMAT.search(data, 0, 100_000)
     if form is None:
         hint = "; mesh it first: gmsh -2 FILE.geo" if str(path).lower().endswith(".geo") else ""
+        hint = f"; this is format 1, so {_CONVERT}" if data.startswith(b"$NOD") else hint
         raise InputError(f"{path}, line 1: not a Gmsh mesh, which begins with $MeshFormat and a version{hint}")
     version = form[1].decode("latin-1")
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-        raise InputError(f"{path}, line 2: Gmsh format {quoted(version)} is not supported; save as 4.1 or 2.2")
+    if not re.fullmatch(r"2(\.[012]0*)?|4\.10*", version):
+        raise InputError(f"{path}, line 2: Gmsh format {quoted(version)} is not supported; {_CONVERT}")
+    version = version[:3]
     byte_order = None
     if form[2] == b"1":
         byte_order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[form.end() : form.end() + 4])
@@ -52,20 +58,26 @@ def read_mesh(path: Path) -> PlanarMesh:
     content = _Content()
     readers = {"Nodes": _nodes_4, "Elements": _elements_4}
     if version != "4.1":
-        readers = {"Nodes": _nodes_2, "Elements": _elements_2}
-    sections = [section for section in _sections(path, data) if section[0] in readers]
-    for name, start, _ in sections:
-        if name == "Elements":
-            _check_count(path, data[start : start + 100], version, byte_order, int(form[3]))
+        readers = {"Nodes": _nodes_2, "ParametricNodes": _parametric_nodes_2, "Elements": _elements_2}
+    sections = list(_sections(path, data))
     for name, start, end in sections:
+        opening = data[start : min(start + 100, end)]
+        if name == "Elements":
+            admit(_checked_count(path, opening, version, byte_order, int(form[3])))
+        elif name == "Periodic" and opening.strip(b"0\0 \t\r\n"):
+            raise InputError(
+                f"{path}: its $Periodic section joins sides of the mesh, which vegfire cannot honour; use a box with "
+                "domain.periodic, or delete that section to close those sides"
+            )
+    for name, start, end in (section for section in sections if section[0] in readers):
         section = _Section(path, name, data, start, end, byte_order, int(form[3]))
         readers[name](section, content)
         section.finish()
     return content.mesh(path)
 
 
-def _check_count(path: Path, opening: bytes, version: str, byte_order: str | None, size_bytes: int) -> None:
-    """Refuse too large a mesh from the first bytes of $Elements, before any time is spent on it."""
+def _checked_count(path: Path, opening: bytes, version: str, byte_order: str | None, size_bytes: int) -> int:
+    """The number of elements, from the first bytes of $Elements, so that no time is spent on too large a mesh."""
     if version == "4.1" and byte_order:
         count = int.from_bytes(opening[size_bytes : 2 * size_bytes], "little" if byte_order == "<" else "big")
     else:
@@ -73,6 +85,7 @@ def _check_count(path: Path, opening: bytes, version: str, byte_order: str | Non
         count = int(match[1]) if match else 0
     if count > MAX_CELLS:
         raise InputError(f"{path}: $Elements announces {count:,} elements; the limit is {MAX_CELLS:,}")
+    return count
 
 
 def _sections(path: Path, data: bytes) -> Iterator[tuple[str, int, int]]:
@@ -104,7 +117,7 @@ class _Section:
         if byte_order:
             self.items = np.frombuffer(data, np.uint8, end - start, start)
         else:
-            self.items = self._parse(data[start:end], float if name == "Nodes" else np.int64)
+            self.items = self._parse(data[start:end], float if name.endswith("Nodes") else np.int64)
 
     def _parse(self, text: bytes, dtype: type) -> np.ndarray:
         with warnings.catch_warnings():
@@ -197,6 +210,18 @@ def _nodes_2(section: _Section, content: _Content) -> None:
         rows = section.take(4 * count, "float").reshape(count, 4)
         content.tags.append(section.whole(rows[:, 0]))
         content.coordinates.append(rows[:, 1:])
+
+
+def _parametric_nodes_2(section: _Section, content: _Content) -> None:
+    """Each node also names its entity, and has one more number on a curve and two more on a surface."""
+    tags, positions = [], []
+    for _ in range(section.leading_count()):
+        tags.append(section.take(1, "int").item())
+        positions.append(section.take(3, "float"))
+        dim = section.take(2, "int")[0].item()
+        section.take(dim if dim in (1, 2) else 0, "float")
+    content.tags.append(np.array(tags, dtype=np.int64))
+    content.coordinates.append(np.reshape(positions, (-1, 3)))
 
 
 def _elements_2(section: _Section, content: _Content) -> None:

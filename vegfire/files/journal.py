@@ -9,14 +9,14 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import json
-import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from vegfire.files.atomic import replacing
+from vegfire.files.result import archive
 
 T = TypeVar("T")
 _CLASSES: dict[str, type] = {}
@@ -29,20 +29,21 @@ def storable(cls: type[T]) -> type[T]:
 
 
 class Journal:
-    """Entries in `folder`, each named by a digest of what it depends on. Without a folder nothing is kept."""
+    """Entries in `folder`, named by a digest of the `problem` and of their own key. Without a folder nothing is kept.
 
-    def __init__(self, folder: Path | None = None) -> None:
-        self.folder = folder
-        #: What every entry depends on beside its key.
-        self.context: list[Any] = []
+    An array in a key counts to 4 decimals, which suits a computed state. Give an input as its `fingerprint`.
+    """
+
+    def __init__(self, folder: Path | None = None, problem: Sequence[Any] = ()) -> None:
+        self.folder, self._problem = folder, fingerprint(problem)
 
     def recall(self, key: tuple[Any, ...]) -> Any:
         if self.folder is None:
             return None
         try:
-            with np.load(self._file(key), allow_pickle=False) as archive:
-                return _decode(json.loads(str(archive["text"])), archive)
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+            with archive(self._file(key)) as arrays:
+                return _decode(json.loads(str(arrays["text"])), arrays)
+        except Exception:  # missing, or damaged in any of the ways that NumPy, zipfile and zlib have errors for
             return None
 
     def keep(self, key: tuple[Any, ...], value: Any) -> None:
@@ -62,12 +63,18 @@ class Journal:
 
     def _file(self, key: tuple[Any, ...]) -> Path:
         assert self.folder is not None
-        arrays: dict[str, np.ndarray] = {}
-        digest = hashlib.sha256(json.dumps(_encode([self.context, key], arrays)).encode())
-        for array in arrays.values():
-            # Rounding hides the last digits, which depend on the number of ranks.
-            digest.update((array.round(4) + 0.0).tobytes())
-        return self.folder / f"{key[0]}-{digest.hexdigest()[:20]}.npz"
+        # Rounding hides the last digits, which depend on the number of ranks.
+        return self.folder / f"{key[0]}-{fingerprint([self._problem, key], decimals=4)[:20]}.npz"
+
+
+def fingerprint(value: Any, decimals: int | None = None) -> str:
+    """A digest of plain data: numbers, text, arrays, and lists, dictionaries and dataclasses of them."""
+    arrays: dict[str, np.ndarray] = {}
+    digest = hashlib.sha256(json.dumps(_encode(value, arrays)).encode())
+    for array in arrays.values():
+        digest.update(repr(array.shape).encode())
+        digest.update(((array if decimals is None else array.round(decimals)) + 0.0).tobytes())
+    return digest.hexdigest()
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -84,13 +91,13 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _decode(value: Any, archive: Any) -> Any:
+def _decode(value: Any, arrays: Any) -> Any:
     if isinstance(value, list):
-        return [_decode(entry, archive) for entry in value]
+        return [_decode(entry, arrays) for entry in value]
     if not isinstance(value, dict):
         return value
     if "array" in value:
-        return archive[value["array"]]
+        return arrays[value["array"]]
     if "items" in value:
-        return dict(_decode(value["items"], archive))
-    return _CLASSES[value["class"]](*_decode(value["fields"], archive))
+        return dict(_decode(value["items"], arrays))
+    return _CLASSES[value["class"]](*_decode(value["fields"], arrays))

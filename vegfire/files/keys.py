@@ -13,10 +13,12 @@ import numpy as np
 
 from vegfire.errors import InputError
 from vegfire.files.formula import NUMBER, Formula
-from vegfire.files.text import nearest, quoted
+from vegfire.files.text import is_table, nearest, quoted
 
 MAX_CELLS = 20_000_000
 MAX_COUNT = 1_000_000_000
+#: The steady states that need no file.
+NAMED_STATE = re.compile(r"flat([1-9][0-9]{0,5})?|mode:[0-9]{1,6}(,[0-9]{1,6})?")
 
 
 def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
@@ -41,14 +43,14 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
     }
 
 
-def check_parameter(value: Any, folder: Path) -> float | str:
-    """A number, the absolute path of a CSV file, or the text of a valid formula."""
+def check_field(value: Any, folder: Path) -> float | str:
+    """A number, the absolute path of a table, or the text of a valid formula."""
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real | os.PathLike):
         raise InputError(f"must be a number, a formula or a CSV file, not {described(value)}")
     if isinstance(value, numbers.Real):
         return _number(value)
     text = str(value).strip()
-    if text.lower().endswith(".csv"):
+    if is_table(text):
         return _absolute(text, folder)
     if re.fullmatch(rf"[+-]?{NUMBER}", text):
         return _number(float(text))
@@ -65,9 +67,9 @@ def resolve_state(text: str, folder: Path = Path()) -> str:
     """A STATE in its standard spelling, with any path in it made absolute from `folder`."""
     text = text.strip()
     compact = "".join(text.split()).lower()
-    if compact == "flat" or re.fullmatch(r"mode:[0-9]{1,6}(,[0-9]{1,6})?", compact):
-        return compact
-    if compact.endswith(".csv"):
+    if NAMED_STATE.fullmatch(compact):
+        return "flat" if compact == "flat1" else compact
+    if is_table(compact):
         return _absolute(text, folder)
     directory, _, name = text.rpartition(":")
     if directory and name and not compact.startswith("mode:"):

@@ -1,7 +1,7 @@
 """Numbers as spreadsheets write them: decimal points or commas, and separators between thousands."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NoReturn
 
 import numpy as np
@@ -15,6 +15,17 @@ _MARK_PAIRS = ((".", ","), (",", "."))
 _BETWEEN_THOUSANDS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _NOT_PLAIN = str.maketrans("", "", "0123456789eE+-.,\n")
 
+#: What R, NumPy, spreadsheets, databases and GIS programs write for no data. The numbers are the ends of float64.
+_BLANK = re.compile(
+    r"(?im)^[^\S\n]*(?:|#?n/?a|<na>|-?nan|-nan\(ind\)|-?1\.#(?:qnan|ind)0*|<?null>?|none|no[ _]?data|--?|\."
+    r"|[-+]?1[.,]797\d*e\+?308)[^\S\n]*$"
+)
+
+
+def is_blank(cell: str) -> bool:
+    """Whether a cell is empty, or says in words that it has no data."""
+    return bool(_BLANK.fullmatch(cell))
+
 
 def _grouped(mark: str) -> str:
     """A pattern for whole numbers with `mark` between their thousands."""
@@ -22,14 +33,18 @@ def _grouped(mark: str) -> str:
 
 
 def parse_columns(
-    columns: Mapping[str, str], point_is_usual: bool, refuse: Callable[[str, int, str], NoReturn]
+    columns: Mapping[str, str],
+    point_is_usual: bool,
+    refuse: Callable[[str, int, str], NoReturn],
+    gaps: Collection[str] = (),
 ) -> dict[str, np.ndarray]:
     """Finite numbers from columns given as text, one cell a line. Calls `refuse(column, row, cause)` otherwise.
 
     "1.234" or "1,234" is read only if other cells show what the mark means: those of its column or, failing that,
     of the table. With no such cell, and `point_is_usual`, the point is the decimal mark.
+    In the columns `gaps`, a blank cell gives NaN.
     """
-    texts = {name: _without_spaces(text) for name, text in columns.items()}
+    texts = {name: _without_spaces(_BLANK.sub("nan", text) if name in gaps else text) for name, text in columns.items()}
     evidence = {name: _decimal_marks(text) for name, text in texts.items()}
     overall = set().union(*evidence.values()) or ({"."} if point_is_usual else set())
     parsed = {}
@@ -43,8 +58,11 @@ def parse_columns(
                     refuse(name, text.count("\n", 0, doubt.start()), _ambiguity(doubt[0], mark))
                 continue
             text = _ungrouped(text, mark, other)
-        values = _floats(text.replace(",", ".").replace("_", "?").split("\n"))
+        cells = text.replace(",", ".").replace("_", "?").split("\n")
+        values = _floats(cells)
         usable = np.abs(values) <= MAX_MAGNITUDE
+        if name in gaps and not usable.all():
+            usable |= np.array([cell == "nan" for cell in cells])
         if not usable.all():
             row = int(np.argmin(usable))
             cell = columns[name].split("\n", row + 1)[row].strip()

@@ -7,6 +7,7 @@ import json
 import math
 import os
 import re
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -46,17 +47,18 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except FileNotFoundError as error:
         raise InputError(f"{error.filename or path}: this file of the result is missing") from None
-    except (
-        OSError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        EOFError,
-        RecursionError,
-        zipfile.BadZipFile,
-    ) as error:
+    except Exception as error:  # NumPy's parser of headers, zipfile and zlib each have errors of their own
         raise InputError(f"{path}: the result is damaged ({type(error).__name__}: {error})") from None
+
+
+@contextmanager
+def archive(path: Path) -> Iterator[Any]:
+    """Opens a NumPy archive once its checksums hold. NumPy alone misses damage that makes it read less of a member."""
+    with zipfile.ZipFile(path) as members:
+        if name := members.testzip():
+            raise ValueError(f"the checksum of {name} is wrong")
+    with np.load(path, allow_pickle=False) as arrays:
+        yield arrays
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -70,6 +72,16 @@ def read_json(path: Path) -> dict[str, Any]:
         if version < 1:
             raise ValueError(f"there is no format {version}")
         return data
+
+
+def _checked_array(file: Path, shape: tuple[int, ...], expected: int) -> Array:
+    with reading(file), warnings.catch_warnings(action="ignore"):  # Python warns of the syntax of a damaged header
+        values = np.load(file, mmap_mode="r", allow_pickle=False)
+        if values.dtype != "<f8" or values.shape != shape:
+            raise ValueError(f"it holds {values.dtype} {values.shape} and not float64 {shape}")
+        if checksum(values) != expected:
+            raise ValueError("its checksum is wrong")
+        return values
 
 
 class _Stored:
@@ -88,13 +100,7 @@ class _Stored:
             self._checksum, self._data = int(data["checksum"]), data
 
     def _array(self, shape: tuple[int, ...]) -> Array:
-        with reading(self._file):
-            values = np.load(self._file, mmap_mode="r", allow_pickle=False)
-            if values.dtype != "<f8" or values.shape != shape:
-                raise ValueError(f"it holds {values.dtype} {values.shape} and not float64 {shape}")
-            if checksum(values) != self._checksum:
-                raise ValueError("its checksum is wrong")
-            return values
+        return _checked_array(self._file, shape, self._checksum)
 
     def _functions(self, fields: dict[str, Array], comm: Any) -> dict[str, Any]:
         from vegfire.discrete.landscape import as_functions
@@ -185,7 +191,7 @@ class Result:
     @cached_property
     def _mesh(self) -> tuple[Domain, Nodes, Array]:
         file = self.folder / "mesh.npz"
-        with reading(file), np.load(file, allow_pickle=False) as data:
+        with reading(file), archive(file) as data:
             weights, degree = data["weights"].astype(float), int(data["degree"])
             domain: Domain
             if "size" in data:
@@ -225,3 +231,21 @@ class Result:
 def load(folder: str | os.PathLike[str]) -> Result:
     """Opens a result folder. This needs neither Firedrake nor MPI, and works on any number of ranks."""
     return Result(Path(folder))
+
+
+def damage(folder: Path) -> str:
+    """What is wrong with a result's files, all of which are read; empty if nothing is."""
+    try:
+        result = Result(folder)
+        _ = [state.fields for state in result.states.values()], [path.values for path in result.paths.values()]
+    except InputError as error:
+        return str(error)
+    return ""
+
+
+def verified_record(file: Path, nodes: int) -> dict[str, Any]:
+    """The record in a path's JSON file, once its array has been read and found whole."""
+    data = read_json(file)
+    with reading(file):
+        _checked_array(file.with_suffix(".npy"), (len(data["times"]), nodes, len(data["names"])), data["checksum"])
+        return dict(data["record"])

@@ -46,11 +46,14 @@ class SearchSettings:
 
 @dataclass(frozen=True)
 class Study:
-    """A problem and the settings to solve it with. A parameter is a number, a formula or the path of a CSV file."""
+    """A problem and the settings to solve it with.
+
+    A parameter is a number, a formula or the path of a table; so is each state of a start that is no STATE.
+    """
 
     model: str = "vegetation"
     tolerance: float = 1e-4
-    start: str = "flat"
+    start: str | dict[str, float | str] = "flat"
     parameters: dict[str, float | str] = field(default_factory=dict)
     domain: DomainSettings = DomainSettings()
     time: TimeSettings = TimeSettings()

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from vegfire.errors import InputError
-from vegfire.files.keys import MAX_CELLS, check_parameter, described, folded, key_checks, resolve_state
+from vegfire.files.keys import MAX_CELLS, check_field, described, folded, key_checks, resolve_state
 from vegfire.files.settings import DomainSettings, SearchSettings, SolverSettings, Study, TimeSettings
 from vegfire.files.text import nearest, quoted, read_text
 from vegfire.files.toml import Entry, parse_entries, parse_key, parse_value
@@ -26,7 +26,7 @@ __all__ = [
 
 MAX_STUDY_BYTES = 1_000_000
 
-_SECTIONS = ("parameters", "domain", "time", "solver", "search")
+_SECTIONS = ("start", "parameters", "domain", "time", "solver", "search")
 _TOP_KEYS = ("model", "tolerance", "start")
 _BOX_KEYS = ("domain.size", "domain.cells", "domain.periodic")
 
@@ -66,16 +66,25 @@ class _Draft:
             if key in given:
                 raise _refusal(origin, f"{key} is given twice" + (f" (first in {given[key]})" if origin else ""))
             given[key] = origin
-            for rival in _BOX_KEYS if key == "domain.mesh" else ("domain.mesh",) if key in _BOX_KEYS else ():
+            for rival, reason in self.rivals(key).items():
                 if rival in given:
-                    raise _refusal(origin, f"{key} cannot be combined with {rival}: a domain is a mesh or a box")
+                    raise _refusal(origin, f"{key} cannot be combined with {rival}: {reason}")
                 self.drop(rival)
             self.drop(key)
             try:
-                self.values[key] = checks[key](value) if key in checks else check_parameter(value, folder)
+                self.values[key] = checks[key](value) if key in checks else check_field(value, folder)
             except InputError as error:
                 raise _refusal(origin, f"{key} {error}") from None
             self.origins[key] = origin
+
+    def rivals(self, key: str) -> dict[str, str]:
+        """The keys that this one replaces, each with the reason."""
+        if key == "domain.mesh" or key in _BOX_KEYS:
+            return dict.fromkeys(_BOX_KEYS if key == "domain.mesh" else ["domain.mesh"], "a domain is a mesh or a box")
+        if key.partition(".")[0] == "start":
+            others = [x for x in self.values if x.startswith("start.")] if key == "start" else ["start"]
+            return dict.fromkeys(others, "a start is one name or a table of states")
+        return {}
 
     def drop(self, key: str) -> None:
         self.values.pop(key, None)
@@ -87,6 +96,8 @@ class _Draft:
         for key, value in self.values.items():
             section, _, name = key.rpartition(".")
             tables[section][name] = value
+        if tables["start"]:
+            tables[""]["start"] = tables["start"]
         return Study(
             **tables[""],
             parameters=tables["parameters"],
@@ -129,7 +140,8 @@ def _override_entry(override: str) -> Entry:
 def _leaves(entries: Iterable[Entry]) -> Iterator[Entry]:
     """The entries with whole sections opened into their keys."""
     for entry in entries:
-        if len(entry.key) == 1 and folded(entry.key[0]) in _SECTIONS:
+        is_named_start = folded(entry.key[0]) == "start" and not isinstance(entry.value, Mapping)
+        if len(entry.key) == 1 and folded(entry.key[0]) in _SECTIONS and not is_named_start:
             if not isinstance(entry.value, Mapping):
                 raise _refusal(entry.origin, f"[{entry.key[0]}] is a section; it cannot be set to a value")
             for name, value in entry.value.items():
@@ -146,10 +158,12 @@ def _known_key(parts: tuple[str, ...], known: Iterable[str], origin: str) -> str
     if len(parts) > 1 and section not in _SECTIONS:
         raise _unknown_section(parts[0], origin)
     typed = ".".join(parts[1:] or parts)
-    if section == "parameters":
+    if section in ("parameters", "start"):
         if not typed or "." in typed or not typed.isprintable():
-            raise _refusal(origin, f"{quoted(typed)} is not a valid name for a parameter")
-        return f"parameters.{typed}"
+            raise _refusal(
+                origin, f"{quoted(typed)} is not a valid name for a {'state' if section == 'start' else 'parameter'}"
+            )
+        return f"{section}.{typed}"
     homes = {name: home for home, _, name in (key.rpartition(".") for key in known)}
     here = [name for name, home in homes.items() if home == section]
     name = folded(typed)

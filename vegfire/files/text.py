@@ -25,6 +25,13 @@ _ZERO_PATTERNS = {
 }
 _OFFICE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xyz")
+
+
+def is_table(name: str) -> bool:
+    """Whether a piece of input is the name of a table, and not a formula or a state's name."""
+    return name.lower().endswith(TABLE_SUFFIXES)
+
 
 def read_text(path: Path, limit: int) -> str:
     """The text of a file of at most `limit` bytes, with every line ending in a bare line feed."""

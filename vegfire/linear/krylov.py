@@ -10,7 +10,7 @@ import numpy as np
 
 from vegfire.discrete.nodes import Array
 from vegfire.ranks import Comm
-from vegfire.stack import PETSc
+from vegfire.stack import PETSc, callback_errors
 
 #: map(x, out) on flat arrays.
 Map = Callable[[Array, Array], object]
@@ -85,7 +85,8 @@ def gmres(
     vectors = [PETSc.Vec().createWithArray(a.ravel(), (b.size, None), comm=comm) for a in (b, x)]
     ksp.setOperators(mat)
     configure(ksp, precondition, False, rtol, limit)
-    ksp.solve(*vectors)
+    with callback_errors():
+        ksp.solve(*vectors)
     result = x, ksp.getIterationNumber(), ksp.getConvergedReason() > 0
     for thing in (ksp, mat, *vectors):
         thing.destroy()

@@ -165,6 +165,8 @@ class Model:
         for name, control in cls.controls.items():
             for bound in (control.lower, control.upper):
                 need(not isinstance(bound, str) or bound in cls.parameters, f"bounds {name} by the unknown '{bound}'")
+            if not isinstance(control.lower, str) and not isinstance(control.upper, str):
+                need(control.lower <= control.upper, f"gives {name} a lower bound above its upper one")
         for name, state in cls.states.items():
             need(state.typical != 0 and state.typical > state.lower, f"needs a nonzero, admissible typical {name}")
         for method in ("dynamics", "diffusion", "profit"):

@@ -15,6 +15,13 @@ from vegfire.errors import InputError
 from vegfire.models.base import Model
 from vegfire.models.loading import describe_fault
 
+#: The planner's regime with the controls left as unknowns, whose equations are the first-order conditions.
+FREE = "free"
+#: A control counts as optimal if H has a maximum within this share of its size, which is taken as at least the second.
+CONTROL_ACCURACY, SMALLEST_CONTROL = 1e-6, 1e-3
+#: Added to a control at its bound, so that an infinite slope at zero, as of log or a root, shows its sign.
+NUDGE = 1e-60
+
 
 def inputs(model: Model, regime: str) -> tuple[str, ...]:
     """What a regime needs at each point beside its unknowns: the parameters, and a tax or effort if it imposes one."""
@@ -24,7 +31,8 @@ def inputs(model: Model, regime: str) -> tuple[str, ...]:
 
 def unknowns(model: Model, regime: str) -> tuple[str, ...]:
     """The states, followed by the costates if a planner sets the controls."""
-    return (*model.states, *(model.costate_names() if regime == "social" else ()))
+    costates = model.costate_names() if regime in ("social", FREE) else ()
+    return (*model.states, *costates, *(model.controls if regime == FREE else ()))
 
 
 class Hamiltonian:
@@ -40,7 +48,7 @@ class Hamiltonian:
         self.imposed = list(p[given:])
         self.u = [ufl.variable(x) for x in u]
         self.states = self.u[:count]
-        self.costates = {"social": self.u[count:], "tax": self.imposed}.get(regime, [0.0] * count)
+        self.costates = self.imposed if regime == "tax" else self.u[count : 2 * count] or [0.0] * count
 
     def dynamics(self, controls: Sequence[Any]) -> list[Any]:
         return self._ordered("dynamics", self.model.states, self._point(controls), self.p)
@@ -73,14 +81,21 @@ class Hamiltonian:
         """The controls as the regime or the model gives them; None if they have to be derived."""
         if self.regime == "effort":
             return self.imposed
+        if self.regime == FREE:
+            return self.u[2 * len(self.states) :]
         if self.regime == "open-access":
-            if self._ask("open_access_control", self._point(()), self.p) is None:
+            if (controls := self.open_access_controls()) is None:
                 raise InputError(f"model {type(self.model).__name__} defines no open_access_control")
-            return self._ordered("open_access_control", self.model.controls, self._point(()), self.p)
+            return controls
         costate = SimpleNamespace(**dict(zip(self.model.states, map(ufl.as_ufl, self.costates), strict=True)))
         if self._ask("optimal_control", self._point(()), costate, self.p) is None:
             return None
         return self._ordered("optimal_control", self.model.controls, self._point(()), costate, self.p)
+
+    def open_access_controls(self) -> list[Any] | None:
+        if self._ask("open_access_control", self._point(()), self.p) is None:
+            return None
+        return self._ordered("open_access_control", self.model.controls, self._point(()), self.p)
 
     @cached_property
     def controls(self) -> list[Any]:
@@ -89,37 +104,57 @@ class Hamiltonian:
             from vegfire.models.maximiser import maximise
 
             return maximise(self)
-        return self.clamp(stated)
+        return stated if self.regime == FREE else self.clamp(stated)
 
     def rates(self) -> list[Any]:
         """dH/d(costate), then rho costate - dH/d(state), the controls held fixed (the envelope theorem)."""
         rates = self.dynamics(self.controls)
-        if self.regime != "social":
+        if self.regime not in ("social", FREE):
             return rates
         # Fresh variables hide the controls' dependence on the states from this derivative, but not from later ones.
         fresh = Hamiltonian(self.model, self.regime, self.u, list(vars(self.p).values()))
         density = fresh.density(self.controls)
-        return rates + [
+        rates += [
             self.p.rho * costate - _derivative(density, state)
             for state, costate in zip(fresh.states, self.costates, strict=True)
         ]
+        return rates + [_derivative(density, k) for k in self.controls if self.regime == FREE]
 
     def jacobian(self) -> list[list[Any]]:
         return [[_derivative(rate, x) for x in self.u] for rate in self.rates()]
 
     def optimality(self) -> list[Any]:
-        """The controls, the first and the second derivative of H in each, and their distances to their bounds."""
-        # The nudge lets an infinite slope at a bound of zero, as of log or a root, show its sign.
-        controls = [ufl.variable(k + 1e-60) for k in self.controls]
+        """For each control: its distance to its nearer bound; then for each, 1 if it maximises H with the others held,
+        else 0; then the second derivatives of H in the controls, row by row."""
+        if self.regime == FREE:
+            return [0.0] * len(self.controls) * (2 + len(self.controls))
+        controls = [ufl.variable(k + NUDGE) for k in self.controls]
         slopes = [_derivative(self.density(controls), k) for k in controls]
-        pairs = list(zip(self.controls, self.bounds(), strict=True))
-        return [
-            *self.controls,
-            *slopes,
-            *(_derivative(slope, k) for slope, k in zip(slopes, controls, strict=True)),
-            *(1.0 if lower is None else k - lower for k, (lower, _) in pairs),
-            *(1.0 if upper is None else upper - k for k, (_, upper) in pairs),
-        ]
+        room, verdicts = zip(*map(self._verdict, range(len(controls))), strict=True)
+        return [*room, *verdicts, *(_derivative(slope, k) for slope in slopes for k in controls)]
+
+    def _verdict(self, i: int) -> tuple[Any, Any]:
+        """H must fall on both sides of control i, where its bounds leave room, and be no higher at either bound."""
+
+        def moved(value: Any) -> tuple[Any, Any, Any]:
+            """H, and its first two derivatives, with the control at this value."""
+            k = ufl.variable(value)
+            density = self.density([k if j == i else other + NUDGE for j, other in enumerate(self.controls)])
+            return density, _derivative(density, k), _derivative(_derivative(density, k), k)
+
+        k, room, verdict = self.controls[i], ufl.as_ufl(1.0), ufl.as_ufl(1.0)
+        step, best = CONTROL_ACCURACY * (abs(k) + SMALLEST_CONTROL), moved(k + NUDGE)[0]
+        rounding = 1e-9 * (abs(best) + abs(self.profit(self.controls)))
+        for side, bound in zip((-1, 1), self.bounds()[i], strict=True):
+            falls = ufl.le(side * moved(k + side * step)[1], 0)
+            if bound is not None:
+                there, _, curvature = moved(bound - side * NUDGE)
+                # A fractional power of a negative number is taken as zero. That is no gain, and it has no curvature.
+                gains = ufl.And(ufl.gt(there - best, rounding), ufl.gt(abs(curvature), 0))
+                verdict *= ufl.conditional(ufl.And(gains, ufl.gt(side * (bound - k), step)), 0.0, 1.0)
+                falls, room = ufl.Or(falls, ufl.le(side * (bound - k), step)), ufl.min_value(room, side * (bound - k))
+            verdict *= ufl.conditional(falls, 1.0, 0.0)
+        return room, verdict
 
     def _point(self, controls: Sequence[Any]) -> SimpleNamespace:
         names = (*self.model.states, *self.model.controls)
@@ -140,8 +175,12 @@ class Hamiltonian:
 
     def _ordered(self, method: str, names: Mapping[str, Any], *arguments: Any) -> list[Any]:
         answer = self._ask(method, *arguments)
-        if not isinstance(answer, Mapping) or set(answer) != set(names):
-            raise InputError(f"{type(self.model).__name__}.{method} must return a dictionary of {', '.join(names)}")
+        demand = f"{type(self.model).__name__}.{method} must return a dictionary of {', '.join(names)}"
+        if not isinstance(answer, Mapping):
+            raise InputError(demand)
+        faults = [f"has the unknown key {key!r}" for key in answer if key not in names]
+        if faults := faults + [f"lacks {name!r}" for name in names if name not in answer]:
+            raise InputError(f"{demand}, but it {' and '.join(faults)}")
         return [self._scalar(method, answer[name]) for name in names]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from vegfire.discrete.nodes import Array
 from vegfire.linear.krylov import configure, forgiving_restarts, gmres, shell_matrix
 from vegfire.ranks import Comm, magnitude
-from vegfire.stack import PETSc
+from vegfire.stack import PETSc, callback_errors
 
 _REASON = PETSc.SNES.ConvergedReason
 
@@ -134,7 +134,7 @@ def _run(problem: Problem, u: Array, tolerance: float, max_steps: int, strict: b
     configure(snes.getKSP(), problem.precondition, problem.exact, problem.rtol, 100, problem.restart)
     with forgiving_restarts():
         snes.setFromOptions()
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), callback_errors():
         snes.solve(None, x)
     result = snes.getConvergedReason(), snes.getIterationNumber()
     if result[0] == _REASON.DIVERGED_LINEAR_SOLVE:

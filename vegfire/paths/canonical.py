@@ -253,7 +253,7 @@ def _preconditioner(system: CanonicalSystem, walk: Walk, mesh: Discretisation, c
     coarse.residual(walk.u.ravel(), np.empty(walk.u.size))
     coarse.prepare(walk.u)
     # GMRES allocates the vectors beyond its first few only if it needs them.
-    need = system._memory(len(coarse.grid))
+    need = system._demand(len(coarse.grid)).per_rank
     vector = 8 * mesh.shape[1] * mesh.space.nodes.count * len(coarse.grid) / comm.size
     restart = next((n for n in (50, 25, 15) if memory.fits(need + (n - 5) * vector, comm)), 5)
     return Levels(coarse, mesh.space.nodes.count > 12 * coarse.mesh.space.nodes.count, restart)

@@ -21,7 +21,7 @@ from vegfire.linear.steady import SteadySolver
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.schedule import Schedule
 from vegfire.ranks import everywhere, say, stage
-from vegfire.stack import PETSc
+from vegfire.stack import PETSc, callback_errors
 from vegfire.steady.sources import Source, landscape, require_same_land
 
 POLICIES = ("private", "open-access", "tax", "effort")
@@ -153,7 +153,8 @@ class _Run:
 
         self.snapshots.append(self.at(0).physical(u))
         ts.setPostStep(after_step)
-        ts.solve(x)
+        with callback_errors():
+            ts.solve(x)
         self.steps, reached = ts.getStepNumber(), ts.getTime()
         ts.destroy()
         if reached < self.horizon or not np.isfinite(self.value):

@@ -12,7 +12,7 @@ import numpy as np
 
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
-from vegfire.files.journal import storable
+from vegfire.files.journal import fingerprint, storable
 from vegfire.nonlinear.arclength import Pace, Point, correct, follow, locate, settle
 from vegfire.nonlinear.newton import newton
 from vegfire.paths.ending import ending, is_direct
@@ -28,6 +28,8 @@ PACE = Pace(longest=1.0, shortest=2e-4, turn=0.35, tolerance=2e-3, kink=0.06)
 MAX_STEPS, MAX_HORIZON = 150, 1e4
 #: How near the target a path has to end, in scaled units: on the way, and at last.
 ON_THE_WAY, AT_LAST = 0.03, 1e-3
+#: Starts that agree to this many decimals share checkpoints. Later ones may depend on the number of ranks.
+START_DECIMALS = 9
 
 
 @storable
@@ -98,7 +100,8 @@ class Walk:
 
     def arrive(self) -> bool:
         """Walks to share 1, or as far as possible. Every step is kept in the journal."""
-        key = "walk", self._start, self.target._solved.root.u, self._first, self.progress.intervals
+        start = fingerprint(self._start, START_DECIMALS)
+        key = "walk", start, self.target._solved.root.u, self._first, self.progress.intervals
         journal, world = self.system._journal, self.route.layout.world
         if self.progress.status == "arrived":
             return True

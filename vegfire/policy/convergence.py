@@ -51,6 +51,7 @@ def converge(system: CanonicalSystem, start: Source, target: Source | None = Non
         domains = [domains[0].refined(0.55)]  # on the default mesh the differences would soon be rounding errors
     while len(domains) < levels:
         domains.append(domains[-1].refined())
+        system._on(domains[-1])._require_memory(paths=not steady)
     if not steady:
         require_planner(system._on(domains[-1]))
         require_target(state)

@@ -68,7 +68,13 @@ def policy_map(
 
     if not apart:
         return [row(model) for model in models]
-    return spread(system.comm, lambda model: system._journal.once(("policy", model.values), lambda: row(model)), models)
+
+    def kept(model: Model) -> dict[str, Any]:
+        return system._journal.once(
+            ("policy", name, model.values[name], budget, depth, points, seed), lambda: row(model)
+        )
+
+    return spread(system.comm, kept, models)
 
 
 @cache

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
-
 from vegfire.discrete.landscape import Landscape
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import SolverError
+from vegfire.files.journal import fingerprint
 from vegfire.paths.canonical import LINGERS, attempt, is_at, require_planner, require_target, staying
 from vegfire.paths.path import CanonicalPath, Outcome
+from vegfire.paths.walk import START_DECIMALS
 from vegfire.ranks import say, spread
 from vegfire.steady.problem import polish
 from vegfire.steady.sources import Named, Source, landscape, steady_state
@@ -120,7 +120,7 @@ class Contest:
             return result
 
         def kept(target: SteadyState) -> Outcome:
-            key = "path", patient, system._fine.shape, self._starts[0], np.asarray(target._solved.root.u)
+            key = "path", patient, fingerprint(self._starts, START_DECIMALS), target._solved.root.u
             return system._journal.once(key, lambda: outcome(target)) if count > 1 else outcome(target)
 
         for first in range(0, len(targets), count):

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 _ADVICE = "use more cells or intervals"
 #: Errors under this are rounding, however small the value.
 _NEGLIGIBLE = 1e-12
+#: The mesh alone makes the means of two copies of a pattern differ by up to about this share.
+_ALIKE = 2e-4
 
 
 def _headline(summary: dict[str, Any]) -> dict[str, Any] | None:
@@ -24,6 +27,13 @@ def _relative(record: dict[str, Any] | None, error: str) -> float:
 def space_error(summary: dict[str, Any]) -> float:
     """The relative error that the mesh causes in the headline value."""
     return _relative(_headline(summary), "space_error")
+
+
+def _are_copies(first: dict[str, Any], second: dict[str, Any]) -> bool:
+    """Whether two states are one pattern in two places, mirrored or shifted by half a period. They then share their
+    value and the mean of every field, and if their paths tie, either will do."""
+    pairs = [(first["value"], second["value"]), *zip(first["mean"].values(), second["mean"].values(), strict=True)]
+    return not first["flat"] and all(math.isclose(a, b, rel_tol=_ALIKE, abs_tol=_NEGLIGIBLE) for a, b in pairs)
 
 
 def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
@@ -46,12 +56,13 @@ def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
         yield "the defect changes from mesh to mesh"
     if not best:
         return
+    targets = {state["id"]: state for state in states}
     for path in summary["paths"][1:] if "skiba" not in summary else ():
-        if path["value"] is not None and best["value"] - path["value"] <= sum(
-            x["value_error"] or 0 for x in (best, path)
-        ):
+        if path["value"] is None or _are_copies(targets[best["target"]], targets[path["target"]]):
+            continue
+        if best["value"] - path["value"] <= sum(x["value_error"] or 0 for x in (best, path)):
             yield f"the paths to {best['target']} and {path['target']} differ by less than their errors"
     if best.get("undershoot", 0) > 0.01:
         yield f"on the best path a state dips under its lower bound by over 1% of its scale; {_ADVICE}"
-    if best.get("stays") and (defect := next(x["defect"] for x in states if x["id"] == best["target"])):
+    if best.get("stays") and (defect := targets[best["target"]]["defect"]):
         yield f"staying is the best found, but the start has defect {defect}, so a better path may well exist"

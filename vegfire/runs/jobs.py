@@ -27,7 +27,7 @@ from vegfire.runs.records import path_id
 from vegfire.runs.saving import Collection
 from vegfire.steady.diagram import diagram, dispersion, traced
 from vegfire.steady.discovery import discover
-from vegfire.steady.sources import landscape, steady_state
+from vegfire.steady.sources import landscape, steady_state, study_start
 
 Job = Callable[[Collection], bool]
 
@@ -55,7 +55,7 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
 
 
 def _start(system: CanonicalSystem, study: Study, options: Namespace) -> Landscape:
-    return landscape(system, options.start or study.start)
+    return landscape(system, options.start or study_start(system, study.start))
 
 
 def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
@@ -202,8 +202,10 @@ def _sweep(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _compare(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    start = options.start or study_start(system, study.start)
+
     def job(out: Collection) -> bool:
-        out.summary["comparison"] = rows = compare(system, options.start or study.start, **asdict(study.search))
+        out.summary["comparison"] = rows = compare(system, start, **asdict(study.search))
         return any(row["value"] is not None for row in rows)
 
     return job

@@ -18,6 +18,7 @@ from vegfire.errors import InputError, SolverError
 from vegfire.files.folder import Folder, default_folder, plain
 from vegfire.files.result import FORMAT_VERSION, read_json
 from vegfire.files.study import Study, resolve_state
+from vegfire.files.text import is_table
 from vegfire.ranks import on_root, say, warn
 from vegfire.runs import jobs, records
 from vegfire.runs.cautions import cautions, space_error
@@ -47,7 +48,7 @@ class Run:
             system: CanonicalSystem | SolverError = system_of(self.study)
         except SolverError as error:
             system = error
-        self.folder, state = on_root(self.comm, self._claim)
+        self.folder, self._work, state = on_root(self.comm, self._claim)
         try:
             if state["finished"]:
                 say(f"{self.folder} already holds this run's result; --overwrite computes it again")
@@ -61,13 +62,14 @@ class Run:
             on_root(self.comm, lambda: self._held[0].finish(summary))
             return summary
         except InputError:
-            on_root(self.comm, lambda: self._held[0].abandon())
+            for folder in self._held:  # not collective, since the error may be one rank's alone
+                folder.abandon()
             raise
         finally:
             for folder in self._held:
                 folder.release()
 
-    def _claim(self) -> tuple[Path, dict[str, Any]]:
+    def _claim(self) -> tuple[Path, Path, dict[str, Any]]:
         options, identity = self.options, _identity(self.study, self.options)
         path = Path(options.out) if options.out else default_folder(options.command, identity)
         if options.overwrite and any(
@@ -76,20 +78,29 @@ class Run:
             raise InputError(f"{path} holds an input of this run, so it cannot be overwritten; choose another --out")
         run = {"command": options.command, "identity": identity, "study": self.study.to_dict(), "refinements": 0}
         self._held.append(folder := Folder(path, run, options.overwrite))
-        return path, {
-            "finished": folder.finished,
-            "resumed": folder.resumed,
-            "refinements": folder.run.get("refinements", 0),
-        }
+        if folder.damaged:
+            warn(f"{folder.damaged}; computing the run again")
+        return (
+            path,
+            folder.work,
+            {
+                "finished": folder.finished,
+                "resumed": folder.resumed,
+                "refinements": folder.run.get("refinements", 0),
+            },
+        )
 
     def _compute(self, system: CanonicalSystem, done: int) -> dict[str, Any]:
-        system._journal.folder = self.folder / "journal"
+        system._keep_checkpoints_in(self._work / "journal")
         allowed = REFINEMENTS[system._domain.dimension] * system._asked.automatic
         for refinements in range(allowed + 1):
             if refinements >= done:
                 out, status = self._attempt(system)
                 error = space_error(plain(out.summary))
                 if error <= system.tolerance or refinements == allowed or self.options.command == "diagram":
+                    break
+                if refusal := _too_large(system.refined(1.5), paths="paths" in out.summary):
+                    warn(f"the mesh is not refined to meet the tolerance: {refusal}")
                     break
                 say(f"the mesh's error, {error:.1e} of the value, is above the tolerance; refining it")
                 on_root(self.comm, lambda k=refinements: self._held[0].start_over(refinements=k + 1))  # type: ignore[misc]
@@ -105,7 +116,7 @@ class Run:
 
     def _attempt(self, system: CanonicalSystem) -> tuple[Collection, str]:
         system, job = jobs.prepare(system, self.study, self.options)
-        out = Collection(self.folder, system)
+        out = Collection(self._work, system)
         try:
             if job(out):
                 return out, "done"
@@ -129,8 +140,20 @@ class Run:
         return list(dict.fromkeys(note for notes in self.comm.allgather(self.notes) for note in notes))
 
 
+def _too_large(system: CanonicalSystem, paths: bool) -> str:
+    try:
+        system._require_memory(paths)
+    except InputError as error:
+        return str(error)
+    return ""
+
+
 def _states(study: Study, options: Namespace) -> Iterator[str]:
-    given = [study.start, *(getattr(options, name, None) for name in ("start", "target", "guess"))]
+    starts = study.start.values() if isinstance(study.start, dict) else [study.start]
+    given = [
+        *(x for x in starts if isinstance(x, str)),
+        *(getattr(options, name, None) for name in ("start", "target", "guess")),
+    ]
     for text in [*given, *(getattr(options, "between", None) or ()), *(getattr(options, "targets", None) or ())]:
         with suppress(InputError):
             yield resolve_state(text or "flat")
@@ -141,8 +164,8 @@ def _saved_inputs(study: Study, options: Namespace) -> list[Path]:
     files = []
     for text in _states(study, options):
         folder, _, name = text.rpartition(":")
-        if text.lower().endswith(".csv") or (folder and folder != "mode"):
-            files.append(Path(text) if text.lower().endswith(".csv") else Path(folder, "states", f"{name}.npy"))
+        if is_table(text) or (folder and folder != "mode"):
+            files.append(Path(text) if is_table(text) else Path(folder, "states", f"{name}.npy"))
     if getattr(options, "policy", None) and (folder := jobs.parse_policy(options.policy)[1]):
         files += sorted(Path(folder, "paths").glob("*.npy"))
     return files

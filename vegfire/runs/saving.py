@@ -139,18 +139,24 @@ def save(folder: str | os.PathLike[str], *results: Any, overwrite: bool = False)
         raise InputError("there is nothing to save that lives on a mesh")
     study, held = {"model": model_name(type(system.model))}, []
     run = {"command": "save", "identity": "", "study": records.resolved_study(system, study)}
-    on_root(system.comm, lambda: held.append(Folder(Path(folder), run, overwrite)))
+
+    def claim() -> Path:
+        held.append(Folder(Path(folder), run, overwrite))
+        return held[0].work
+
+    work = on_root(system.comm, claim)
     try:
-        collection = Collection(Path(folder), system)
+        collection = Collection(work, system)
         collection.add(results)
         summary = collection.finished("save", study, time.perf_counter() - began)
         on_root(system.comm, lambda: held[0].finish(summary))
     except InputError:
-        on_root(system.comm, lambda: held[0].abandon())
+        for claimed in held:
+            claimed.abandon()
         raise
     finally:
-        for claim in held:
-            claim.release()
+        for claimed in held:
+            claimed.release()
     return load(folder)
 
 

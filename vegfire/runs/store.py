@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import io
-import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +13,14 @@ from vegfire.discrete.domain import Box
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import InputError
-from vegfire.files.atomic import replacing, temporary_for
+from vegfire.files.atomic import publish, replacing
 from vegfire.files.folder import write_json
-from vegfire.files.result import checksum, read_json
+from vegfire.files.result import verified_record
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
-from vegfire.ranks import everywhere, on_root, stage, total
+from vegfire.ranks import on_root, stage, total, warn
 from vegfire.runs import records
+from vegfire.runs.arrays import write_array
 from vegfire.steady.state import SteadyState
 
 
@@ -51,12 +50,15 @@ class Store:
         return record
 
     def stored_path(self, name: str) -> dict[str, Any] | None:
-        """The record of a path that an interrupted run has already saved."""
+        """The record of a path that an interrupted run has already saved, if its array is whole."""
+        file, nodes = self.folder / "paths" / f"{name}.json", self.system._node_count
 
         def read() -> dict[str, Any] | None:
             try:
-                return read_json(self.folder / "paths" / f"{name}.json")["record"]
-            except InputError:
+                return verified_record(file, nodes) if file.exists() else None
+            except InputError as error:
+                warn(f"{error}; computing that path again")
+                file.unlink()
                 return None
 
         return on_root(self.comm, read)
@@ -89,26 +91,15 @@ class Store:
             self._write_mesh()
         space, names, target = mesh.space, mesh.physical_names, self.folder / kind / f"{record['id']}.npy"
         shape = (space.nodes.count, len(names)) if times is None else (len(times), space.nodes.count, len(names))
-        header = io.BytesIO()
-        np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": shape})
         means = np.zeros((1 if times is None else len(times), len(names)))
 
-        def create() -> Path:
-            (temporary := temporary_for(target)).write_bytes(header.getvalue())
-            return temporary
-
-        def write_own() -> int:
-            summed = 0
-            with temporary.open("r+b") as file:
-                for k, values in slices:
-                    file.seek(header.tell() + 8 * len(names) * (k * space.nodes.count + space.own.start))
-                    file.write(np.ascontiguousarray(values, "<f8").data)
-                    means[k], summed = space.weights @ values, summed + checksum(values)
-            return summed
+        def pieces() -> Iterator[tuple[int, Array]]:
+            for k, values in slices:
+                means[k] = space.weights @ values
+                yield len(names) * (k * space.nodes.count + space.own.start), values
 
         with stage("Saving"):
-            temporary = on_root(self.comm, create)
-            summed = self.comm.allreduce(everywhere(self.comm, write_own)) % 2**64
+            temporary, summed = write_array(self.comm, target, shape, pieces())
             states = mesh.states
             roles = {
                 "states": mesh.names[:states],
@@ -119,9 +110,9 @@ class Store:
             if times is not None:
                 data |= {"times": times, "means": total(self.comm, means)}
 
-            def publish() -> None:
+            def finish() -> None:
                 target.with_suffix(".json").unlink(missing_ok=True)
-                os.replace(temporary, target)
+                publish(temporary, target)
                 write_json(target.with_suffix(".json"), data)
 
-            on_root(self.comm, publish)
+            on_root(self.comm, finish)

@@ -14,10 +14,12 @@ import scipy.sparse as sp
 from vegfire.discrete.diffusion import Diffusion
 from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.matrices import to_petsc
-from vegfire.discrete.nodes import Array, TensorNodes
+from vegfire.discrete.nodes import Array
+from vegfire.discrete.shifts import shift_modes
 from vegfire.errors import SolverError
 from vegfire.files.journal import storable
 from vegfire.linear.factor import Factor
+from vegfire.ranks import total
 from vegfire.spectrum.dispersion import Waves, edge_distance, laplace_modes
 from vegfire.spectrum.subspace import Complex, nearest_distance, nearest_eigenpairs
 
@@ -105,18 +107,18 @@ def by_shift_invert(mesh: Discretisation, u: Array) -> Spectrum:
     if u.size > PROBED_UNKNOWNS:
         frequency = _occupied_height(mesh, shifted, shift, frequency)
     radius = 1.02 * float(np.hypot(shift, frequency))
-    neutral = neutral_modes(mesh, u)
+    shifts = shift_modes(mesh, u)
 
     def enough(found: Complex) -> float:
         decaying = np.sort(abs(found[edge_distance(found + shift, rho) > 0]))
-        need = (SLOW_MODES + neutral) * (1 + mesh.canonical)
+        need = (SLOW_MODES + len(shifts)) * (1 + mesh.canonical)
         return max(radius, 1.001 * decaying[need - 1]) if len(decaying) >= need else np.inf
 
     # The signed Jacobian is A, and the eigenproblem (A + shift signs mass) x = (s - shift) (-signs mass) x.
     values, vectors = nearest_eigenpairs(Factor(mesh.diffusion, shifted), _mass(mesh.diffusion, signs), enough)
     if rho is not None and abs(values[:, None] + values).min(1).max() > 1e-3 * abs(values).max():
         raise SolverError("the eigenvalues do not pair up about rho / 2, so the defect cannot be trusted")
-    return Spectrum(values + shift, real_parts(values, vectors.T).reshape(-1, *u.shape), rho, neutral)
+    return with_neutral(mesh, shifts, values + shift, real_parts(values, vectors.T).reshape(-1, *u.shape), rho)
 
 
 def _mass(diffusion: Diffusion, signs: Array) -> Any:
@@ -154,21 +156,24 @@ def real_parts(values: Complex, vectors: Complex) -> Array:
     return np.ascontiguousarray(real)
 
 
-def neutral_modes(mesh: Discretisation, u: Array) -> int:
-    """The number of independent shifts that change u but not the problem."""
-    nodes = mesh.space.nodes
-    if not isinstance(nodes, TensorNodes) or not any(nodes.periodic):
-        return 0
-    changes = []
-    for axis in np.flatnonzero(nodes.periodic):
-        step = 1e-4 * np.eye(len(nodes.size))[axis] * nodes.size[axis] / nodes.cells[axis]
-        ahead, behind = (nodes.interpolation(nodes.wrapped(nodes.points + sign * step)) for sign in (1, -1))
-        if all(
-            abs((ahead - behind) @ field).max() <= 1e-9 * abs(field).max() for field in mesh.reaction.fields.values()
-        ):
-            changes.append(((ahead - behind) @ u).ravel() / 2e-4)
-    sizes = np.linalg.svd(np.array(changes), compute_uv=False) / len(u) ** 0.5 if changes else np.zeros(1)
-    return int(np.sum(sizes > max(1e-6, 0.02 * sizes.max())))
+def with_neutral(mesh: Discretisation, shifts: Array, values: Complex, vectors: Array, rho: float | None) -> Spectrum:
+    """The spectrum with the eigenvalues of the `shifts` set to zero, and their partners to rho. Collective.
+
+    They are known by their vectors. Their values are the mesh's error, and near a branch point others are smaller.
+    """
+    values = values.copy()
+    if len(shifts):
+        weighted = vectors * mesh.space.weights[:, None]
+        overlaps = total(mesh.comm, np.einsum("vnm,snm->vs", weighted, shifts))
+        likeness = (overlaps**2).sum(1) / total(mesh.comm, np.einsum("vnm,vnm->v", weighted, vectors))
+        for k in np.argsort(-likeness * (values.real < (rho or np.inf) / 2))[: len(shifts)]:
+            error = values[k]
+            for exact, at in [(0.0, k)] + ([] if rho is None else [(rho, np.argmin(abs(rho - error - values)))]):
+                # If it has paired up with another real eigenvalue, their sum is still right.
+                if values[at].imag:
+                    values[np.argmin(abs(values - values[at].conjugate()))] = 2 * values[at].real - exact
+                values[at] = exact
+    return Spectrum(values, vectors, rho, len(shifts))
 
 
 def _local_bounds(mesh: Discretisation, blocks: Array, rho: float | None) -> tuple[float, float]:
@@ -193,10 +198,7 @@ def _local_bounds(mesh: Discretisation, blocks: Array, rho: float | None) -> tup
 def mesh_waves(mesh: Discretisation, flat: Array) -> tuple[Waves, Array, Array]:
     """The dispersion relation, and the mesh's squared wave numbers and modes up to beyond the unstable band."""
     waves = Waves.at(mesh.without_maps, flat)
-    scan = waves.scan()
-    edges = waves.edges(scan)
-    last = np.flatnonzero(edges <= max(edges.min(), 0))[-1]
-    return waves, *laplace_modes(mesh.space, 1.3 * scan[min(last + 1, len(scan) - 1)])
+    return waves, *laplace_modes(mesh.space, waves.computed_up_to())
 
 
 def of_flat_state(mesh: Discretisation, flat: Array) -> Spectrum:

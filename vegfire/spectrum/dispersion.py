@@ -46,10 +46,22 @@ class Waves:
         """For each squared wave number the least `edge_distance`: negative in the unstable band."""
         return edge_distance(np.linalg.eigvals(self.matrices(squares)), self.rho).min(-1)
 
+    def distances(self, squares: Array) -> Array:
+        """For each squared wave number, the `edge_distance` of one eigenvalue of each pair, in rising order."""
+        distances = np.sort(edge_distance(np.linalg.eigvals(self.matrices(squares)), self.rho), -1)
+        return distances if self.rho is None else distances[..., ::2]
+
     def scan(self) -> Array:
         """Squared wave numbers from 0 to where diffusion outruns every reaction."""
         fastest = np.linalg.eigvals(abs(self.block)).real.max() + (self.rho or 0) + 1e-12
         return np.r_[0, np.geomspace(1e-3 * fastest / self.diffusion.max(), 2 * fastest / self.diffusion.min(), 300)]
+
+    def computed_up_to(self) -> float:
+        """The squared wave number up to which a mesh's modes are computed: somewhat beyond the unstable band."""
+        scan = self.scan()
+        edges = self.edges(scan)
+        last = np.flatnonzero(edges <= max(edges.min(), 0))[-1]
+        return float(1.3 * scan[min(last + 1, len(scan) - 1)])
 
     def critical(self) -> float:
         """The wave number nearest to instability, or the geometric middle of the unstable band."""

@@ -8,12 +8,13 @@ import scipy.linalg
 from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.matrices import across
 from vegfire.discrete.nodes import Array
+from vegfire.discrete.shifts import shift_modes
 from vegfire.discrete.transfer import interpolation
 from vegfire.errors import SolverError
 from vegfire.linear.krylov import gmres
 from vegfire.linear.steady import SteadySolver
 from vegfire.ranks import total
-from vegfire.spectrum.defect import Spectrum, real_parts
+from vegfire.spectrum.defect import Spectrum, real_parts, with_neutral
 from vegfire.spectrum.dispersion import edge_distance
 
 
@@ -56,5 +57,5 @@ def refine(coarse: Spectrum, base: Discretisation, mesh: Discretisation, u: Arra
         # edge.
         change = abs(values[:, None] - before).min(1)
         if (change <= np.maximum(0.25 * abs(edge_distance(values, coarse.rho)), 1e-3 * abs(values - shift))).all():
-            return Spectrum(values, basis.reshape(count, *mesh.shape), coarse.rho, coarse.neutral)
+            return with_neutral(mesh, shift_modes(mesh, u), values, basis.reshape(count, *mesh.shape), coarse.rho)
     raise SolverError("the slow eigenvalues did not settle on this mesh, so the defect cannot be trusted")

@@ -13,7 +13,7 @@ from vegfire.discrete.nodes import Array
 from vegfire.errors import SolverError
 from vegfire.linear.factor import Factor
 from vegfire.linear.krylov import configure, shell_matrix
-from vegfire.stack import MPI, PETSc, SLEPc
+from vegfire.stack import MPI, PETSc, SLEPc, callback_errors
 
 Complex = NDArray[np.complex128]
 
@@ -33,6 +33,8 @@ def nearest_eigenpairs(factor: Factor, mass: Any, enough: Callable[[Complex], fl
             x.array_w[:] = column
             mass.mult(x, y)
             images[k] = factor.solve(y.array_r)
+        if not np.isfinite(images).all():
+            raise SolverError("the eigenvalue solver met a singular or undefined matrix")
         return images.T
 
     basis, values, wanted = np.zeros((size, 0)), np.zeros(0, complex), 12
@@ -79,11 +81,13 @@ def _search(factor: Factor, mass: Any, known: Array, wanted: int, tolerance: flo
     eps.setDeflationSpace([vector(column) for column in known.T])
     eps.setInitialSpace(vector(np.random.default_rng(known.shape[1]).normal(size=len(known))))
     try:
-        eps.solve()
+        with callback_errors():
+            eps.solve()
         count = eps.getConverged()
     except PETSc.Error:
         count = 0
     if count == 0:
+        eps.destroy()
         raise SolverError("the eigenvalue solver did not converge")
     values, columns, (real, imaginary) = [], [], mass.createVecs()
     for k in range(count):

@@ -17,10 +17,10 @@ from vegfire.ranks import say, stage, warn
 from vegfire.spectrum.dispersion import Waves
 from vegfire.steady import named
 from vegfire.steady.guesses import cosine, cosine_numbers
-from vegfire.steady.network import Network, Track
+from vegfire.steady.network import STALLS, Network, Track
 from vegfire.steady.problem import polish
 from vegfire.steady.search import Search, flat_states
-from vegfire.steady.sources import Source, root_of
+from vegfire.steady.sources import Source, require_room_for_modes, root_of
 from vegfire.steady.state import Root, SteadyState, finish
 from vegfire.steady.switching import widened
 from vegfire.steady.tracing import CAREFUL, Course, Station, Tracer
@@ -29,6 +29,8 @@ from vegfire.steady.tracing import CAREFUL, Course, Station, Tracer
 DEFAULTS = {1: (2, 3000, 4, 36), 2: (1, 400, 2, 12)}
 #: A mesh that the user chose is traced as it is up to this size; a larger one gives way to the search mesh.
 TRACED_NODES = 20_000
+#: Flat branches are also sought at this many evenly spaced values, since one may exist in a short part of the range.
+FLAT_SAMPLES = 17
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,8 @@ def continuation(
 ) -> Iterator[BranchPoint]:
     """The branch through `start`, point by point, as the parameter `vary` first rises (`direction` 1) or falls (-1).
 
-    It has exact points at the values `at`, and ends where it leaves the range, closes on itself or stalls.
+    It has exact points at the values `at`. It ends where it
+    leaves the range, closes on itself, loses a state or stalls.
     """
     system = traced(system)
     course, mesh = _course(system, vary, low, high, at), system._base
@@ -145,6 +148,16 @@ def continuation(
         stations += found
         if tracer.has_closed(stations):
             return
+    last = stations[-1].point.parameter
+    if last not in (course.low, course.high) and not tracer.stopped_vertical:
+        if reached := tracer.at_bound(stations):
+            yield _public(system, course.name, reached[1], flat)
+        else:
+            _warn_of_stall("the branch", course.name, last)
+
+
+def _warn_of_stall(branch: str, name: str, value: float) -> None:
+    warn(f"{branch} stalls at {name} = {value:.6g}: the solver cannot follow it further, though it may go on")
 
 
 def diagram(
@@ -179,7 +192,7 @@ def diagram(
     with stage("Search"):
         if start is not None:
             _seed_from(network, root_of(system, start), value)
-        _seed_flat_branches(network, system._scales.rate, [*samples, low, high])
+        _seed_flat_branches(network, system._scales.rate, [*samples, *np.linspace(low, high, FLAT_SAMPLES)])
         network.explore()
         network.budget = points
         for sample in samples if budget else ():
@@ -205,6 +218,10 @@ def diagram(
         )
         for number, track in enumerate(network.tracks, 1)
     ]
+    for branch in branches:
+        for end, point in zip(branch.ends, (branch.points[0], branch.points[-1]), strict=True):
+            if end == STALLS:
+                _warn_of_stall(f"branch {branch.id}", course.name, point.parameter)
     searched: dict[str, Any] = {
         "depth": depth,
         "points": points,
@@ -226,6 +243,7 @@ def traced(system: CanonicalSystem) -> CanonicalSystem:
         return system
     if system._domain.dimension == 1 and system._asked.automatic:
         system = system.refined(1.5)  # slow eigenvalues, and so secondary branch points, need more than values do
+    require_room_for_modes(system)
     if system._single_mesh or (not system._asked.automatic and system._domain.node_count <= TRACED_NODES):
         return system._whole(system._domain)
     if not isinstance(system._domain, Box):
@@ -267,7 +285,7 @@ def _seed_flat_branches(network: Network, rate: float, values: Sequence[float]) 
         mesh = network.mesh.at(network.course.name, value)
         for u in flat_states(mesh)[: None if mesh.uniform else int(not network.waiting)]:
             try:
-                network.seed(named.with_maps(mesh, np.tile(u, (mesh.shape[0], 1)), rate), value, 0, "flat")
+                network.seed(named.with_maps(mesh, np.tile(u, (mesh.shape[0], 1)), rate), float(value), 0, "flat")
             except SolverError:
                 continue
 
@@ -275,7 +293,7 @@ def _seed_flat_branches(network: Network, rate: float, values: Sequence[float]) 
 def _dispersion_check(tracks: Sequence[Track]) -> dict[str, int]:
     """Each crossing on a flat branch is predicted mode by mode; the located points have to account for all of them."""
     flats = [track for track in tracks if track.flat]
-    located = sum(x.multiplicity * (1 + (x.kind == "hopf")) for track in flats for x in track.stations)
+    located = sum(x.multiplicity * (1 + (x.kind == "hopf")) for track in flats for x in track.stations if x.is_crossing)
     predicted = sum(track.predicted for track in flats)
     if located != predicted:
         warn(f"the dispersion relation predicts {predicted} crossings on the flat branches, but {located} were located")
@@ -301,9 +319,9 @@ def _modes(mesh: Discretisation, station: Station) -> list[tuple[int, ...]]:
         return []
     shapes = station.kernel.transpose(0, 2, 1).reshape(-1, mesh.shape[0])
     shape = shapes[np.argmax(abs(shapes).max(1))]
-    k = (space.mean(shape * (space.laplacian @ shape)) / space.mean(shape**2)) ** 0.5
+    k = abs(space.mean(shape * (space.laplacian @ shape)) / space.mean(shape**2)) ** 0.5
     found = []
-    for numbers, _ in cosine_numbers(box, 1.2 * abs(k)):
+    for numbers, _ in cosine_numbers(box, 1.2 * k):
         wave = cosine(box, space.points, numbers)
         overlaps = (shapes @ (space.weights * wave)) ** 2 / space.mean(wave**2)
         if overlaps.sum() > 0.2 * (shapes**2 @ space.weights).sum() / len(station.kernel):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.flat import nearest_flat_state
 from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import SolverError
@@ -19,7 +20,7 @@ from vegfire.steady import named
 from vegfire.steady.network import Network
 from vegfire.steady.problem import polish
 from vegfire.steady.search import Search, flat_states
-from vegfire.steady.sources import Source, root_of
+from vegfire.steady.sources import Source, require_room_for_modes, root_of
 from vegfire.steady.state import Root, SteadyState, finish_all
 from vegfire.steady.switching import widened
 
@@ -61,6 +62,7 @@ def discover(
     """Tries your `guesses`, follows branches for `depth` generations and `points` points, then tries `budget` guesses
     of its own. The same seed gives the same states on any number of ranks. More states may exist than any search
     finds."""
+    require_room_for_modes(system)
     base, rate = system._base, system._scales.rate
     budget, depth, points = (
         a if a is not None else b
@@ -77,13 +79,21 @@ def discover(
         search.run(budget, seed)
     say(f"solving for {len(search.roots)} states on {system._other.space.nodes.count:,} nodes")
     states = SteadyStates(sorted(finish_all(system, search.roots), key=lambda state: -float(f"{state.value:.5e}")))
-    flats, patterns = itertools.count(1), itertools.count(1)
-    for state in states:
-        number = next(flats if state.origin == "flat" else patterns)
-        state.id = f"s{number}" if state.origin != "flat" else "flat" if number == 1 else f"flat{number}"
+    _name(states, base)
     states.searched = {"budget": budget, "seed": seed, "depth": depth, "points": points, "guesses_tried": search.tried}
     states.searched |= followed | {"search_nodes": base.shape[0]}
     return states
+
+
+def _name(states: Sequence[SteadyState], base: Discretisation) -> None:
+    """A flat state has the id by which it can be asked for, whatever led to it. The others are numbered by value."""
+    patterns, unlisted = itertools.count(1), itertools.count(len(flat_states(base)) + 1)
+    for state in states:
+        root = state._solved.root
+        if base.uniform and base.is_flat(root.u):
+            state.id, state.origin = named.flat_id(named.flat_number(base, root.u) or next(unlisted)), "flat"
+        else:
+            state.id = "flat" if root.origin == "flat" else f"s{next(patterns)}"
 
 
 def _follow_branches(system: CanonicalSystem, search: Search, depth: int, points: int) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.domain import Box
 from vegfire.discrete.nodes import Array
 from vegfire.discrete.parameters import CONTRAST
+from vegfire.discrete.scales import Scales
 from vegfire.errors import InputError, SolverError
 from vegfire.nonlinear import arclength
 from vegfire.nonlinear.arclength import Pace, Point
@@ -24,7 +25,7 @@ from vegfire.steady.problem import polish, relax
 from vegfire.steady.search import flat_states
 from vegfire.steady.state import Root
 from vegfire.steady.switching import step_off, widened
-from vegfire.steady.symmetry import Symmetries
+from vegfire.steady.symmetry import SAME, Symmetries
 from vegfire.steady.tracing import Course, Station, Tracer
 
 BRISK = Pace(longest=0.3, turn=0.35, tolerance=1e-6)
@@ -43,12 +44,26 @@ def around(mesh: Discretisation, factor: float, pace: Pace = BRISK) -> Course:
     return Course(name, low, high, [value], pace)
 
 
-def flat_root(mesh: Discretisation, rate: float) -> Root:
-    """The best flat state; with maps, the state that it turns into as they grow from their means."""
+def flat_root(mesh: Discretisation, rate: float, number: int = 1) -> Root:
+    """The best flat state, or a later one by `number`; with maps, what it turns into as they grow from their means."""
     flats = flat_states(mesh)
     if not len(flats):
         raise SolverError(f"{mesh.model!r} has no flat steady state in which the states survive")
-    return Root(with_maps(mesh, np.tile(flats[0], (mesh.shape[0], 1)), rate), "flat")
+    if number > len(flats):
+        raise SolverError(f"there is no {flat_id(number)}: {mesh.model!r} has {len(flats)} flat steady state(s)")
+    return Root(with_maps(mesh, np.tile(flats[number - 1], (mesh.shape[0], 1)), rate), "flat")
+
+
+def flat_id(number: int) -> str:
+    return "flat" if number == 1 else f"flat{number}"
+
+
+def flat_number(mesh: Discretisation, u: Array) -> int | None:
+    """Which of the flat states u is, counted from the most valuable; None if it is none of them."""
+    if not mesh.uniform or not mesh.is_flat(u):
+        return None
+    matches = np.flatnonzero(np.isclose(flat_states(mesh), u[0], rtol=SAME, atol=SAME).all(1))
+    return int(matches[0]) + 1 if len(matches) else None
 
 
 def with_maps(mesh: Discretisation, u: Array, rate: float) -> Array:
@@ -70,7 +85,7 @@ def with_maps(mesh: Discretisation, u: Array, rate: float) -> Array:
     return attempt.u
 
 
-def mode_root(mesh: Discretisation, numbers: Sequence[int], scales: flat.Scales) -> Root:
+def mode_root(mesh: Discretisation, numbers: Sequence[int], scales: Scales) -> Root:
     """Of the states where the mode's branch meets the present parameters, the one of least defect, then highest
     value."""
     box, label = mesh.space.domain, f"mode:{','.join(map(str, numbers))}"

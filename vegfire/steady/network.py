@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
 from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.nodes import Array
+from vegfire.errors import SolverError
 from vegfire.files.journal import Journal, storable
 from vegfire.nonlinear import arclength
 from vegfire.nonlinear.arclength import Point
-from vegfire.ranks import Comm, say, spread
+from vegfire.ranks import Comm, say, spread, warn
 from vegfire.steady.problem import SteadyProblem, polish
 from vegfire.steady.switching import departures, widened
-from vegfire.steady.symmetry import Symmetries
+from vegfire.steady.symmetry import SAME, Symmetries
 from vegfire.steady.tracing import Course, Station, Tracer
 
 #: Branches traced at once. It is fixed so that the result does not depend on the number of ranks.
 BATCH = 6
 LONGEST_BRANCH = 400
+STALLS, UNUSABLE = "stalls", "has no spectrum"
+#: Branches with these ends are not listed.
+_DROPPED = ("known", UNUSABLE)
 
 
 @storable
@@ -83,8 +89,8 @@ class Network:
             count = 1 if self.waiting[0].flat else min(BATCH, max(1, left // 50))
             batch, self.waiting = self.waiting[:count], self.waiting[count:]
             for track in spread(self.comm, partial(self._trace, limit=min(LONGEST_BRANCH, left // len(batch))), batch):
-                self.spent += 0 if track.flat or track.end == "known" else track.steps
-                if track.end != "known" and not self._repeats(track):
+                self.spent += 0 if track.flat or track.end in _DROPPED else track.steps
+                if track.end not in _DROPPED and not self._repeats(track):
                     self._accept(track)
 
     def holds(self, u: Array, parameter: float) -> bool:
@@ -98,7 +104,7 @@ class Network:
                 share = (parameter - a.point.parameter) / (b.point.parameter - a.point.parameter)
                 ends = [widened(x.point, mesh.shape).u for x in (a, b)]
                 guess = (1 - share) * ends[0] + share * ends[1]
-                if abs(mean(guess - u)).max() < mesh.norm(ends[1] - ends[0]):
+                if abs(mean(guess - u)).max() < mesh.norm(ends[1] - ends[0]) + SAME:
                     attempt = polish(mesh, guess, max_steps=10)
                     if attempt and self.symmetries.same(u, attempt.u):
                         return True
@@ -110,19 +116,36 @@ class Network:
         probes = [widened(plain[len(plain) * k // 4], self.mesh.shape) for k in (1, 3)]
         return all(self.holds(point.u, point.parameter) for point in probes)
 
+    def _list_once(self, track: Track) -> None:
+        """Flat branches go on through each other, so both meet the point where they cross. It stays on the one where an
+        eigenvalue locates it, or else on the first."""
+        for station in (x for x in track.stations if x.kind == "branch"):
+            for other, twin in self._twins(station):
+                if other.flat:
+                    owner, repeat = (other, twin) if station.is_crossing and not twin.is_crossing else (track, station)
+                    owner.predicted -= repeat.multiplicity * repeat.is_crossing
+                    repeat.kind, repeat.multiplicity = "step", 0
+                    break
+
     def _accept(self, track: Track) -> None:
+        if track.flat:
+            self._list_once(track)
         self.tracks.append(track)
         special = sum(station.special for station in track.stations)
         say(f"branch {len(self.tracks)} ({track.origin}): {track.steps} points, {special} special; {track.end}")
         for first in track.offspring or []:
             flat = self.mesh.uniform and self.mesh.is_flat(first.point.u)
+            origin = f"from branch {len(self.tracks)} near {self.course.name} = {first.point.parameter:.5g}"
             if not flat:
-                origin = f"from branch {len(self.tracks)} near {self.course.name} = {first.point.parameter:.5g}"
                 self.waiting.append(Track([first], False, track.depth + 1, len(self.tracks) - 1, origin))
+            elif track.flat:  # another flat branch, which is a seed like the first
+                self.seed(first.point.u, first.point.parameter, first.defect, origin)
 
     def _trace(self, track: Track, limit: int) -> Track:
         first = track.stations[0].point
-        key = "branch", self.course.name, self.course.low, self.course.high, first.parameter, first.u, limit
+        settings = self.course, self.depth, self.budget, self.classify_last, limit
+        known = [(other.origin, other.end, len(other.stations)) for other in self.tracks]
+        key = "branch", settings, known, track.origin, first.parameter, first.u
         track = self.journal.recall(key) or track
         if track.offspring is not None:
             return track
@@ -139,7 +162,7 @@ class Network:
                 for station in track.stations:
                     station.point.tangent, station.point.slope = -station.point.tangent, -station.point.slope
                 track.other_end, track.end = track.end, ""
-        track.offspring = [] if track.end == "known" or track.depth >= self.depth else self._offspring(track)
+        track.offspring = [] if track.end in _DROPPED or track.depth >= self.depth else self._offspring(track)
         self.journal.keep(key, track)
         return track
 
@@ -149,7 +172,12 @@ class Network:
         share = limit if track.other_end or track.parent is not None else max(limit * 2 // 3, 1)
         classify = self.classify_last or track.depth < self.depth
         if track.steps == 1 and classify:
-            track.stations[0].defect = tracer.first_defect(track.stations[0].point)
+            try:
+                track.stations[0].defect = tracer.first_defect(track.stations[0].point)
+            except SolverError as error:
+                warn(f"left out a branch ({track.origin}): {error}")
+                track.end = track.other_end = UNUSABLE
+                return
         last = track.stations[-1]
         for found in tracer.stations(last.point) if classify else tracer.bare_stations(last):
             for station in found:
@@ -168,18 +196,24 @@ class Network:
         end = track.stations[-1].point
         if end.parameter in (self.course.low, self.course.high):
             track.end = "leaves the range"
+        elif tracer.stopped_vertical or not classify:
+            track.end = "turns vertical" if tracer.stopped_vertical else "ends"
         else:
-            track.end = "turns vertical" if tracer.stopped_vertical else "stalls" if classify else "ends"
+            track.end = STALLS
+            with suppress(SolverError):
+                if reached := tracer.at_bound(track.stations):
+                    track.end = f"{reached[0]} reaches its bound"
+                    track.stations.append(reached[1])
 
     def _ending(self, tracer: Tracer, track: Track, station: Station) -> str:
         point = station.point
         if station.kind in ("branch", "fold") and not track.flat:
-            joined = self._joined(station)
+            joined = next((other for other, _ in self._twins(station) if station.kind == "branch" or other.flat), None)
             if joined is not None:
                 track.stations.pop()  # the point belongs to the branch that it was found on first
                 track.stations.append(Station("step", point, station.defect))
-                return f"joins branch {joined + 1}"
-            if station.kernel is not None and not len(station.kernel):
+                return f"joins branch {[other is joined for other in self.tracks].index(True) + 1}"
+            if not station.is_crossing:
                 return "meets a more symmetric branch"
         elif not station.special and track.parent is not None and track.steps == 3:
             return "known" if self.holds(point.u, point.parameter) else ""
@@ -187,23 +221,24 @@ class Network:
             return "closes on itself"
         return ""
 
-    def _joined(self, station: Station) -> int | None:
-        """The known branch that has this branch point."""
-        point, span = station.point, self.course.high - self.course.low
-        for number, track in enumerate(self.tracks):
+    def _twins(self, station: Station) -> Iterator[tuple[Track, Station]]:
+        """The branch points of known branches that lie at this station."""
+        point, span = widened(station.point, self.mesh.shape), self.course.high - self.course.low
+        reach = 1e-3 * min(abs(point.parameter) + 0.05 * span, span)
+        for track in self.tracks:
             for other in track.stations:
-                near = abs(other.point.parameter - point.parameter) < 1e-3 * min(
-                    abs(point.parameter) + 0.05 * span, span
-                )
-                if other.kind == "branch" and near and (station.kind == "branch" or track.flat):
+                if other.kind == "branch" and abs(other.point.parameter - point.parameter) < reach:
                     u = widened(other.point, self.mesh.shape).u
                     if min(self.symmetries.distance(u, matrix @ point.u) for matrix in self.symmetries.maps) < 0.02:
-                        return number
-        return None
+                        yield track, other
 
     def _offspring(self, track: Track) -> list[Station]:
         problem = SteadyProblem(self.mesh, None, self.course.name, self.course.high - self.course.low)
-        points = [station for station in track.stations if station.kind == "branch"]
+        points = [
+            x
+            for x in track.stations
+            if x.kind == "branch" and self.mesh.fault(widened(x.point, self.mesh.shape).u) is None
+        ]
         # Each branch takes dozens of points, so the budget would never reach the branch points of higher defect.
         points = sorted(points, key=lambda station: station.defect)[: max(4, (self.budget - self.spent) // 40)]
         firsts: list[tuple[Point, int]] = [

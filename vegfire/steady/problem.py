@@ -8,12 +8,16 @@ import numpy as np
 
 from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.nodes import Array
+from vegfire.discrete.shifts import shift_modes
 from vegfire.linear.steady import SteadySolver
 from vegfire.nonlinear.arclength import Family
 from vegfire.nonlinear.newton import Attempt, newton
-from vegfire.ranks import largest
+from vegfire.ranks import largest, total
 
 TOLERANCE = 1e-9
+#: The share of an equation's terms that a root may leave over. Most leave only rounding errors, but the mesh pulls at
+#: a pattern that is held in place on a periodic box; a false root leaves a share near 1.
+IMBALANCE = 1e-3
 #: The longest Newton step, relative to half an unknown's scale plus its size at that node.
 LONGEST_STEP = 0.4
 #: How far under its bound the mesh may take a state, relative to the state's peak, where it has all but died out.
@@ -23,7 +27,11 @@ DEFLATED = 0.3
 
 
 class SteadyProblem(Family):
-    """`name` is the parameter for continuation, and `span` the width of its range."""
+    """`name` is the parameter for continuation, and `span` the width of its range.
+
+    On a periodic box a pattern can slide, so its Jacobian is singular. Steps then obey the phase condition, that they
+    be orthogonal to the shifts, and each shift adds an unknown drift to the equations, which is zero at a steady state.
+    """
 
     rtol = 1e-3
 
@@ -34,6 +42,7 @@ class SteadyProblem(Family):
         self._solver = SteadySolver(mesh, base)
         self._rates, self._blocks = np.empty(mesh.shape), np.empty((*mesh.shape, mesh.shape[1]))
         self.pseudo_rate = 0.0
+        self._phase: tuple[Array, Array] | None = None
 
     @property
     def exact(self) -> bool:  # type: ignore[override]
@@ -49,7 +58,8 @@ class SteadyProblem(Family):
         return self.mesh.space.weights[:, None] / sizes, 1 / min(abs(parameter) + 0.05 * self._span, self._span) ** 2
 
     def admits(self, u: Array) -> bool:
-        return self.mesh.fault(u) is None
+        travels = self._phase is not None and not self.mesh.imbalance(u) <= IMBALANCE
+        return self.mesh.fault(u) is None and not travels
 
     def residual(self, u: Array, out: Array) -> None:
         u, out = u.reshape(self.mesh.shape), out.reshape(self.mesh.shape)
@@ -59,12 +69,24 @@ class SteadyProblem(Family):
 
     def prepare(self, u: Array) -> None:
         self._solver.update(self.mesh, self._blocks, self.pseudo_rate)
+        mesh, self._phase = self.mesh, None
+        if not self.pseudo_rate and len(shifts := shift_modes(mesh, u.reshape(mesh.shape))):
+            normals = (shifts * mesh.space.weights[:, None]).reshape(len(shifts), -1)
+            responses = np.empty(normals.shape)
+            for shift, response in zip(shifts, responses, strict=True):
+                self._solver.precondition(mesh.diffusion.weigh(mesh.reaction.signs * shift), response)
+            overlaps = total(self.comm, responses @ normals.T)
+            if np.isfinite(overlaps).all() and np.linalg.det(overlaps):
+                self._phase = normals, np.linalg.solve(overlaps, responses)
 
     def multiply(self, z: Array, out: Array) -> None:
         self._solver.multiply(z, out)
 
     def precondition(self, r: Array, out: Array) -> None:
         self._solver.precondition(r, out)
+        if self._phase is not None:
+            normals, responses = self._phase
+            out -= total(self.comm, normals @ out) @ responses
 
     def recover(self) -> bool:
         return self._solver.strengthen()
@@ -140,4 +162,6 @@ def relax(mesh: Discretisation, guess: Array, rate: float) -> Attempt:
 
 def _checked(mesh: Discretisation, attempt: Attempt) -> Attempt:
     attempt.failure = attempt.failure or mesh.fault(attempt.u) or ""
+    if attempt and not mesh.imbalance(attempt.u) <= IMBALANCE:
+        attempt.failure = "Newton's method came to rest at no root"
     return attempt

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from vegfire.discrete import flat
 from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.nodes import Array
 from vegfire.errors import SolverError
-from vegfire.files.journal import Journal
+from vegfire.files.journal import Journal, fingerprint
 from vegfire.ranks import Comm, say, spread
 from vegfire.steady.guesses import Guess, Guesser
 from vegfire.steady.problem import deflate, relax
@@ -26,7 +27,7 @@ ROUND = 12
 
 def flat_states(mesh: Discretisation) -> Array:
     """Those of the mean parameters, scaled, the best first."""
-    return flat.flat_states(flat.unscaled(mesh.model, mesh.parameters.values)) / mesh.scale
+    return flat.flat_states(mesh.model, mesh.parameters.values) / mesh.scale
 
 
 class Search:
@@ -58,7 +59,8 @@ class Search:
             return root
 
         def once(root: Root) -> Root | None:
-            return self.journal.once(("spectrum", self.mesh.parameters.values, root.u), lambda: classified(root))
+            kept = self.journal.once(("spectrum", self.mesh.parameters.values, root.u), lambda: classified(root))
+            return kept and replace(root, slow=kept.slow)
 
         self.roots[known:] = filter(None, spread(self.comm, once, self.roots[known:]))
 
@@ -103,8 +105,10 @@ class Search:
             )
             return attempt.u if attempt else None
 
+        among = fingerprint([self.mesh.space.mean(u) for u in known], decimals=4)
+
         def once(guess: Guess) -> Array | None:
-            key = "guess", self.mesh.parameters.values, guess.u, guess.relax, guess.valley, len(known)
+            key = "guess", self.mesh.parameters.values, guess.u, guess.relax, guess.valley, among
             return self.journal.once(key, lambda: solve(guess))
 
         found = spread(self.comm, once, guesses)

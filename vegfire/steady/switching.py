@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from vegfire.discrete.nodes import Array
@@ -44,7 +46,14 @@ def departures(problem: SteadyProblem, symmetries: Symmetries, station: Station,
     at = widened(station.point, problem.mesh.shape)
     chords: list[Direction] = []
     points = []
-    for direction in _directions(problem, at, station):
+    directions = _directions(problem, at, station)
+    if symmetries.free_axes:
+        # Where the mesh shares the pattern's mirrors it pushes it neither way, so of shifted copies that one is taken.
+        directions = (
+            sorted(_mirrored(problem, symmetries, at, directions), key=lambda x: -problem.mesh.norm(x[0]))[:2]
+            + directions
+        )
+    for direction in directions:
         point = step_off(problem, at, direction, pace)
         if point is not None:
             # The parent's own drift is taken out of the chord, or a short step would look like any other.
@@ -84,6 +93,23 @@ def _directions(problem: SteadyProblem, at: Point, station: Station) -> list[Dir
     return [(np.tensordot(mixture, vectors, 1), float(mixture @ leans)) for mixture in mixtures]
 
 
+def _mirrored(
+    problem: SteadyProblem, symmetries: Symmetries, at: Point, directions: list[Direction]
+) -> list[Direction]:
+    """The parts of the directions that keep all the mirrors of the branch point."""
+    keeping = _keeping(problem, symmetries, at)
+    even = [(sum(matrix @ x for matrix in keeping) / len(keeping), lean) for x, lean in directions]
+    return [
+        part
+        for part, whole in zip(even, directions, strict=True)
+        if problem.mesh.norm(part[0]) > problem.mesh.norm(whole[0]) / 2
+    ]
+
+
+def _keeping(problem: SteadyProblem, symmetries: Symmetries, at: Point) -> list[Any]:
+    return [matrix for matrix in symmetries.maps if problem.mesh.norm(matrix @ at.u - at.u) < 10 * symmetries.tolerance]
+
+
 def _unit(problem: SteadyProblem, at: Point, direction: Direction) -> Direction:
     length = arclength.inner(problem, at, direction, direction) ** 0.5 + 1e-300
     return direction[0] / length, direction[1] / length
@@ -97,8 +123,8 @@ def _among(
     known: list[Direction],
     cosine: float,
 ) -> bool:
-    keeping = [
-        matrix for matrix in symmetries.maps if problem.mesh.norm(matrix @ at.u - at.u) < 10 * symmetries.tolerance
-    ]
-    images = [(matrix @ direction[0], direction[1]) for matrix in keeping]
+    images = [(matrix @ direction[0], direction[1]) for matrix in _keeping(problem, symmetries, at)]
+    if symmetries.free_axes and problem.mesh.is_flat(at.u):  # then every shift keeps the branch point too
+        slid = [(symmetries.slid(x, other[0]), lean, other) for x, lean in images for other in known]
+        return any(arclength.inner(problem, at, (x, lean), other) > cosine for x, lean, other in slid)
     return any(arclength.inner(problem, at, image, other) > cosine for image in images for other in known)

@@ -66,9 +66,11 @@ class Symmetries:
 
     def distance(self, a: Array, b: Array) -> float:
         """Between a and the nearest shifted copy of b."""
-        if self.free_axes:
-            b = shift(self.mesh.space.nodes, self.alignment(a, b)) @ b
-        return self.mesh.norm(a - b)
+        return self.mesh.norm(a - self.slid(b, a))
+
+    def slid(self, u: Array, towards: Array) -> Array:
+        """The shifted copy of u that is nearest to another field."""
+        return shift(self.mesh.space.nodes, self.alignment(towards, u)) @ u if self.free_axes else u
 
     def same(self, a: Array, b: Array) -> bool:
         """Whether b is a, or an image of it."""

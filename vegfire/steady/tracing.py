@@ -15,7 +15,8 @@ from vegfire.files.journal import storable
 from vegfire.nonlinear import arclength
 from vegfire.nonlinear.arclength import Pace, Point
 from vegfire.spectrum.defect import Spectrum, mesh_waves, of_flat_state, spectrum
-from vegfire.spectrum.dispersion import edge_distance
+from vegfire.spectrum.dispersion import Waves
+from vegfire.steady import excursions
 from vegfire.steady.cell import Cell
 from vegfire.steady.problem import SteadyProblem, polish
 
@@ -24,6 +25,12 @@ TOGETHER = 2e-3
 CAREFUL = Pace(longest=0.12)
 #: A branch ends where the parameter changes by less than this, relative to the state.
 VERTICAL = 1e-6
+#: On a flat branch, the dispersion relation is looked at in this many places along each step.
+SAMPLES = 9
+#: On any other, a step is split if a parabola takes an eigenvalue this share of the way to the strip's edge.
+NEAR_MISS = 0.5
+#: A branch that stalls with a state this near its bound everywhere, relative to its scale, has reached that bound.
+AT_BOUND = 1e-3
 
 
 @storable
@@ -31,7 +38,8 @@ VERTICAL = 1e-6
 class Station:
     """A point of a branch. `kind` is "step", "exact" (at a value asked for), "fold", "branch" or "hopf".
 
-    `kernel` holds the null vectors at a branch point; it is empty where the branch is the daughter of a pitchfork.
+    `kernel` holds the null vectors at a branch point; it is empty where the branch is the daughter of a pitchfork,
+    or ends because a state dies out.
     """
 
     kind: str
@@ -44,6 +52,11 @@ class Station:
     @property
     def special(self) -> bool:
         return self.multiplicity > 0
+
+    @property
+    def is_crossing(self) -> bool:
+        """Whether an eigenvalue crosses the strip's edge here, and does not just touch it."""
+        return self.special and (self.kernel is None or len(self.kernel) > 0)
 
 
 @dataclass(frozen=True)
@@ -98,10 +111,12 @@ class Tracer:
             point, u=attempt.u if attempt and mesh.norm(attempt.u - u) < 0.01 else u, tangent=spread @ point.tangent
         )
 
+    def _whole_spectrum(self, point: Point) -> Spectrum:
+        """At a point that is on the whole mesh already, as a station's is."""
+        return self.spectrum(point) if self.flat else spectrum(self.mesh.at(self.course.name, point.parameter), point.u)
+
     def first_defect(self, point: Point) -> int:
-        return (
-            self.spectrum(point) if self.flat else spectrum(self.mesh.at(self.course.name, point.parameter), point.u)
-        ).defect
+        return self._whole_spectrum(point).defect
 
     def steps(self, point: Point) -> Iterator[tuple[Point, Point, list[Point]]]:
         """Each step's ends, and the exact points on it."""
@@ -121,15 +136,15 @@ class Tracer:
         """For each step from `point`, what lies on it in order; the last is the step's end."""
         try:
             point = self._folded(point)
-            before = self.spectrum(point)
+            before, earlier = self.spectrum(point), None
             for a, b, exact in self.steps(point):
                 after = self.spectrum(b)
-                found = self._special(a, b, before, after, 5)
+                found = self._special(a, b, before, after, 5, self._excursion(earlier, (a, before), (b, after)))
                 found += [Station("exact", x, self.spectrum(x).defect) for x in exact if x is not b]
                 found.sort(key=lambda station: arclength.distance(self.problem, a, station.point))
                 found.append(Station("exact" if any(x is b for x in exact) else "step", b, after.defect))
                 yield [replace(station, point=self._unfolded(station.point)) for station in found]
-                before = after
+                earlier, before = (a, before), after
         except SolverError:
             return  # without a defect the branch ends here, and is reported as stalled
 
@@ -154,8 +169,48 @@ class Tracer:
         aligned = arclength.inner(self._whole, first, (first.tangent, first.slope), (last.tangent, last.slope))
         return gaps < 1.1 * arclength.distance(self._whole, before, last) and aligned > 0.8
 
-    def _special(self, a: Point, b: Point, before: Spectrum, after: Spectrum, depth: int) -> list[Station]:
-        share = self._needs_splitting(a, b, before, after, depth)
+    def at_bound(self, stations: Sequence[Station]) -> tuple[str, Station] | None:
+        """If the branch has stalled because a state dies out: its name, and the point where it does.
+
+        That is a transcritical branch point if an eigenvalue vanishes along with the state, as it does when the state,
+        once gone, stays gone.
+        """
+        last, lower = stations[-1], self.mesh.reaction.lower
+        heights = np.array([(x.point.u[:, : len(lower)] - lower).max(0) for x in stations])
+        state = int(heights[-1].argmin())
+        height, speed = heights[-1, state], last.point.tangent[last.point.u[:, state].argmax(), state]
+        if not (height < AT_BOUND and height < -speed * AT_BOUND):
+            return None
+        point, rest = last.point, height / -speed
+        end = replace(point, u=point.u + rest * point.tangent, parameter=point.parameter + rest * point.slope)
+        if not self.course.low <= end.parameter <= self.course.high:
+            return None
+        higher = [
+            x for x, above in zip(stations, heights[:, state], strict=True) if above > 30 * height and not x.special
+        ]
+        slowest = [abs(self._whole_spectrum(x.point).critical).min() for x in (last, *higher[-1:])]
+        crosses = slowest[0] < 0.2 * slowest[-1]
+        kernel = np.zeros((0, *self.mesh.shape))
+        station = (
+            Station("branch", end, last.defect, 1, kernel=kernel) if crosses else Station("step", end, last.defect)
+        )
+        return list(self.mesh.model.states)[state], station
+
+    def _excursion(self, *ends: tuple[Point, Spectrum] | None) -> float | None:
+        """Where on the last step an eigenvalue may have crossed and come back, judged with the step before it."""
+        if self.flat or ends[0] is None:
+            return None
+        (earlier, a, b), spectra = zip(*filter(None, ends), strict=True)
+        behind = arclength.distance(self.problem, earlier, a) / arclength.distance(self.problem, a, b)
+        count = min(len(slow.indicators) for slow in spectra)
+        distances = np.array([slow.indicators[:count] for slow in spectra])
+        return excursions.turn_across(np.array([-behind, 0, 1]), distances, NEAR_MISS)
+
+    def _special(
+        self, a: Point, b: Point, before: Spectrum, after: Spectrum, depth: int, share: float | None = None
+    ) -> list[Station]:
+        """The special points of a step, which is split at `share`, or where it has to be, up to `depth` times."""
+        share = share or self._needs_splitting(a, b, before, after, depth)
         middle = None if share is None else arclength.between(self.problem, a, b, share, self.course.pace)
         if middle is not None:
             inside = self.spectrum(middle)
@@ -163,7 +218,8 @@ class Tracer:
                 middle, b, inside, after, depth - 1
             )
         if self.flat:
-            self.predicted += int(abs(self._changes_by_mode(a, b)).sum())
+            counted = self._distances_by_mode(a, b, np.array([0.0, 1.0])) <= 0
+            self.predicted += int(np.sum(counted[0] != counted[1]))
         found, index, turns = [], min(before.defect, after.defect), a.slope * b.slope < 0
         while index < max(before.defect, after.defect):
             found.append(self._crossing(a, b, before, after, index))
@@ -190,8 +246,9 @@ class Tracer:
         if depth <= 0:
             return None
         if self.flat:
-            changes = self._changes_by_mode(a, b)
-            return 0.5 if changes.min() < 0 < changes.max() else None
+            shares = np.linspace(0, 1, SAMPLES)
+            distances = self._distances_by_mode(a, b, shares)
+            return excursions.between_opposite_crossings(shares, distances) or excursions.turn_across(shares, distances)
         if a.slope * b.slope < 0 and depth > 3 and (after.defect - before.defect) % 2 == 0:
             # Close in on a turn from both sides, in case it is a fold beside another crossing.
             share = arclength.turning(self.problem, a, b)
@@ -200,12 +257,16 @@ class Tracer:
         crowded = all((-near < x.edges[x.edges <= 0]).any() and x.decay_rate < near for x in (before, after))
         return 0.5 if crowded and depth > 4 else None
 
-    def _changes_by_mode(self, a: Point, b: Point) -> Array:
-        """By the dispersion relation, how the defect of each of the mesh's modes changes."""
-        ends = [mesh_waves(self.mesh.at(self.course.name, x.parameter), x.u[0]) for x in (a, b)]
-        squares = ends[1][1]
-        counts = [(edge_distance(np.linalg.eigvals(x[0].matrices(squares)), x[0].rho) <= 0).sum(1) for x in ends]
-        return (counts[1] - counts[0]) // (1 + self.mesh.canonical)
+    def _distances_by_mode(self, a: Point, b: Point, shares: Array) -> Array:
+        """By the dispersion relation, the eigenvalues' distances to the strip's edge at these shares of a step, as an
+        array (shares, modes times states). Negative ones count towards the defect."""
+        squares = max((mesh_waves(self.mesh.at(self.course.name, x.parameter), x.u[0])[1] for x in (a, b)), key=len)
+        reaction, rows = self.mesh.without_maps, []
+        for share in shares:
+            u, parameter = arclength.interpolate(self.problem, a, b, share)
+            waves = Waves.at(replace(reaction, values=reaction.values | {self.course.name: parameter}), u[0])
+            rows.append(waves.distances(squares).ravel())
+        return np.array(rows)
 
     def _crossing(self, a: Point, b: Point, before: Spectrum, after: Spectrum, index: int) -> Station:
         seen = {id(a): (a, before), id(b): (b, after)}
@@ -227,5 +288,5 @@ class Tracer:
         defect = min(before.defect, after.defect)
         if frequency > TOGETHER * rho:
             return Station("hopf", point, defect, max(count // 2, 1), float(frequency))
-        nearest = np.argsort(abs(slow.values))[: count + slow.neutral]
+        nearest = np.argsort(abs(slow.values))[slow.neutral : slow.neutral + count]
         return Station("branch", point, defect, count, kernel=slow.vectors[nearest])

@@ -32,6 +32,9 @@ class _Forced(SteadyProblem):
     def metric(self, u: Array, parameter: float) -> tuple[Array, float]:
         return super().metric(u, parameter)[0], 1.0
 
+    def admits(self, u: Array) -> bool:
+        return self.mesh.fault(u) is None
+
     def residual(self, u: Array, out: Array) -> None:
         super().residual(u, out)
         out += self._strength * self._force
