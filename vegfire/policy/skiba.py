@@ -13,12 +13,17 @@ from vegfire.discrete.nodes import Array
 from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import InputError
 from vegfire.nonlinear.arclength import settle
-from vegfire.paths.canonical import complete, require_planner, require_target
-from vegfire.paths.path import CanonicalPath
+from vegfire.paths.canonical import complete, newton_tolerance, require_planner, require_target
+from vegfire.paths.path import CanonicalPath, Outcome
 from vegfire.paths.walk import PACE, Progress, Walk
 from vegfire.ranks import Layout, say, stage
 from vegfire.steady.sources import Source, landscape, steady_state
 from vegfire.steady.state import SteadyState
+
+#: The point is located to this in alpha, or until the values tie within this share of the tolerance.
+ACCURACY, TIE = 1e-5, 0.02
+#: Enough for bisection alone to reach that accuracy, with some failures on the way.
+MAX_TRIALS = 30
 
 
 @dataclass(frozen=True)
@@ -75,22 +80,47 @@ def skiba(system: CanonicalSystem, first: Source, second: Source, targets: Seque
     crossing = _crossing(curves)
     if isinstance(crossing, str):
         return Skiba(crossing, None, None, [], curves)
-    alpha, rate = crossing
-    for _ in range(8):
-        paths = [
-            _path(system, Blend(*ends, alpha), alpha, state, found)
-            for state, found in zip(states, samples, strict=True)
-        ]
-        values = [path.value for path in paths if path.value is not None]
-        if len(values) < 2:
-            failed = next(path for path in paths if not path.converged)
-            return Skiba(f"near alpha = {alpha:.4f}, to {failed.target.id}: {failed.status}", None, None, [], curves)
-        say(f"alpha = {alpha:.6f}: J = {values[0]:.7g} and {values[1]:.7g}")
-        step = (values[0] - values[1]) / rate
-        if abs(step) < 1e-4 or abs(values[0] - values[1]) < 0.02 * system.tolerance * abs(values[0]):
-            return Skiba("converged", alpha, sum(values) / 2, paths, curves)
-        alpha = float(np.clip(alpha - step, 0, 1))
-    return Skiba("the root finding in alpha did not converge", None, None, [], curves)
+    alpha, rate, (low, high) = crossing
+    followers = [_Follower(system, ends, state, found) for state, found in zip(states, samples, strict=True)]
+    point = _indifference(followers, alpha, rate, low, high, system.tolerance)
+    if isinstance(point, str):
+        return Skiba(point, None, None, [], curves)
+    return Skiba("converged", point[0], sum(path.value or 0 for path in point[1]) / 2, point[1], curves)
+
+
+def _indifference(
+    followers: Sequence[_Follower], alpha: float, rate: float, low: float, high: float, tolerance: float
+) -> tuple[float, list[CanonicalPath]] | str:
+    """The root between `low` and `high` of the first path's value less the second's, with the paths; or why not.
+
+    Secant steps begin at `alpha` with the slope `rate`. Bisection takes over when one leaves the bracket, and when
+    Newton's method fails on a path, which is then approached from where it last converged.
+    """
+    last: tuple[float, float] | None = None
+    for _ in range(MAX_TRIALS):
+        paths = [follower.path(alpha) for follower in followers]
+        if failed := [k for k, path in enumerate(paths) if not path.converged]:
+            path = paths[failed[0]]
+            # Before any success, a path is likelier to converge on the side where its target is the better one.
+            safe = last[0] if last else high if (rate > 0) == (failed[0] == 0) else low
+            if abs(alpha - safe) < 10 * ACCURACY:
+                return f"near alpha = {alpha:.4f}, to {path.target.id}: {path.status}"
+            say(f"alpha = {alpha:.6f}, to {path.target.id}: {path.status}; bisecting")
+            alpha = (alpha + safe) / 2
+            continue
+        first, second = (path.value or 0.0 for path in paths)
+        say(f"alpha = {alpha:.6f}: J = {first:.7g} and {second:.7g}")
+        gap = first - second
+        if last and (secant := (gap - last[1]) / (alpha - last[0])) * rate > 0:
+            rate = secant
+        if abs(gap / rate) < ACCURACY or abs(gap) < TIE * tolerance * abs(first):
+            return alpha, paths
+        low, high = (low, alpha) if gap * rate > 0 else (alpha, high)
+        if high - low < ACCURACY:
+            return f"no Skiba point: the values of the paths do not meet near alpha = {alpha:.4f}"
+        last, alpha = (alpha, gap), alpha - gap / rate
+        alpha = alpha if low < alpha < high else (low + high) / 2
+    return "the root finding in alpha did not converge"
 
 
 def _along(system: CanonicalSystem, target: SteadyState, first: Array, second: Array) -> list[_Sample]:
@@ -123,8 +153,8 @@ def _along(system: CanonicalSystem, target: SteadyState, first: Array, second: A
     return [samples[alpha] for alpha in sorted(samples)]
 
 
-def _crossing(curves: Sequence[ValueCurve]) -> tuple[float, float] | str:
-    """Where the curves cross and how fast their difference changes there, or why they do not."""
+def _crossing(curves: Sequence[ValueCurve]) -> tuple[float, float, tuple[float, float]] | str:
+    """Where the curves cross, how fast their difference changes there, and where both exist; or why they do not."""
     from scipy.interpolate import CubicHermiteSpline
 
     for curve in curves:
@@ -142,17 +172,32 @@ def _crossing(curves: Sequence[ValueCurve]) -> tuple[float, float] | str:
         return f"no Skiba point: {curves[int(gap[0] < 0)].target.id} is better wherever both targets can be reached"
     i = changes[0]
     rate = (gap[i + 1] - gap[i]) / (alphas[1] - alphas[0])
-    return float(alphas[i] - gap[i] / rate), float(rate)
+    return float(alphas[i] - gap[i] / rate), float(rate), (float(low), float(high))
 
 
-def _path(
-    system: CanonicalSystem, start: Landscape, alpha: float, target: SteadyState, samples: list[_Sample]
-) -> CanonicalPath:
-    starts = start._on_both(system, system._other)
-    walk = Walk(system, target, starts[0], Layout.slabs(system.comm))
-    nearest = min(samples, key=lambda sample: abs(sample.alpha - alpha))
-    walk.adopt(
-        nearest.u,
-        replace(nearest.progress, status="arrived", reached=1.0, folds=[], newton_iterations=0, krylov_iterations=0),
-    )
-    return CanonicalPath(system, start, target, complete(system, walk, starts[1], together=True))
+class _Follower:
+    """Accurate paths to one target from the segment. Each begins at the last one, and the first at a coarse sample."""
+
+    def __init__(
+        self, system: CanonicalSystem, ends: tuple[Landscape, Landscape], target: SteadyState, samples: list[_Sample]
+    ) -> None:
+        self.system, self.ends, self.target, self.samples = system, ends, target, samples
+        self._last: tuple[Array, Progress] | None = None
+
+    def path(self, alpha: float) -> CanonicalPath:
+        system, start = self.system, Blend(*self.ends, alpha)
+        starts, nearest = start._on_both(system, system._other), min(self.samples, key=lambda x: abs(x.alpha - alpha))
+        u, progress = self._last or (nearest.u, nearest.progress)
+        walk = Walk(system, self.target, starts[0], Layout.slabs(system.comm))
+        walk.adopt(
+            u, replace(progress, status="arrived", reached=1.0, folds=[], newton_iterations=0, krylov_iterations=0)
+        )
+        if self._last:
+            if failure := walk.resolve(progress.intervals, newton_tolerance(system)):
+                walk.problem.preconditioner.close()
+                return CanonicalPath(system, start, self.target, Outcome(failure, 1.0))
+            walk.solved = True
+        path = CanonicalPath(system, start, self.target, complete(system, walk, starts[1], together=True))
+        if path.converged:
+            self._last = walk.u, replace(walk.progress)
+        return path
