@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -52,7 +51,10 @@ def _converged(ksp: Any, iterations: int, norm: float) -> int:
 
 
 def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, limit: int, restart: int = 50) -> None:
-    """GMRES, preconditioned on the left so that its norm follows the error and not the stiffest equations."""
+    """GMRES, preconditioned on the left so that its norm follows the error and not the stiffest equations.
+
+    `precondition` must be one fixed linear map throughout a solve; see `GmresPolynomial` for inner iterations.
+    """
     ksp.setType("preonly" if exact else "gmres")
     ksp.setTolerances(rtol=rtol, atol=1e-13, max_it=limit)
     if not exact:
@@ -60,20 +62,6 @@ def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, limit: int,
         ksp.setConvergenceTest(_converged)
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(_Shell(precondition))
-
-
-@contextmanager
-def forgiving_restarts() -> Iterator[None]:
-    """For `setFromOptions`. PETSc's GMRES gives up if its recurrence turns out wrong at a restart, which it does when
-    the preconditioner has inner iterations. Going on from the residual computed there is all that is needed."""
-    options, name = PETSc.Options(), "ksp_gmres_breakdown_tolerance"
-    if ours := not options.hasName(name):
-        options[name] = 1e30
-    try:
-        yield
-    finally:
-        if ours:
-            del options[name]
 
 
 def gmres(

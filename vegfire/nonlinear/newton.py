@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vegfire.discrete.nodes import Array
-from vegfire.linear.krylov import configure, forgiving_restarts, gmres, shell_matrix
+from vegfire.linear.krylov import configure, gmres, shell_matrix
 from vegfire.ranks import Comm, magnitude
 from vegfire.stack import PETSc, callback_errors
 
@@ -132,8 +132,7 @@ def _run(problem: Problem, u: Array, tolerance: float, max_steps: int, strict: b
     snes.setLineSearchPreCheck(adjust)
     snes.setConvergenceTest(test)
     configure(snes.getKSP(), problem.precondition, problem.exact, problem.rtol, 100, problem.restart)
-    with forgiving_restarts():
-        snes.setFromOptions()
+    snes.setFromOptions()
     with np.errstate(all="ignore"), callback_errors():
         snes.solve(None, x)
     result = snes.getConvergedReason(), snes.getIterationNumber()

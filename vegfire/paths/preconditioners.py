@@ -11,13 +11,16 @@ from vegfire.discrete import memory
 from vegfire.discrete.nodes import Array
 from vegfire.linear.direct import DirectSolver
 from vegfire.linear.hierarchy import Hierarchy
-from vegfire.linear.krylov import gmres
 from vegfire.linear.multigrid import SpaceMultigrid
+from vegfire.linear.polynomial import GmresPolynomial
 from vegfire.linear.sweeps import TimeMultigrid
 from vegfire.ranks import total
 
 if TYPE_CHECKING:
     from vegfire.paths.problem import PathProblem
+
+#: Inner iterations on the search mesh reduce its residual by this factor, beyond which the outer ones gain nothing.
+INNER_REDUCTION, MAX_INNER_ITERATIONS = 0.02, 20
 
 
 class Preconditioner:
@@ -115,6 +118,7 @@ class Levels(Preconditioner):
         self._coarse, self._thorough, self.restart, self._last_resort = coarse, thorough, restart, last_resort
         self.name = f"multigrid in space {'with' if thorough else 'without'} inner iterations"
         self._cycle: SpaceMultigrid | None = None
+        self._polynomial: GmresPolynomial | None = None
 
     def update(self, problem: PathProblem) -> None:
         if self._cycle is not None:
@@ -127,10 +131,14 @@ class Levels(Preconditioner):
         coarse, layout, own = self._coarse, problem.layout, problem.grid.own
 
         def solve(r: Array) -> Array:
-            if self._thorough:
-                return gmres(coarse.multiply, coarse.precondition, r, coarse.comm, 0.05, 40)[0]
-            coarse.precondition(r, z := np.empty(r.shape))
-            return z
+            if not self._thorough:
+                coarse.precondition(r, z := np.empty(r.shape))
+                return z
+            if self._polynomial is None:
+                self._polynomial = GmresPolynomial(
+                    coarse.multiply, coarse.precondition, r, coarse.comm, INNER_REDUCTION, MAX_INNER_ITERATIONS
+                )
+            return self._polynomial.solve(r)
 
         def regathered(r: Array) -> Array:
             """On the search mesh all ranks are time slabs."""

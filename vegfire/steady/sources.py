@@ -31,8 +31,8 @@ from vegfire.steady import named
 from vegfire.steady.problem import polish
 from vegfire.steady.state import Root, SteadyState, finish
 
-#: "flat", "flat2", "mode:3", "mode:3,2", "FILE.csv" or "DIR:ID"; a state, computed or stored; or a dictionary that gives
-#: each field as a number, a formula, a map, a function of the points (n, dimension), or an array at `system.points`.
+#: "flat", "flat2", "mode:3", "mode:3,2", "FILE.csv" or "DIR:ID"; a state, computed or stored; or a dictionary that
+#: gives each field as a number, formula, map, function of the points (n, dimension), or array at `system.points`.
 Source = str | os.PathLike[str] | Landscape | StoredState | Mapping[str, Any]
 
 
