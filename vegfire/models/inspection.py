@@ -128,10 +128,9 @@ class _Trace:
 
     @property
     def signature(self) -> str:
-        test = ufl.TestFunction(_symbols(len(self.parts)).ufl_function_space())
-        return str(
-            (ufl.dot(ufl.as_vector([entry for _, entry in self.parts]), test) * ufl.dx(test.ufl_domain())).signature()
-        )
+        space = _symbols(len(self.parts)).ufl_function_space()
+        integrand = ufl.dot(ufl.as_vector([entry for _, entry in self.parts]), ufl.TestFunction(space))
+        return str((integrand * ufl.dx(space.ufl_domain())).signature())
 
     def _recording(self, model: Model) -> Model:
         def read(probe: Model, name: str) -> Any:

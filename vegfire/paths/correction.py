@@ -20,7 +20,9 @@ def lagrangian(problem: PathProblem, u: Array) -> float:
     onset, rho = problem.schedule.onset, mesh.rho
     clock = np.log(grid.times + onset)
     nodes, weights = np.polynomial.legendre.leggauss(3)
-    value = 0.0
+    # Only the departure from the target's profit is left to the quadrature. On the long late intervals its error in
+    # the discount factor, times the whole profit, would outweigh the error that is to be removed.
+    value, lasting = 0.0, mesh.profit(problem.route.target)
     for k in range(grid.first, grid.last):
         first = int(np.clip(k - 1, 0, len(grid) - 3))
         middle, half = (clock[k + 1] + clock[k]) / 2, (clock[k + 1] - clock[k]) / 2
@@ -31,6 +33,5 @@ def lagrangian(problem: PathProblem, u: Array) -> float:
             point, speed = np.tensordot(powers @ to_powers, instants[first : first + 4], 1)
             with np.errstate(all="ignore"):
                 density = mesh.hamiltonian(point, speed)
-            value += weight * half * elapsed * np.exp(-rho * (elapsed - onset)) * density
-    tail = np.exp(-rho * grid.times[-1]) / rho * mesh.profit(problem.route.target)
-    return float(total(grid.comm, value) + tail)
+            value += weight * half * elapsed * np.exp(-rho * (elapsed - onset)) * (density - lasting)
+    return float(total(grid.comm, value) + lasting / rho)
