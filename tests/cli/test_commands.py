@@ -140,3 +140,30 @@ def test_the_page_on_writing_a_model(command, monkeypatch):
     assert summary["best"]["value"] == pytest.approx(names["path"].target.value)
     assert names["path"].value < names["path"].target.value
     assert model in (ROOT / "vegfire/studies/fishery.py").read_text()
+
+
+def test_a_study_gives_its_start_as_a_table(command):
+    (command.folder / "maps").mkdir()
+    (command.folder / "maps/water.csv").write_text("x,w\n-5,9\n5,11\n")
+    (command.folder / "maps/study.toml").write_text('[start]\nv = "220 * (1 + 0.3*sin(x))"\nw = "water.csv"\n')
+    summary = command.json("path", "maps/study.toml", "--to", "mode:3", "--out", "out", ranks=2)
+    result = vegfire.load(command.folder / "out")
+    x, start = result.points[:, 0], result.best.at(0)
+    assert (start["v"], start["w"]) == (pytest.approx(220 * (1 + 0.3 * np.sin(x))), pytest.approx(10 + x / 5))
+    assert summary["study"]["start"]["v"] == "220 * (1 + 0.3*sin(x))"
+    assert "[start]" in vegfire.write_report(command.folder / "out").read_text()
+    command("path", "maps/study.toml", "--to", "mode:3", "--set", "start.v=300", "--out", "set")
+    assert vegfire.load(command.folder / "set").best.at(0)["v"] == pytest.approx(300)
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        (["v=300"], "start.w is missing"),
+        (["v=300", "w=9", "E=1"], "start.E is no state of the model"),
+        (["v=100*x", "w=9"], "at least 0"),
+    ],
+)
+def test_a_start_table_must_give_the_states_and_no_more(command, given, message):
+    command("path", "--to", "flat", *(f"--set=start.{x}" for x in given), status=2)
+    assert message in command.stderr

@@ -1,3 +1,4 @@
+import fcntl
 import json
 import os
 import shutil
@@ -8,6 +9,9 @@ import numpy as np
 import pytest
 
 import vegfire
+from vegfire.files.lock import LOCK
+from vegfire.runs.arrays import write_array
+from vegfire.stack import MPI
 from vegfire.stack import firedrake as fd
 
 FORMAT_1 = Path(__file__).parent / "format-1"
@@ -85,6 +89,86 @@ def test_an_output_folder_is_never_overwritten_silently(command):
     assert vegfire.load(command.folder / "out").states["flat"].value == pytest.approx(455.307, abs=1e-3)
     assert json.loads(run(26, "--overwrite"))["states"][0]["value"] == pytest.approx(748.286, abs=1e-3)
     assert (command.folder / "out/notes.txt").read_text() == "mine"
+
+
+def test_a_killed_overwrite_keeps_the_old_result_and_resumes(command):
+    command("steady", "--guess", "flat", "--no-figures", "--out", "out")
+    arguments = ["solve", "--set", "search.budget=0", "--no-figures", "--json", "--overwrite", "--out", "out"]
+    for cue in ("branch 3", "paths from"):
+        stop_at(command, arguments, cue, signal.SIGKILL)
+        old = vegfire.load(command.folder / "out")
+        assert (old.finished, old.summary["command"]) == (True, "steady")
+        assert old.states["flat"].fields["v"] == pytest.approx(223.586, abs=1e-3)
+    assert json.loads(command(*arguments, ranks=2))["best"]["value"] > 474
+    assert "resuming" in command.stderr
+    assert vegfire.load(command.folder / "out").best.at(0)["v"] == pytest.approx(223.586, abs=1e-3)
+    assert not list((command.folder / "out").glob(".*"))
+
+
+@pytest.mark.parametrize("finished", [True, False])
+def test_a_damaged_array_is_computed_again(command, finished):
+    arguments, folder = ["path", "--to", "mode:3", "--out", "out"], command.folder / "out"
+    command(*arguments)
+    whole = vegfire.load(folder).best.at(1e6)["v"]
+    flip_a_bit(folder / "paths/to-mode3.npy")
+    if not finished:
+        (folder / "summary.json").unlink()
+    command(*arguments, ranks=2)
+    assert "checksum" in command.stderr
+    assert vegfire.load(folder).best.at(1e6)["v"] == pytest.approx(whole, rel=1e-4)
+
+
+def test_a_folder_in_use_is_refused_by_a_lock_on_a_file(command):
+    with (command.folder / LOCK).open("w") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        command("steady", "--guess", "flat", "--out", ".", status=2)
+    assert "another run is writing" in command.stderr
+
+
+def test_every_file_is_synced_before_it_is_renamed(tmp_path, monkeypatch):
+    synced, renamed, fsync, replace = set(), {}, os.fsync, os.replace
+
+    def watch_sync(handle):
+        synced.add(os.fstat(handle).st_ino)
+        fsync(handle)
+
+    def watch_rename(old, new):
+        renamed[Path(new).name] = os.stat(old).st_ino in synced
+        replace(old, new)
+
+    monkeypatch.setattr(os, "fsync", watch_sync)
+    monkeypatch.setattr(os, "replace", watch_rename)
+    vegfire.save(tmp_path, vegfire.steady_state(vegfire.CanonicalSystem(vegfire.Vegetation())))
+    assert renamed == dict.fromkeys(["run.json", "mesh.npz", "flat.npy", "flat.json", "summary.json"], True)
+
+
+@pytest.mark.ranks
+def test_an_array_that_does_not_read_back_is_never_published(shared_path):
+    comm = MPI.COMM_WORLD
+    values, target = np.arange(7.0) + 7 * comm.rank, shared_path / "a:b" / "array.npy"
+    temporary, _ = write_array(comm, target, (comm.size, 7), [(7 * comm.rank, values)])
+    assert np.load(temporary).ravel() == pytest.approx(np.arange(7 * comm.size))
+    with pytest.raises(OSError, match="read back differs"):
+        write_array(comm, target, (comm.size, 7), [(7 * comm.rank, values), (1, np.full(1, 0.1))])
+    comm.barrier()
+    assert list(target.parent.iterdir()) == [temporary]
+
+
+@pytest.mark.parametrize("name", ["mesh.npz", "states/mode3.npy", "paths/to-mode3.npy"])
+def test_a_flipped_bit_is_harmless_or_gets_a_clear_message(tmp_path, name):
+    def content(folder):
+        result = vegfire.load(folder)
+        return np.r_[result.weights, result.points[:, 0], result.states["mode3"].fields["v"], result.best.at(3)["v"]]
+
+    file, whole = shutil.copytree(FORMAT_1, tmp_path / "result") / name, content(FORMAT_1)
+    data, refused = file.read_bytes(), 0
+    for bit in np.random.default_rng(0).choice(8 * (len(data) if name == "mesh.npz" else 128), 400, replace=False):
+        file.write_bytes(data[: bit // 8] + bytes([data[bit // 8] ^ 1 << bit % 8]) + data[bit // 8 + 1 :])
+        try:
+            assert np.array_equal(content(tmp_path / "result"), whole), bit
+        except vegfire.InputError:
+            refused += 1
+    assert refused > 100
 
 
 def test_a_folder_with_someone_elses_files_is_refused(tmp_path):

@@ -94,5 +94,8 @@ def test_doubtful_numbers_come_with_a_caution(tmp_path):
     assert "rests on an eigenvalue" in said(vegfire.steady_state(plane, "mode:3,2"))
     system = vegfire.CanonicalSystem(vegfire.Vegetation())
     twins = vegfire.ranked_paths(system, "flat", [P0, {"v": "600*exp(-(abs(x) - 5)^2/3) + 1", "w": 13}])
-    assert "differ by less than their errors" in said(twins)
+    assert said(twins) == "", "two copies of one pattern tie by right"
+    lake = vegfire.CanonicalSystem(vegfire.ShallowLake())
+    tie = vegfire.skiba(lake, "flat", "flat2").paths
+    assert "differ by less than their errors" in said(tie)
     assert said(vegfire.canonical_path(system, "flat", "mode:3")) == ""

@@ -1,9 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
 
 import vegfire
-from vegfire.spectrum import defect
+from vegfire.spectrum import defect, subspace
 from vegfire.spectrum.psi import FullPsi, SlowPsi
 
 SQUARE = vegfire.box([7, 7], 4, 3)
@@ -75,3 +77,16 @@ def test_sliding_along_a_periodic_box_is_no_defect():
     state = vegfire.steady_state(system, {"v": "600*exp(-x^2/3) + 1", "w": 13})
     assert (state.value, state.defect) == (pytest.approx(499.384, abs=0.002), 0)
     assert state.decay_rate > 0.1
+
+
+def test_a_failure_inside_slepc_costs_a_search_one_state_at_most(monkeypatch, caplog):
+    """The first eigenvalue problem gets a matrix that is not finite."""
+    search, calls = subspace._search, itertools.count()
+
+    def spoiled(factor, mass, *more):
+        return search(factor, mass if next(calls) else mass * np.nan, *more)
+
+    monkeypatch.setattr(subspace, "_search", spoiled)
+    states = vegfire.discover(vegfire.CanonicalSystem(vegfire.ShallowLake()), budget=0, depth=0)
+    assert len(states) == 2
+    assert "the eigenvalue solver did not converge" in caplog.text

@@ -85,6 +85,7 @@ def _search(factor: Factor, mass: Any, known: Array, wanted: int, tolerance: flo
             eps.solve()
         count = eps.getConverged()
     except PETSc.Error:
+        eps.incRef()  # a solver that failed halfway may fail again in being destroyed, so it is left allocated
         count = 0
     if count == 0:
         eps.destroy()

@@ -13,7 +13,7 @@ from vegfire.discrete.discretisation import Discretisation
 from vegfire.discrete.nodes import Array
 from vegfire.errors import SolverError
 from vegfire.files.journal import Journal, fingerprint
-from vegfire.ranks import Comm, say, spread
+from vegfire.ranks import Comm, say, spread, warn
 from vegfire.steady.guesses import Guess, Guesser
 from vegfire.steady.problem import deflate, relax
 from vegfire.steady.state import Root
@@ -54,7 +54,7 @@ class Search:
             try:
                 root.spectrum(self.mesh)
             except SolverError as error:
-                say(f"left out a state from {root.origin}: {error}")
+                warn(f"left out a state from {root.origin}: {error}")
                 return None
             return root
 
