@@ -119,7 +119,7 @@ class _Rows:
             )
         if missing.any(axis=1).all():
             raise InputError(f"{self._cell(*np.argwhere(missing)[0])}, and no row has data")
-        return ~missing.any(axis=1)
+        return np.asarray(~missing.any(axis=1))
 
     def without_leaks(self, kept: np.ndarray, inside: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """Warns of outside values that lie far beyond all inside ones, if interpolation would carry them in.

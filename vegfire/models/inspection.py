@@ -45,7 +45,8 @@ def require_honoured(model: Model) -> None:
             if what := _foreign(node, trace.symbols):
                 raise InputError(f"model {name}: `{method}` holds {what}")
     _require_used(model, trace.used)
-    if len({trace.signature, _signature(type(model)), _Trace(_nudged(model)).signature}) > 1:
+    kind: type = type(model)
+    if len({trace.signature, _signature(kind), _Trace(_nudged(model)).signature}) > 1:
         raise InputError(
             f"model {name}: its equations depend on something besides u and p, such as self.values or an attribute "
             "that was changed; declare that as a parameter, and read it from p"
@@ -54,13 +55,15 @@ def require_honoured(model: Model) -> None:
 
 def equations(model: Model) -> list[Any]:
     """Plain data that changes whenever the model's equations or declarations do."""
-    declared = [[name, *astuple(x)] for name, x in (*model.states.items(), *model.controls.items())]
+    declared = [[name, *astuple(x)] for name, x in model.states.items()]
+    declared += [[name, *astuple(x)] for name, x in model.controls.items()]
     limits = [[name, *astuple(model.limits(name))] for name in model.parameters]
-    return [_signature(type(model)), model.regime, declared, limits]
+    kind: type = type(model)
+    return [_signature(kind), model.regime, declared, limits]
 
 
 @cache
-def _signature(kind: type[Model]) -> str:
+def _signature(kind: type) -> str:
     """That of the equations as they are compiled."""
     try:
         default = kind()

@@ -98,7 +98,7 @@ def _mirrored(
 ) -> list[Direction]:
     """The parts of the directions that keep all the mirrors of the branch point."""
     keeping = _keeping(problem, symmetries, at)
-    even = [(sum(matrix @ x for matrix in keeping) / len(keeping), lean) for x, lean in directions]
+    even = [(np.mean([matrix @ x for matrix in keeping], axis=0), lean) for x, lean in directions]
     return [
         part
         for part, whole in zip(even, directions, strict=True)
