@@ -88,5 +88,5 @@ def test_a_failure_inside_slepc_costs_a_search_one_state_at_most(monkeypatch, ca
 
     monkeypatch.setattr(subspace, "_search", spoiled)
     states = vegfire.discover(vegfire.CanonicalSystem(vegfire.ShallowLake()), budget=0, depth=0)
-    assert len(states) == 2
+    assert len(states) == 3, "the best flat state is offered twice, and kept the second time"
     assert "the eigenvalue solver did not converge" in caplog.text
