@@ -14,10 +14,10 @@ if [ "$(id -u)" = 0 ]; then export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_RO
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
 # Prints those of the named modules (NAME or NAME==VERSION) that the interpreter lacks, without importing any.
-# The module of a plugin pytest-NAME is NAME.
+# The module of a plugin pytest-NAME is NAME, and any other has no hyphens.
 lacking() {
     "$1" -c 'import sys, importlib.util as u
-print(*[m for m in sys.argv[1:] if not u.find_spec(m.split("=")[0].removeprefix("pytest-"))])' "${@:2}"
+print(*[m for m in sys.argv[1:] if not u.find_spec(m.split("=")[0].removeprefix("pytest-").replace("-", ""))])' "${@:2}"
 }
 
 # Runs a command under the cache's lock, so that the jobs of a batch do not build over each other.

@@ -4,7 +4,7 @@ import numpy as np
 
 import vegfire
 from vegfire import Control, Model, State
-from vegfire.files.formula import Formula
+from vegfire.readers.formula import Formula
 
 
 class LinearQuadratic(Model):

@@ -13,7 +13,7 @@ ARGUMENTS = {
     "Control": "lower upper",
     "box": "size cells degree periodic",
     "mesh": "path degree",
-    "CanonicalSystem": "model domain tolerance intervals horizon method time_slabs comm checkpoints",
+    "CanonicalSystem": "model domain tolerance intervals horizon method time_slabs comm checkpoints assembly defect",
     "from_study": "path overrides",
     "steady_state": "system source",
     "discover": f"system guesses {SEARCH}",

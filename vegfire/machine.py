@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+#: What each process takes before it computes anything.
+PYTHON_BYTES = 280e6
+
 
 def shared_memory() -> float:
     """Bytes for all the ranks on this machine: what it has, or what the batch job's control group allows."""

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 import vegfire
-from vegfire.linear.operator import Operator
-from vegfire.linear.smoother import smooth
-from vegfire.paths.schedule import Schedule
+from vegfire.spacetime.grading import Grading
+from vegfire.spacetime.jacobian import AllAtOnceJacobian
+from vegfire.spacetime.smoother import smooth
 from vegfire.stack import MPI
 
 
@@ -26,13 +26,13 @@ def rate(size: float, kernel: Callable[[], object]) -> float:
 
 
 def main() -> None:
-    mesh = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([10, 8.660254], [384, 336], 1))._fine
-    grid, (n, m) = Schedule(4, 0.03, 400).grid(24, MPI.COMM_SELF), mesh.shape
+    mesh = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([10, 8.660254], [384, 336], 1)).levels.study
+    grid, (n, m) = Grading(4, 0.03, 400).mesh(24, MPI.COMM_SELF), mesh.shape
     z, r, out = np.random.default_rng(0).uniform(0.5, 1, (3, 24, n, m))
-    operator = Operator(mesh.diffusion, grid, np.zeros((24, n, m, m)), mesh.states)
+    operator = AllAtOnceJacobian(mesh.jacobians(24), grid, mesh.states)
 
     def linearise() -> None:
-        for arrays in zip(z, out, operator.blocks, strict=True):
+        for arrays in zip(z, out, operator.slices.values, strict=True):
             mesh.reaction.linearise(*arrays)
 
     rates = {

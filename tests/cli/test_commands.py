@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import vegfire
-from vegfire.files.study import study_from_dict
+from vegfire.readers.study import study_from_dict
 
 ROOT = Path(__file__).parents[2]
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import vegfire
-from vegfire.files.lock import LOCK
 from vegfire.runs.arrays import write_array
 from vegfire.stack import MPI
 from vegfire.stack import firedrake as fd
+from vegfire.store.lock import LOCK
 
 FORMAT_1 = Path(__file__).parent / "format-1"
 SOLVE = ["solve", "--set", "search.budget=48", "--no-figures", "--json", "--out"]

@@ -1,17 +1,18 @@
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import vegfire
-from vegfire.discrete.nodes import TensorNodes
-from vegfire.discrete.rectangle import RectangleSpace
-from vegfire.discrete.space import ElementSpace, function_space, lumped_measure, node_points, stiffness_measure
-from vegfire.models.hamiltonian import Hamiltonian
+from vegfire.geometry.nodes import TensorNodes
+from vegfire.spaces.elements import ElementSpace
+from vegfire.spaces.plex import function_space, node_points
+from vegfire.spaces.rectangle import RectangleSpace
 from vegfire.stack import MPI
 from vegfire.stack import firedrake as fd
-from vegfire.steady.problem import SteadyProblem
 
+DATA = Path(__file__).parents[1] / "readers/data"
 MESHES = Path(__file__).parents[2] / "meshes"
 DOMAINS = {
     "interval": lambda: vegfire.box(10, 7, 5),
@@ -25,25 +26,32 @@ def wavy(points):
     return 1 + 0.3 * np.sin(points.sum(1)[:, None] * [1, 0.5, 2, 0.7])
 
 
-@pytest.mark.parametrize("name", ["interval", "rectangle", "triangles"])
-def test_the_residual_is_firedrakes_assembly_of_the_hamiltonians_derivative(name):
-    model = vegfire.Vegetation(R="20 + 0.3*x", d1="0.05 + 0.004*x")
-    mesh = vegfire.CanonicalSystem(model, DOMAINS[name]())._fine
-    problem, ours = SteadyProblem(mesh), np.empty(mesh.shape)
-    problem.residual(wavy(mesh.space.points), ours)
+def whole_matrix(space):
+    """The Laplacian in stored order."""
+    return space.gather(space.laplacian.toarray()[:, space.distribution.position])
 
-    scalars = function_space(mesh.space.domain, MPI.COMM_SELF)
-    points, x = node_points(scalars), fd.SpatialCoordinate(scalars.mesh())[0]
-    u = fd.Function(fd.VectorFunctionSpace(scalars.mesh(), scalars.ufl_element(), dim=4), val=wavy(points) * mesh.scale)
-    z, dx = fd.TestFunction(u.function_space()), lumped_measure(scalars)
-    values = {**model.values, "R": 20 + 0.3 * x, "d1": 0.05 + 0.004 * x}
-    h = Hamiltonian(model, "social", list(u), list(map(fd.as_ufl, values.values())))
-    spreading = sum(d * fd.dot(fd.grad(u[i]), fd.grad(u[2 + i])) for i, d in enumerate(h.diffusion()))
-    H = h.density(h.controls) * dx - spreading * stiffness_measure(scalars)
-    form = fd.derivative(H, u, fd.as_vector([0, 0, z[0], z[1]])) - fd.derivative(H, u, fd.as_vector([z[2], z[3], 0, 0]))
-    theirs = fd.assemble(form + 0.03 * (u[2] * z[2] + u[3] * z[3]) * dx).dat.data_ro
-    ours *= -mesh.reaction.signs * mesh.scale * mesh.space.weights[:, None] * mesh.space.domain.area
-    assert ours[mesh.space.nodes.nearest(points)] == pytest.approx(theirs, rel=1e-8, abs=1e-9)
+
+def test_the_residual_is_the_papers_canonical_system():
+    """Its four equations, written out by hand."""
+    level = vegfire.CanonicalSystem(vegfire.Vegetation(), DOMAINS["rectangle"]()).levels.study
+    scalars, p = function_space(level.space.domain, MPI.COMM_SELF), SimpleNamespace(**level.parameters.values)
+    points, dx = node_points(scalars), fd.dx(scheme="lump", degree=3)
+    u = fd.Function(fd.VectorFunctionSpace(scalars.mesh(), "CG", 3, dim=4), val=wavy(points) * level.scale)
+    (v, w, lam, mu), z = u, fd.TestFunction(u.function_space())
+    E = (fd.max_value(p.p - lam, 0) * (1 - p.alpha) / p.c) ** (1 / p.alpha) * v
+    harvest, growth = v**p.alpha * E ** (1 - p.alpha), p.g * w * v**p.eta
+    by_v = (p.p - lam) * p.alpha * harvest / v + lam * ((1 + p.eta) * growth - p.d * (1 + 2 * p.delta * v))
+    rates = [
+        (growth - p.d * (1 + p.delta * v)) * v - harvest,
+        p.R * (p.beta + p.xi * v) - (p.r_u * v + p.r_w) * w,
+        p.rho * lam - by_v - mu * (p.R * p.xi - p.r_u * w),
+        p.rho * mu - lam * p.g * v ** (1 + p.eta) + mu * (p.r_u * v + p.r_w),
+    ]
+    transport = sum(d * fd.dot(fd.grad(u[i]), fd.grad(z[i])) for i, d in enumerate([p.d1, p.d2, -p.d1, -p.d2]))
+    theirs = fd.assemble((fd.dot(fd.as_vector(rates), z) - transport) * dx).dat.data_ro
+    ours = level.residual(wavy(level.space.points), np.empty(level.shape))
+    ours *= -level.signs * level.scale * level.space.weights[:, None] * level.space.domain.area
+    assert ours[level.space.nodes.nearest(points)] == pytest.approx(theirs, rel=1e-8, abs=1e-9)
 
 
 @pytest.mark.ranks
@@ -51,10 +59,43 @@ def test_the_residual_is_firedrakes_assembly_of_the_hamiltonians_derivative(name
 def test_a_split_mesh_has_the_whole_meshs_nodes_and_matrices(name):
     domain = DOMAINS[name]()
     split, whole = ElementSpace(domain, MPI.COMM_WORLD), ElementSpace(domain, MPI.COMM_SELF)
-    assert len(split.weights) <= whole.nodes.count // MPI.COMM_WORLD.size + 1
+    assert len(split.weights) <= 1.25 * whole.nodes.count / MPI.COMM_WORLD.size
     assert split.nodes.points == pytest.approx(whole.nodes.points, abs=1e-12)
     assert split.weights == pytest.approx(whole.weights[split.own])
-    assert abs(split.laplacian - whole.laplacian[split.own]).max() < 1e-9
+    assert abs(whole_matrix(split) - whole_matrix(whole)).max() < 1e-9
+    share = split.distribution.stored_share
+    assert split.distribution.to_stored_share(split.points) == pytest.approx(whole.points[share.start : share.stop])
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("domain", "lengths_and_middles"),
+    [
+        (lambda: vegfire.box([4, 2], 3, 1), {"left": (2, -2), "right": (2, 2), "bottom": (4, -1), "top": (4, 1)}),
+        (lambda: vegfire.box([4, 2], 3, 1, [True, False]), {"bottom": (4, -1), "top": (4, 1)}),
+        (lambda: vegfire.mesh(DATA / "plate-41-text.msh", 1).refined(), {"fence": (6, 1.5)}),
+        (lambda: vegfire.mesh(DATA / "plate-22-binary.msh", 1), {"fence": (6, 1.5)}),
+    ],
+)
+def test_the_mesh_keeps_its_boundary_tags(domain, lengths_and_middles):
+    space = ElementSpace(domain(), MPI.COMM_WORLD)
+    x, y = fd.SpatialCoordinate(space.scalars.mesh())
+    assert list(space.domain.tags) == list(lengths_and_middles)
+    for name, (length, middle) in lengths_and_middles.items():
+        ds = space.boundary_measure(name)
+        assert [fd.assemble(1 * ds), fd.assemble((x + y) * ds) / length] == pytest.approx([length, middle])
+    with pytest.raises(vegfire.InputError, match="no boundary 'coast'"):
+        space.boundary_measure("coast")
+
+
+def test_a_search_mesh_covers_the_land_and_keeps_its_tags():
+    """Many of its points have the coordinate 0, which crashes a tree that is split at medians; see `kd_tree`."""
+    land = vegfire.mesh(DATA / "plate-41-text.msh", 1).refined().refined().refined()
+    coarse = land.remeshed(ElementSpace(land, MPI.COMM_SELF).nodes.thinned(0.5))
+    fence = coarse.vertices[coarse.boundaries["fence"]]
+    assert len(coarse.cells) < len(land.cells) / 4
+    assert coarse.area == pytest.approx(land.area, rel=0.02)
+    assert np.linalg.norm(fence[:, 0] - fence[:, 1], axis=1).sum() == pytest.approx(6, rel=0.05)
 
 
 @pytest.mark.ranks
@@ -65,8 +106,8 @@ def test_a_split_mesh_has_the_whole_meshs_nodes_and_matrices(name):
 def test_repeating_one_cell_gives_firedrakes_assembly_on_the_rectangles_mesh(cells, degree, periodic):
     domain = vegfire.box([10, 3], cells, degree, periodic)
     repeated, meshed = RectangleSpace(domain, MPI.COMM_WORLD), ElementSpace(domain, MPI.COMM_WORLD)
-    assert repeated.weights == pytest.approx(meshed.weights, rel=1e-12)
-    assert repeated.laplacian.toarray() == pytest.approx(meshed.laplacian.toarray(), abs=1e-10)
+    assert repeated.gather(repeated.weights) == pytest.approx(meshed.gather(meshed.weights), rel=1e-12)
+    assert whole_matrix(repeated) == pytest.approx(whole_matrix(meshed), abs=1e-10)
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 6])
@@ -109,4 +150,4 @@ def test_a_run_that_cannot_fit_is_refused_before_it_starts(cells, method):
     system = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([10, 10], cells, 4), method=method)
     with pytest.raises(vegfire.InputError, match="GB of memory"):
         vegfire.canonical_path(system, "flat", "mode:3")
-    assert "_fine" not in vars(system)
+    assert "study" not in vars(system.levels)

@@ -3,36 +3,43 @@ import pytest
 import scipy.sparse as sp
 
 import vegfire
-from vegfire.discrete.diffusion import Diffusion
-from vegfire.discrete.matrices import NodeMatrix
-from vegfire.discrete.rectangle import element_space
-from vegfire.discrete.space import ElementSpace
-from vegfire.linear.direct import DirectSolver, assemble
-from vegfire.linear.factor import Factor
-from vegfire.linear.hierarchy import Hierarchy
-from vegfire.linear.operator import Operator
-from vegfire.linear.smoother import smooth
-from vegfire.paths.preconditioners import Sweeps
-from vegfire.paths.problem import PathProblem, Route
-from vegfire.paths.schedule import Schedule
-from vegfire.ranks import Layout, largest, shares
+from vegfire.discrete.assembled import AssembledSystem
+from vegfire.discrete.lumped import LumpedSystem
+from vegfire.linear.block_lu import BlockLU
+from vegfire.linear.factorisation import Mumps, SuperLU, factorise
+from vegfire.linear.jacobians import NodalJacobians
+from vegfire.linear.matrices import NodeMatrix
+from vegfire.linear.stiffness import Stiffness
+from vegfire.parallel import Layout, largest, shares
+from vegfire.paths.problem import PathProblem, Segment, Work
+from vegfire.paths.stable_manifold import StableManifold
+from vegfire.problem.control_problem import ControlProblem
+from vegfire.spaces.rectangle import RectangleSpace
+from vegfire.spacetime.coarsening import GridSequence
+from vegfire.spacetime.direct import assemble
+from vegfire.spacetime.form import AllAtOnceForm
+from vegfire.spacetime.grading import Grading
+from vegfire.spacetime.jacobian import AllAtOnceJacobian
+from vegfire.spacetime.preconditioners import InTime
+from vegfire.spacetime.smoother import smooth
 from vegfire.spectrum.psi import SlowPsi
 from vegfire.stack import MPI
 from vegfire.steady.problem import SteadyProblem
 
+GRADING = Grading(4, 0.03, 300)
 LAYOUTS = [Layout.slabs(MPI.COMM_WORLD), Layout.parts(MPI.COMM_WORLD)]
 ALONE = Layout.slabs(MPI.COMM_SELF)
 
 
-def path_problem(layout, domain):
-    """With random fields that do not depend on the layout; `mine` cuts this rank's part out of a whole array."""
-    system = vegfire.CanonicalSystem(vegfire.Vegetation(R="20 + x/5"), domain, comm=MPI.COMM_SELF)
-    mesh = system._discretise(ElementSpace(domain, layout.space))
-    u, z = np.random.default_rng(0).uniform(0.5, 1.5, (2, 7, mesh.space.nodes.count, 4))
-    own = mesh.space.own
-    route = Route(mesh, layout, u[0, own, :2], z[0, own, :2], u[1, own].copy(), SlowPsi(mesh, z[1:3, own] - 1))
-    problem = PathProblem(route, Schedule(4, 0.03, 300), 7, Sweeps())
-    return problem, *(x[problem.grid.own, own].copy() for x in (u, z - 1))
+def path_problem(layout, domain, assembly=LumpedSystem):
+    """With this rank's part of random fields that do not depend on the layout."""
+    model = vegfire.Vegetation(R="20 + x/5", **{"d1": "0.05 + 0.004*x"} if assembly is AssembledSystem else {})
+    level = assembly.on(ControlProblem.of(model, domain, MPI.COMM_SELF), domain, layout.space)
+    u, z = np.random.default_rng(0).uniform(0.5, 1.5, (2, 7, level.node_count, 4))[:, :, level.space.own]
+    terminal = StableManifold(level, u[1].copy(), SlowPsi(level, z[1:3] - 1))
+    form = AllAtOnceForm(level, GRADING.mesh(7, layout.time), layout, z[0, :, :2], terminal)
+    problem = PathProblem(form, Segment(u[0, :, :2], z[0, :, :2]), InTime(GRADING), Work())
+    return problem, *(x[form.time_mesh.own].copy() for x in (u, z - 1))
 
 
 def taylor_orders(problem, u, z):
@@ -49,9 +56,16 @@ def taylor_orders(problem, u, z):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("domain", [vegfire.box(10, 9, 1), vegfire.box([10, 8], [4, 3], 2, [True, False])])
-def test_the_space_time_jacobian_passes_a_taylor_test(layout, domain):
-    assert taylor_orders(*path_problem(layout, domain)) == pytest.approx([2, 2], abs=0.05)
+@pytest.mark.parametrize(
+    ("domain", "assembly"),
+    [
+        (vegfire.box(10, 9, 1), LumpedSystem),
+        (vegfire.box([10, 8], [4, 3], 2, [True, False]), LumpedSystem),
+        (vegfire.box([10, 8], [4, 3], 2), AssembledSystem),
+    ],
+)
+def test_the_space_time_jacobian_passes_a_taylor_test(layout, domain, assembly):
+    assert taylor_orders(*path_problem(layout, domain, assembly)) == pytest.approx([2, 2], abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -59,8 +73,8 @@ def test_the_space_time_jacobian_passes_a_taylor_test(layout, domain):
 )
 def test_the_steady_jacobian_passes_a_taylor_test(model):
     state = vegfire.steady_state(vegfire.CanonicalSystem(model))
-    u, z = np.random.default_rng(0).uniform(0.7, 1.3, (2, *state.system._base.shape))
-    assert taylor_orders(SteadyProblem(state.system._base), u * state._solved.root.u, z - 1) == pytest.approx(
+    u, z = np.random.default_rng(0).uniform(0.7, 1.3, (2, *state.system.levels.search.shape))
+    assert taylor_orders(SteadyProblem(state.system.levels.search), u * state.solved.root.u, z - 1) == pytest.approx(
         [2, 2], abs=0.05
     )
 
@@ -73,13 +87,16 @@ def test_distributed_operators_match_the_serial_ones(layout):
         residual, product, smoothed = np.zeros((3, *u.shape))
         problem.residual(u, residual)
         problem.multiply(z, product)
-        smooth(problem.operator, z, None, smoothed)
-        crude = Operator(problem.mesh.diffusion, problem.grid, problem.operator.blocks, 2)
-        assert DirectSolver(crude, layout).solve(crude.apply(z, np.empty(z.shape))) == pytest.approx(z, abs=1e-7)
+        smooth(problem.form.jacobian, z, None, smoothed)
+        crude = AllAtOnceJacobian(problem.form.jacobian.slices, problem.form.time_mesh, 2)
+        factors = Mumps(assemble(crude), layout.world, "direct_")
+        assert factors.solve(crude.apply(z, np.empty(z.shape))) == pytest.approx(z, abs=1e-7)
         return np.array([residual, product, smoothed]), problem
 
     (ours, problem), serial = results(layout), results(ALONE)[0]
-    assert ours == pytest.approx(serial[:, problem.grid.own, problem.mesh.space.own], rel=1e-8, abs=1e-9)
+    assert ours == pytest.approx(
+        serial[:, problem.form.time_mesh.own, problem.form.level.space.own], rel=1e-8, abs=1e-9
+    )
 
 
 @pytest.mark.ranks
@@ -89,7 +106,7 @@ def test_multigrid_in_time_is_the_same_on_any_number_of_slabs():
         problem.residual(u, out := np.empty(u.shape))
         problem.prepare(u)
         problem.precondition(z, out)
-        return problem.grid.gather(out)
+        return problem.form.time_mesh.gather(out)
 
     assert cycle(LAYOUTS[0]) == pytest.approx(cycle(ALONE), rel=1e-5, abs=1e-6)
 
@@ -105,23 +122,20 @@ def test_a_distributed_matrix_multiplies_like_the_whole_one(unknowns, shared):
     whole = np.stack([x[..., i] @ matrices[i % len(matrices)].T for i in range(unknowns)], -1)
     matrix = NodeMatrix([a[rows] for a in matrices], comm, columns.stop - columns.start)
     assert matrix.apply(x[:, columns], before[:, rows].copy()) == pytest.approx(whole[:, rows])
-    assert matrix.apply(x[:, columns], before[:, rows].copy(), add=True) == pytest.approx((before + whole)[:, rows])
+    assert matrix.apply(x[:, columns], before[:, rows].copy(), keep=1) == pytest.approx((before + whole)[:, rows])
     assert matrix.rows(unknowns) @ x[0].ravel() == pytest.approx(whole[0, rows].ravel())
 
 
 @pytest.mark.parametrize(("unknowns", "states"), [(1, 1), (2, 1), (3, 3), (4, 2), (6, 3), (8, 4)])
 def test_the_kernels_match_the_assembled_jacobian_for_any_number_of_unknowns(unknowns, states):
-    laplacian, random = (
-        element_space(vegfire.box([9, 8], [50, 42], 1), MPI.COMM_SELF).laplacian,
-        np.random.default_rng(0),
-    )
-    grid, n = Schedule(4, 0.03, 300).grid(4, MPI.COMM_SELF), laplacian.shape[0]
+    space, random = RectangleSpace(vegfire.box([9, 8], [50, 42], 1), MPI.COMM_SELF), np.random.default_rng(0)
+    time_mesh, n = GRADING.mesh(4, MPI.COMM_SELF), space.nodes.count
     z, blocks = random.normal(size=(4, n, unknowns)), 0.02 * random.normal(size=(4, n, unknowns, unknowns))
     for strength in (1, 0):
-        diffusion = Diffusion.of([strength * (1 + i) * laplacian for i in range(unknowns)], None, MPI.COMM_SELF)
-        operator = Operator(diffusion, grid, blocks - np.eye(unknowns), states)
+        stiffness = Stiffness([strength * (1 + i) * space.laplacian for i in range(unknowns)], space.mass)
+        operator = AllAtOnceJacobian(NodalJacobians(stiffness, blocks - np.eye(unknowns)), time_mesh, states)
         product = operator.apply(z, np.empty(z.shape))
-        assert abs(product.ravel() - assemble(operator, ALONE) @ z.ravel()).max() < 1e-10
+        assert abs(product.ravel() - assemble(operator) @ z.ravel()).max() < 1e-10
     smooth(operator, product, None, solved := np.empty(z.shape))
     assert abs(solved - z).max() < 1e-10
 
@@ -131,38 +145,42 @@ def test_the_kernels_match_the_assembled_jacobian_for_any_number_of_unknowns(unk
 def test_coarser_levels_are_galerkins_restriction_however_the_mesh_is_split(periodic):
     model, domain = vegfire.Vegetation(d1="0.05 + 0.004*x"), vegfire.box([10, 8], [200, 170], 1, periodic)
     system = vegfire.CanonicalSystem(model, domain, time_slabs=1)
-    above, levels = system._fine.diffusion, Hierarchy.between(system._fine, system._base).levels
-    assert len(levels) == 2
-    for level in levels:
-        x = np.cos(np.arange(4 * level.own.start, 4 * level.own.stop)).reshape(-1, 4)
-        fine = level.prolong.apply(x, np.empty((level.prolong.matrices[0].shape[0], 4)))
-        expected = level.restrict.apply(above.matrix.apply(fine, np.empty(fine.shape)), np.empty(x.shape))
-        assert abs(level.diffusion.matrix.apply(x, np.empty(x.shape)) - expected).max() < 1e-8
-        assert abs(level.restrict.apply(np.ones(fine.shape), x) - 1).max() < 1e-12
-        above = level.diffusion
+    above, steps = (
+        system.levels.study.stiffness,
+        GridSequence(system.levels.study, system.levels.search.space).coarsenings,
+    )
+    assert len(steps) == 2
+    for step in steps:
+        x = np.cos(np.add.outer(4 * step.grid.distribution.own, np.arange(4)))
+        fine = step.prolong.apply(x, np.empty((above.mass.count, 4)))
+        expected = step.restrict.apply(above.apply(fine, np.empty(fine.shape)), np.empty(x.shape))
+        assert abs(step.grid.stiffness.apply(x, np.empty(x.shape)) - expected).max() < 1e-8
+        assert abs(step.restrict.apply(np.ones(fine.shape), x) - 1).max() < 1e-12
+        above = step.grid.stiffness
 
 
 def test_the_smoother_is_exact_without_diffusion():
     problem, u, z = path_problem(ALONE, vegfire.box(10, 6, 3))
-    problem.residual(u, np.empty(u.shape))
-    diffusion = Diffusion.of([0 * problem.mesh.space.laplacian] * 4, None, MPI.COMM_SELF)
-    operator = Operator(diffusion, problem.grid, problem.operator.blocks, 2)
+    form, space = problem.form, problem.form.level.space
+    form.residual(u, np.empty(u.shape))
+    slices = NodalJacobians(Stiffness([0 * space.laplacian] * 4, space.mass), form.jacobian.slices.values)
+    operator = AllAtOnceJacobian(slices, form.time_mesh, 2)
     smooth(operator, operator.apply(z, np.empty(z.shape)), None, solved := np.zeros(z.shape))
     assert solved == pytest.approx(z, abs=1e-8)
 
 
 def test_the_block_lu_solves_even_where_it_would_need_to_pivot():
-    mesh = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([10, 8], [5, 4], 2))._base
-    blocks, x = (
-        np.random.default_rng(0).normal(size=(mesh.shape[0], 4, 4)),
-        np.random.default_rng(1).normal(size=mesh.shape),
+    level, random = (
+        vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([10, 8], [5, 4], 2)).levels.search,
+        np.random.default_rng(0),
     )
-    factor = Factor(mesh.diffusion, blocks, 5.0, 0.6)
-    assert factor._pivoted is None
-    assert factor.solve(factor.multiply(x)) == pytest.approx(x, abs=1e-10)
-    assert Factor(mesh.diffusion, blocks, 5.0, 0.6, rough=True).solve(factor.multiply(x)) == pytest.approx(x, abs=1e-4)
-    cancelling = mesh.diffusion.rows().diagonal().reshape(-1, 4, 1) * np.eye(4) + 1e-13 * blocks
-    blocks[::2] = cancelling[::2]
-    factor = Factor(mesh.diffusion, blocks)
-    assert factor._pivoted is not None
-    assert factor.solve(factor.multiply(x)) == pytest.approx(x, abs=1e-6)
+    blocks, x = random.normal(size=(1, level.shape[0], 4, 4)), random.normal(size=(1, *level.shape))
+    jacobian = NodalJacobians(level.stiffness, blocks)
+    right, factors = 5 * x + 0.6 * jacobian.apply(x, np.empty(x.shape)), factorise(jacobian, 0, 5.0, 0.6)
+    assert isinstance(factors, BlockLU)
+    assert factors.solve(right) == pytest.approx(x, abs=1e-10)
+    assert factorise(jacobian, 0, 5.0, 0.6, rough=True).solve(right) == pytest.approx(x, abs=1e-4)
+    cancelling = level.stiffness.rows(4).diagonal().reshape(-1, 4, 1) * np.eye(4) + 1e-13 * blocks[0]
+    blocks[0, ::2] = cancelling[::2]
+    assert isinstance(factors := factorise(jacobian), SuperLU)
+    assert factors.solve(jacobian.apply(x, np.empty(x.shape))) == pytest.approx(x, abs=1e-6)

@@ -4,7 +4,7 @@ from sample_models import DerivedVegetation, FoodChain
 from scipy.optimize import minimize
 
 import vegfire
-from vegfire.discrete.pointwise import Pointwise
+from vegfire.problem.pointwise import Pointwise
 
 ODD = {"R": 17, "g": 0.0012, "eta": 0.45, "d": 0.02, "delta": 0.004, "beta": 0.8, "xi": 0.002, "r_u": 0.012}
 ODD |= {"r_w": 0.13, "rho": 0.04, "c": 0.9, "p": 1.3, "alpha": 0.35}

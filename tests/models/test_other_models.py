@@ -23,7 +23,7 @@ def test_three_states_and_two_controls_earn_their_value_under_the_tax():
     start = {"food": 1, "prey": "1 + 0.6*sin(x)", "predator": 0.3}
     path = vegfire.canonical_path(system, start, "flat")
     assert path.converged
-    assert "a" in path._outcome.details["active_bounds"]
+    assert "a" in path.outcome.details["active_bounds"]
     assert vegfire.simulate(system, start, "tax", path).value == pytest.approx(path.value, rel=2e-4)
     assert vegfire.simulate(system, start, "effort", path).value <= path.value * (1 + 1e-4)
 

@@ -2,19 +2,22 @@ import numpy as np
 import pytest
 
 from vegfire.linear.polynomial import GmresPolynomial
-from vegfire.nonlinear.newton import Problem, newton
-from vegfire.stack import MPI
+from vegfire.nonlinear.newton import NonlinearProblem, Status, newton
+from vegfire.stack import MPI, PETSc
 
 GAINS = np.geomspace(0.05, 2, 200)
 
 
-class Scaling(Problem):
+class Scaling(NonlinearProblem):
     """GAINS * u = 1, with so few Krylov vectors that GMRES has to restart."""
 
     comm, restart = MPI.COMM_SELF, 3
 
     def __init__(self, inverse):
-        self.inverse = inverse
+        self.inverse, self.krylov_iterations = inverse, 0
+
+    def count_work(self, newton_steps, krylov_iterations):
+        self.krylov_iterations += krylov_iterations or 0
 
     def residual(self, u, out):
         out[:] = GAINS * u - 1
@@ -53,7 +56,7 @@ def test_gmres_restarts_around_inner_iterations():
 def test_a_preconditioner_that_varies_is_reported_as_a_failure():
     random = np.random.default_rng(0)
     attempt = newton(Scaling(lambda r: r * random.uniform(0.2, 1.8)), np.zeros(200), 1e-8)
-    assert attempt.failure == "the linear solver did not converge"
+    assert attempt.status is Status.LINEAR_SOLVE_FAILED
 
 
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, OSError, MemoryError])
@@ -63,3 +66,19 @@ def test_an_exception_in_a_callback_comes_out_as_itself(fault):
 
     with pytest.raises(fault):
         newton(Scaling(fail), np.zeros(200), 1e-8)
+
+
+def test_one_solver_serves_every_solve_and_takes_options_with_its_prefix_before_those_without():
+    problem, options = Scaling(lambda r: r / GAINS), PETSc.Options()
+    assert all(newton(problem, np.full(200, float(k)), 1e-8) for k in range(3))
+    assert len(problem.solvers) == 1
+    outcomes, given = [], {"snes_max_it": 1, "scaling_snes_max_it": 9}
+    try:
+        for name, value in given.items():
+            options[name], problem = value, Scaling(lambda r: r / GAINS)
+            problem.prefix = "scaling_"
+            outcomes.append(newton(problem, np.zeros(200), 1e-8).status)
+    finally:
+        for name in given:
+            del options[name]
+    assert outcomes == [Status.OUT_OF_STEPS, Status.CONVERGED]

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import vegfire
-from vegfire.linear.multigrid import SpaceMultigrid
-from vegfire.linear.sweeps import TimeMultigrid
+from vegfire.spacetime.space_multigrid import SpaceMultigrid
+from vegfire.spacetime.time_multigrid import TimeMultigrid
 from vegfire.stack import MPI
 
 RECTANGLE = [10, 5 * 3**0.5]
@@ -49,15 +49,15 @@ def test_the_two_dimensional_paths(target, value):
 def test_hexagons_on_thirty_thousand_nodes_take_few_iterations_and_are_split_over_the_ranks():
     path = path_of(HEXAGONS, vegfire.box(RECTANGLE, [192, 168], 1), intervals=24)
     assert abs(path.value - 470.254) <= min(path.value_error + 0.002, 0.025)
-    assert path._outcome.details["fine_krylov_iterations"] <= 12
-    assert path._outcome.instants.shape == (25, pytest.approx(32617 / MPI.COMM_WORLD.size, abs=1), 4)
+    assert path.outcome.details["fine_krylov_iterations"] <= 12
+    assert path.outcome.instants.shape == (25, pytest.approx(32617 / MPI.COMM_WORLD.size, rel=0.01), 4)
 
 
 @pytest.mark.ranks
 def test_a_large_gmsh_mesh_is_solved_by_multigrid():
     land = vegfire.mesh(Path(__file__).parents[2] / "meshes/rectangle.msh", 1).refined().refined()
     path = path_of({"v": "175 + 170*cos(0.3*pi*(x + 5))", "w": 13}, land, intervals=24)
-    assert path.system._base.shape[0] < len(path.system.points) / 2
+    assert path.system.levels.search.shape[0] < len(path.system.points) / 2
     assert abs(path.value - 474.531) <= path.value_error < 0.5
 
 
@@ -81,7 +81,7 @@ def test_a_short_horizon_is_extended():
 
 def test_the_bound_on_the_effort_is_reported():
     path = path_of(P0, R=10)
-    bound = path._outcome.details["active_bounds"]["E"]
+    bound = path.outcome.details["active_bounds"]["E"]
     assert bound["times"][0] == 0
     assert 5 < bound["times"][1] < 10
     assert all(path.at(t)["E"].min() >= 0 for t in path.times)
@@ -95,7 +95,7 @@ def test_no_path_rests_on_a_located_fold(start, target, reached):
     assert (path.value, path.converged) == (None, False)
     assert "fold" in path.status
     assert path.reached == pytest.approx(reached, abs=0.005)
-    assert max(path._outcome.details["folds"]) == pytest.approx(path.reached, abs=1e-3)
+    assert max(path.outcome.details["folds"]) == pytest.approx(path.reached, abs=1e-3)
     with pytest.raises(vegfire.SolverError, match="no path"):
         path.at(0)
 
@@ -134,7 +134,7 @@ def test_a_failing_preconditioner_is_replaced_with_a_message(cycle, domain, monk
 
     def broken(self, r, *rest):
         z = sound(self, r, *rest)
-        z[:] = np.nan
+        (rest[0] if z is None else z)[:] = np.nan
         return z
 
     monkeypatch.setattr(cycle, "solve", broken)

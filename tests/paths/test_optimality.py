@@ -23,7 +23,7 @@ def test_the_first_costate_is_the_gradient_of_the_value(path, state, costate, si
     system, first, push = path.system, path.at(0), size * wave(path.system, 1)
     starts = [{"v": first["v"], "w": first["w"]} | {state: first[state] + sign * push} for sign in (1, -1)]
     up, down = (vegfire.canonical_path(system, start, path.target).value for start in starts)
-    assert (up - down) / 2 == pytest.approx(system._fine.space.mean(first[costate] * push), rel=2e-3)
+    assert (up - down) / 2 == pytest.approx(system.levels.study.space.mean(first[costate] * push), rel=2e-3)
 
 
 def test_rho_j_is_the_mean_hamiltonian_at_the_start(path):
@@ -32,7 +32,7 @@ def test_rho_j_is_the_mean_hamiltonian_at_the_start(path):
     harvest = v**0.3 * effort**0.7
     growth, soaking = (0.001 * w * v**0.5 - 0.03 * (1 + 0.005 * v)) * v, 20 * (0.9 + 0.001 * v) - (0.01 * v + 0.1) * w
     hamiltonian = 1.1 * harvest - effort + first["lambda"] * (growth - harvest) + first["mu"] * soaking
-    residual = 0.03 * path.value - path.system._fine.space.mean(hamiltonian)
+    residual = 0.03 * path.value - path.system.levels.study.space.mean(hamiltonian)
     assert path.hamiltonian_residual == pytest.approx(residual, abs=1e-9)
     assert abs(residual) < 1e-5 * 0.03 * path.value
 

@@ -4,13 +4,14 @@ import json
 
 import numpy as np
 
-from vegfire.discrete.domain import box
-from vegfire.discrete.nodes import lobatto
-from vegfire.files.result import checksum
+from vegfire.geometry.domain import box
+from vegfire.geometry.nodes import lobatto
+from vegfire.store.result import checksum
 
 ROLES = {"states": ["a", "b"], "costates": ["lambda", "mu"], "controls": ["q"]}
 TIMES = np.r_[0, np.geomspace(0.5, 2000, 12)]
 STATE = {"value": 10.0, "value_error": 1e-3, "profit": 0.3, "defect": 0, "flat": False, "margin": 0.1, "origin": "test"}
+ONE_STATE = ({"id": "s1"},)
 PATH = {
     **{"id": "to-s1", "start": "flat", "target": "s1", "target_value": 10.0, "status": "converged", "reached": 1.0},
     **{"value": 9.1234, "value_error": 0.002, "stable_under_tax": True, "stable_under_effort": False},
@@ -55,7 +56,7 @@ def write_summary(folder, **entries):
     return folder
 
 
-def write_result(folder, mesh=None, roles=ROLES, path=PATH, states=({"id": "s1"},), **entries):
+def write_result(folder, mesh=None, roles=ROLES, path=PATH, states=ONE_STATE, **entries):
     arrays, points = mesh or box_mesh()
     names = [*roles["states"], *roles["costates"], *roles["controls"], "profit"]
 

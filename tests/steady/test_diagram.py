@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import vegfire
-from vegfire.nonlinear.arclength import Family, Pace, follow, locate, settle
+from vegfire.nonlinear.arclength import ParametrisedProblem, StepControl, follow, solve_at
+from vegfire.nonlinear.events import locate
 from vegfire.stack import MPI
 
 RECTANGLE = [10, 5 * 3**0.5]
@@ -41,7 +42,8 @@ def test_stripes_and_hexagons_leave_the_double_point():
         if branch.parent == 1:
             v = branch.points[0].state().fields["v"]
             a, b = (
-                diagram.system._base.space.mean(v * mode) for mode in (np.cos(4 * x), np.cos(2 * x) * np.cos(3 * y))
+                diagram.system.levels.search.space.mean(v * mode)
+                for mode in (np.cos(4 * x), np.cos(2 * x) * np.cos(3 * y))
             )
             shares.add((int(np.sign(a)), round(abs(b / a), 1)))
     assert shares == {(1, 0), (-1, 0), (1, 1), (-1, 1)}
@@ -85,7 +87,7 @@ def test_bad_ranges_are_refused(arguments, message):
         vegfire.diagram(vegfire.CanonicalSystem(vegfire.Vegetation(p="1 + x/50")), *arguments)
 
 
-class Circle(Family):
+class Circle(ParametrisedProblem):
     comm, exact = MPI.COMM_SELF, True
 
     def move_to(self, parameter):
@@ -105,8 +107,8 @@ class Circle(Family):
 
 
 def test_arclength_rounds_a_circle_and_locates_its_folds():
-    circle, pace = Circle(), Pace()
-    first = settle(circle, np.array([0.9]), 0.0, 1, pace)
+    circle, pace = Circle(), StepControl()
+    first = solve_at(circle, np.array([0.9]), 0.0, 1, pace)
     first.step = 0.05
     points = list(itertools.islice(follow(circle, first, -2, 2, pace), 60))
     assert [x.u[0] ** 2 + x.parameter**2 for x in points] == pytest.approx([1] * 60)

@@ -5,7 +5,7 @@ import pytest
 
 import vegfire
 from vegfire.stack import MPI
-from vegfire.steady.problem import deflate, polish
+from vegfire.steady.problem import deflate, solve_steady
 from vegfire.steady.symmetry import Symmetries
 
 MESHES = Path(__file__).parents[2] / "meshes"
@@ -44,9 +44,9 @@ def test_a_search_is_repeatable_on_any_number_of_ranks():
 
 def test_deflation_leads_away_from_the_known_state():
     system = vegfire.CanonicalSystem(vegfire.Vegetation(R=10))
-    mesh, p1 = system._base, vegfire.steady_state(system, "mode:3")._solved.root
+    mesh, p1 = system.levels.search, vegfire.steady_state(system, "mode:3").solved.root
     guess = p1.u + 0.02 * p1.slow.slowest(1).stable_modes()[0] / mesh.norm(p1.slow.slowest(1).stable_modes()[0])
-    assert mesh.norm(polish(mesh, p1.u * 1.01).u - p1.u) < 1e-6
+    assert mesh.norm(solve_steady(mesh, p1.u * 1.01).u - p1.u) < 1e-6
     found = deflate(mesh, guess, [p1.u], 0.0)
     assert found
     assert mesh.norm(found.u - p1.u) > 0.01
@@ -89,7 +89,7 @@ def test_without_a_flat_state_the_solver_says_so():
 
 
 def test_rotated_copies_on_a_disc_are_one_state():
-    mesh = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.mesh(MESHES / "disc.msh"))._base
+    mesh = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.mesh(MESHES / "disc.msh")).levels.search
     z = mesh.space.points @ [1, 1j]
 
     def spots(*angles):

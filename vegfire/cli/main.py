@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _with_files(options: Namespace) -> int:
     if options.command == "new":
-        from vegfire.files.templates import listing, write_template
+        from vegfire.readers.templates import listing, write_template
 
         print("\n".join(map(str, write_template(options.name, Path(options.folder)))) if options.name else listing())
         return DONE
@@ -53,7 +53,7 @@ def _with_files(options: Namespace) -> int:
 
         written = write_report(options.folder, options.out, options.plot)
     else:
-        from vegfire.files.export import export
+        from vegfire.store.export import export
 
         written = export(options.folder, options.out)
     print(json.dumps({options.command: str(written)}) if options.json else written)
@@ -105,7 +105,7 @@ def _solve(options: Namespace, began: float) -> int:
 
 def _run(options: Namespace, progress: _Progress, answer: TextIO) -> int:
     from vegfire.cli.tables import describe
-    from vegfire.ranks import on_root
+    from vegfire.parallel import on_root
     from vegfire.runs.run import Run
 
     run = Run(options, progress.notes, progress.began)

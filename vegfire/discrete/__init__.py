@@ -1,1 +1,1 @@
-"""Meshes, and a model on a mesh."""
+"""A control problem on a mesh, and the hierarchy of such levels."""

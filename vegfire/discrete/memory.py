@@ -7,19 +7,28 @@ from dataclasses import dataclass, replace
 
 from vegfire import machine
 from vegfire.errors import InputError
-from vegfire.ranks import Comm, everywhere
+from vegfire.parallel import Comm, collectively
 from vegfire.stack import MPI, PETSc
 
-PYTHON = 280e6
-#: The most that reading and checking a Gmsh mesh takes for each element.
-BYTES_PER_ELEMENT = 600
 #: The eigensolver holds about this many copies of the modes that it has found.
 MODE_COPIES = 4
+#: A steady solve takes this many bytes for each node, and for each of its unknowns; and this many factorisations.
+NODE_BYTES, UNKNOWN_BYTES, STEADY_FACTORS = 1000, 250, 3
+#: A path's solve holds this many arrays of the path's size, and this many copies of its node blocks.
+PATH_VECTORS, BLOCK_COPIES = 18, 1.4
+#: The blocks of an LU for each node: in one dimension, and in two for each doubling of the nodes.
+FILL_1D, FILL_2D = 12, 6
+#: The exact Psi holds this many dense matrices.
+DENSE_MATRICES = 6
+#: Firedrake's mesh, and its matrix, take this many bytes for each node and for each entry.
+MESH_BYTES, ENTRY_BYTES = 3000, 24
+#: A run is advised to take fewer intervals if the first number would fit, and smaller land if the second would not.
+FEW_INTERVALS, USUAL_INTERVALS = 16, 24
 
 
 def factor_bytes(nodes: float, dimension: int, block: int) -> float:
     """One sparse LU with `block` unknowns a node, in nested-dissection order."""
-    return 8 * block**2 * nodes * (12 if dimension == 1 else 6 * math.log2(max(nodes, 2)))
+    return 8 * block**2 * nodes * (FILL_1D if dimension == 1 else FILL_2D * math.log2(max(nodes, 2)))
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,8 @@ class Demand:
     """The sizes that decide a run's memory.
 
     `nodes` is the study's mesh, which is split into `parts`; every rank holds the `base_nodes` of the search mesh, and
-    on them `modes` eigenvectors. `intervals` is 0 for steady states alone.
+    on them `modes` eigenvectors. `intervals` is 0 for steady states alone. Where Firedrake assembles the Jacobian, each
+    node has `couplings` blocks of it.
     """
 
     nodes: float
@@ -39,18 +49,23 @@ class Demand:
     intervals: int = 0
     modes: float = 0
     direct: bool = False
+    couplings: float = 0
 
     @property
     def per_rank(self) -> float:
         """In bytes."""
         m, factor = self.unknowns, factor_bytes(self.base_nodes, self.dimension, self.unknowns)
-        steady = self.nodes / self.parts * (1000 + 250 * m) + 3 * factor
-        vectors = 8 * m * self.nodes * self.intervals * (18 + 1.4 * m) / self.ranks
+        assembler = MESH_BYTES + ENTRY_BYTES * m**2 * self.couplings if self.couplings else 0
+        steady = self.nodes / self.parts * (NODE_BYTES + UNKNOWN_BYTES * m + assembler) + STEADY_FACTORS * factor
+        arrays = PATH_VECTORS + (BLOCK_COPIES + self.couplings) * m
+        vectors = 8 * m * self.nodes * self.intervals * arrays / self.ranks
         factors = factor * math.ceil(2 * self.intervals / self.ranks)
         if self.direct and self.intervals:
             dense = 8 * (m * self.nodes) ** 2
-            factors = 6 * dense + factor_bytes(self.nodes, self.dimension, m * self.intervals) / (4 * self.ranks)
-        return PYTHON + steady + max(vectors + factors, 8 * MODE_COPIES * self.base_nodes * self.modes)
+            factors = DENSE_MATRICES * dense + factor_bytes(self.nodes, self.dimension, m * self.intervals) / (
+                4 * self.ranks
+            )
+        return machine.PYTHON_BYTES + steady + max(vectors + factors, 8 * MODE_COPIES * self.base_nodes * self.modes)
 
 
 def fits(per_rank: float, comm: Comm) -> bool:
@@ -70,10 +85,11 @@ def require(demand: Demand, comm: Comm, smaller_land: str, coarser_mesh: str) ->
     def advice() -> str:
         if replace(demand, direct=False).per_rank <= allowed:
             return "use solver.method = iterative"
-        least = replace(demand, nodes=demand.base_nodes, direct=False, intervals=min(demand.intervals, 24))
+        least = replace(demand, nodes=demand.base_nodes, direct=False, intervals=min(demand.intervals, USUAL_INTERVALS))
         if least.per_rank > allowed:
             return smaller_land
-        fewer = ", fewer time.intervals" * (replace(demand, intervals=min(demand.intervals, 16)).per_rank <= allowed)
+        shorter = replace(demand, intervals=min(demand.intervals, FEW_INTERVALS))
+        fewer = ", fewer time.intervals" * (shorter.per_rank <= allowed)
         return f"{coarser_mesh}{fewer}, or more machines"
 
     def check() -> None:
@@ -88,17 +104,7 @@ def require(demand: Demand, comm: Comm, smaller_land: str, coarser_mesh: str) ->
                 f"{coarser_mesh}, or a PETSc with 64-bit indices"
             )
 
-    everywhere(comm, check)
-
-
-def require_readable(label: str, elements: int) -> None:
-    """Refuses a mesh file that one process cannot hold."""
-    need, allowed = PYTHON + BYTES_PER_ELEMENT * elements, min(machine.shared_memory(), machine.process_memory())
-    if need > allowed:
-        raise InputError(
-            f"{label}: its {elements:,} elements need about {need / 1e9:.1f} GB of memory to be read, but there are "
-            f"{allowed / 1e9:.1f} GB; make a coarser mesh, which vegfire refines as far as the model needs"
-        )
+    collectively(comm, check)
 
 
 def _rounded(count: float, decimals: int = 0) -> str:

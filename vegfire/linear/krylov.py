@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from vegfire.discrete.nodes import Array
-from vegfire.ranks import Comm
+from vegfire.arrays import Array
+from vegfire.parallel import Comm
 from vegfire.stack import PETSc, callback_errors
 
 #: map(x, out) on flat arrays.
 Map = Callable[[Array, Array], object]
+
+#: A preconditioned residual this small is rounding, since the unknowns are scaled to sizes near 1.
+NEGLIGIBLE_RESIDUAL = 1e-13
+#: Beyond this many iterations a stronger preconditioner is the quicker way.
+MAX_ITERATIONS = 100
+#: The Krylov vectors that GMRES keeps, memory allowing.
+RESTART = 50
 
 
 class _Shell:
@@ -26,9 +33,32 @@ class _Shell:
 
 
 def shell_matrix(multiply: Map, size: int, comm: Comm) -> Any:
+    """A square PETSc matrix with `size` rows on this rank."""
     mat = PETSc.Mat().createPython(((size, None), (size, None)), _Shell(multiply), comm)
     mat.setUp()
     return mat
+
+
+def as_vector(values: Array, comm: Comm) -> Any:
+    """A PETSc vector that shares the memory of a contiguous array."""
+    assert values.flags.c_contiguous
+    return PETSc.Vec().createWithArray(values.reshape(-1), (values.size, None), comm=comm)
+
+
+def set_from_options(
+    solver: Any, prefix: str, inherited: tuple[str, ...] = (), defaults: Mapping[str, object] | None = None
+) -> None:
+    """Gives a solver its options prefix. Failing an option with that, it obeys one without that begins with any of
+    `inherited`, and failing that the `defaults`."""
+    options, given = PETSc.Options(prefix), PETSc.Options().getAll() if inherited else {}
+    implied = {**(defaults or {}), **{name: x for name, x in given.items() if name.startswith(inherited)}}
+    added = [name for name in implied if not options.hasName(name)]
+    for name in added:
+        options[name] = implied[name]
+    solver.setOptionsPrefix(prefix)
+    solver.setFromOptions()
+    for name in added:
+        del options[name]
 
 
 def _converged(ksp: Any, iterations: int, norm: float) -> int:
@@ -50,13 +80,14 @@ def _converged(ksp: Any, iterations: int, norm: float) -> int:
     return reason.DIVERGED_MAX_IT if iterations >= limit else reason.CONVERGED_ITERATING
 
 
-def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, limit: int, restart: int = 50) -> None:
+def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, restart: int = RESTART) -> None:
     """GMRES, preconditioned on the left so that its norm follows the error and not the stiffest equations.
 
-    `precondition` must be one fixed linear map throughout a solve; see `GmresPolynomial` for inner iterations.
+    `precondition` must be one fixed linear map throughout a solve; see `GmresPolynomial` for inner iterations. If it is
+    `exact`, it is applied once and that is all.
     """
     ksp.setType("preonly" if exact else "gmres")
-    ksp.setTolerances(rtol=rtol, atol=1e-13, max_it=limit)
+    ksp.setTolerances(rtol=rtol, atol=NEGLIGIBLE_RESIDUAL, max_it=MAX_ITERATIONS)
     if not exact:
         ksp.setGMRESRestart(restart)
         ksp.setConvergenceTest(_converged)
@@ -64,18 +95,12 @@ def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, limit: int,
     ksp.getPC().setPythonContext(_Shell(precondition))
 
 
-def gmres(
-    multiply: Map, precondition: Map, b: Array, comm: Comm, rtol: float, limit: int = 100
-) -> tuple[Array, int, bool]:
-    """The solution, the number of iterations, and whether it converged."""
+def solve_with(ksp: Any, b: Array, comm: Comm) -> Array | None:
+    """The solution by a configured solver; None if it did not converge."""
     x = np.zeros(b.shape)
-    mat, ksp = shell_matrix(multiply, b.size, comm), PETSc.KSP().create(comm)
-    vectors = [PETSc.Vec().createWithArray(a.ravel(), (b.size, None), comm=comm) for a in (b, x)]
-    ksp.setOperators(mat)
-    configure(ksp, precondition, False, rtol, limit)
+    vectors = as_vector(b, comm), as_vector(x, comm)
     with callback_errors():
         ksp.solve(*vectors)
-    result = x, ksp.getIterationNumber(), ksp.getConvergedReason() > 0
-    for thing in (ksp, mat, *vectors):
-        thing.destroy()
-    return result
+    for vector in vectors:
+        vector.destroy()
+    return x if ksp.getConvergedReason() > 0 else None

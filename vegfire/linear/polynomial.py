@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from vegfire.discrete.nodes import Array
+from vegfire.arrays import Array
 from vegfire.linear.krylov import Map
-from vegfire.ranks import Comm, total
+from vegfire.parallel import Comm, total
 
 
 class GmresPolynomial:

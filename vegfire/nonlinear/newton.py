@@ -2,142 +2,237 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from vegfire.discrete.nodes import Array
-from vegfire.linear.krylov import configure, gmres, shell_matrix
-from vegfire.ranks import Comm, magnitude
+from vegfire.arrays import Array, Cache
+from vegfire.linear import krylov
+from vegfire.parallel import Comm, max_abs
 from vegfire.stack import PETSc, callback_errors
+
+#: The ratio of successive errors that is assumed until two whole steps have shown it.
+UNKNOWN_CONTRACTION = 0.5
+#: With inexact linear solves, the ratio is taken as at least this many times their tolerance.
+INEXACT_CONTRACTION = 3
+#: A strict solve gives up if its second step, or any later one, is this many times the one before.
+SECOND_STEP_GROWTH, LATER_STEP_GROWTH = 1.5, 0.9
 
 _REASON = PETSc.SNES.ConvergedReason
 
 
-class Problem:
+class NonlinearProblem(ABC):
     """A distributed system F(u) = 0. Arrays are flat, and hold this rank's part."""
 
     comm: Comm
+    #: Of PETSc's options for its solver.
+    prefix = ""
     #: Whether `precondition` inverts the Jacobian, so that no Krylov solver is needed.
     exact = False
-    #: How accurately each Newton step is solved for, and the most Krylov vectors kept.
-    rtol, restart = 1e-2, 50
-    #: Totals over all solves.
-    newton_iterations = krylov_iterations = 0
+    #: How accurately each Newton step is solved for. More saves no time, since few steps are taken.
+    rtol = 1e-2
+    restart = krylov.RESTART
 
+    @cached_property
+    def solvers(self) -> Cache:
+        """Where its PETSc solvers are kept. Problems of one size may share such a cache, and so the solvers."""
+        return Cache()
+
+    @abstractmethod
     def residual(self, u: Array, out: Array) -> None:
         """F(u). The methods below refer to the Jacobian at the last u given here."""
-        raise NotImplementedError
 
+    @abstractmethod
     def prepare(self, u: Array) -> None:
         """Brings the preconditioner up to date, as far as is worth it."""
-        raise NotImplementedError
 
     def multiply(self, z: Array, out: Array) -> None:
+        """The Jacobian times z; not needed if `exact`."""
         raise NotImplementedError
 
+    @abstractmethod
     def precondition(self, r: Array, out: Array) -> None:
-        raise NotImplementedError
+        """An inverse of the Jacobian, applied to r."""
 
-    def limit(self, u: Array, step: Array) -> bool:
+    def limit_step(self, u: Array, step: Array) -> bool:
         """May alter the step, which is subtracted from u. Says whether it is still Newton's own."""
         return True
 
-    def record(self, krylov_iterations: int) -> None:
-        """Counts one linear solve."""
-        self.krylov_iterations += krylov_iterations
+    def count_work(self, newton_steps: int, krylov_iterations: int | None) -> None:  # noqa: B027
+        """Is told of each Newton solve, and with `krylov_iterations` of each linear one."""
 
-    def recover(self) -> bool:
-        """After a failed linear solve: moves to a stronger preconditioner, if there is one."""
+    def strengthen_preconditioner(self) -> bool:
+        """After a failed linear solve. Says whether another try could do better."""
         return False
 
-    def distrust(self) -> None:
-        """After a failed solve: a preconditioner built on its way is of no use for the next."""
+    def invalidate_preconditioner(self) -> None:  # noqa: B027
+        """After a failed Newton solve, since a preconditioner built on its way is of no use for the next."""
 
-    def solve_linear(self, b: Array, rtol: float) -> Array | None:
+    def solve_linear(self, b: Array) -> Array | None:
+        """The Jacobian's inverse times b, after a Newton solve; None if that did not converge."""
         if self.exact:
             self.precondition(b, x := np.empty(b.shape))
             return x
-        x, iterations, converged = gmres(self.multiply, self.precondition, b, self.comm, rtol)
-        self.record(iterations)
-        return x if converged else None
+        return _solver_for(self, b.size).solve_linear(self, b)
 
 
-@dataclass
+class Status(Enum):
+    """How a solve ended; each value says so in words."""
+
+    CONVERGED = ""
+    DIVERGED = "Newton's method diverged"
+    OUT_OF_STEPS = "Newton's method did not converge in {steps} steps"
+    LINEAR_SOLVE_FAILED = "the linear solver did not converge"
+    #: It converged, but to something that the caller cannot use.
+    REJECTED = "{cause}"
+
+
+@dataclass(frozen=True)
 class Attempt:
-    """`failure` is empty if `u` solves the problem. All ranks agree on it."""
+    """True if `u` solves the problem. All ranks agree on that."""
 
     u: Array
     steps: int
-    failure: str
+    status: Status
+    cause: str = ""
 
     def __bool__(self) -> bool:
-        return not self.failure
+        return self.status is Status.CONVERGED
+
+    @property
+    def failure(self) -> str:
+        return self.status.value.format(steps=self.steps, cause=self.cause)
 
 
 def newton(
-    problem: Problem, guess: Array, tolerance: float, max_steps: int = 30, strict: bool = False, in_place: bool = False
+    problem: NonlinearProblem,
+    guess: Array,
+    tolerance: float,
+    max_steps: int = 30,
+    strict: bool = False,
+    in_place: bool = False,
 ) -> Attempt:
     """Iterates until the largest error left, as estimated from the last steps, is under `tolerance`.
 
     `strict` gives up as soon as the steps stop shrinking, for callers who can retry from a better guess.
     """
-    u = guess if in_place else np.array(guess, order="C")
-    steps = 0
+    u, steps = guess if in_place else np.array(guess, order="C"), 0
     while True:
-        reason, taken = _run(problem, u.reshape(-1), tolerance, max_steps, strict)
+        status, taken = _solver_for(problem, u.size).solve(problem, u, _Stopping(tolerance, max_steps, strict))
         steps += taken
-        if reason != _REASON.DIVERGED_LINEAR_SOLVE or not problem.recover():
+        if status is not Status.LINEAR_SOLVE_FAILED or not problem.strengthen_preconditioner():
             break
-    problem.newton_iterations += steps
-    if reason < 0:
-        problem.distrust()
-    failures = {
-        _REASON.DIVERGED_LINEAR_SOLVE: "the linear solver did not converge",
-        _REASON.DIVERGED_MAX_IT: f"Newton's method did not converge in {taken} steps",
-    }
-    return Attempt(u, steps, "" if reason > 0 else failures.get(reason, "Newton's method diverged"))
+    problem.count_work(steps, None)
+    if status is not Status.CONVERGED:
+        problem.invalidate_preconditioner()
+    return Attempt(u, steps, status)
 
 
-def _run(problem: Problem, u: Array, tolerance: float, max_steps: int, strict: bool) -> tuple[int, int]:
-    comm, whole = problem.comm, [False]
-    sizes: list[float] = []
+def destroy_solvers(problem: NonlinearProblem) -> None:
+    """Frees the problem's solvers and their Krylov vectors now. Collective."""
+    while problem.solvers:
+        problem.solvers.popitem()[1].destroy()
 
-    def adjust(x: Any, y: Any) -> bool:
-        problem.record(0 if problem.exact else snes.getKSP().getIterationNumber())
-        step = y.array
-        sizes.append(magnitude(comm, step))
-        whole.append(bool(np.isfinite(sizes[-1])) and problem.limit(x.array_r, step))
+
+class _Stopping:
+    """The convergence test of one solve, from the largest entry of each step."""
+
+    def __init__(self, tolerance: float, max_steps: int, strict: bool) -> None:
+        self.tolerance, self.max_steps, self.strict = tolerance, max_steps, strict
+        self.sizes: list[float] = []
+        #: Whether each step was taken as Newton's method gave it.
+        self.whole: list[bool] = []
+
+    def reason(self, residual_norm: float, least_contraction: float, max_steps: int) -> int:
+        sizes, taken = self.sizes, len(self.sizes)
+        if not np.isfinite([residual_norm, *sizes[-1:]]).all():
+            return _REASON.DIVERGED_DTOL
+        if taken and self.whole[-1] and self._error_left(least_contraction) <= self.tolerance:
+            return _REASON.CONVERGED_SNORM_RELATIVE
+        allowed_growth = SECOND_STEP_GROWTH if taken == 2 else LATER_STEP_GROWTH
+        if self.strict and taken > 1 and sizes[-1] > allowed_growth * sizes[-2]:
+            return _REASON.DIVERGED_DTOL
+        return _REASON.DIVERGED_MAX_IT if taken >= max_steps else _REASON.CONVERGED_ITERATING
+
+    def _error_left(self, least_contraction: float) -> float:
+        """The sum of the remaining steps if they shrink geometrically, but no more than the last one."""
+        known = len(self.sizes) > 1 and self.whole[-2]
+        ratio = max(self.sizes[-1] / self.sizes[-2] if known else UNKNOWN_CONTRACTION, least_contraction)
+        return self.sizes[-1] * (ratio / (1 - ratio) if ratio < 0.5 else 1)
+
+
+def _solver_for(problem: NonlinearProblem, size: int) -> _NewtonSolver:
+    key = problem.prefix, size, problem.exact, problem.restart, problem.rtol
+    solver = problem.solvers.built(key, lambda: _NewtonSolver(problem, size))
+    if solver.broken:
+        solver = problem.solvers[key] = _NewtonSolver(problem, size)
+    return solver
+
+
+class _NewtonSolver:
+    """One SNES, with its KSP, for any number of solves of problems like the first."""
+
+    _problem: NonlinearProblem
+    _stopping: _Stopping
+
+    def __init__(self, like: NonlinearProblem, size: int) -> None:
+        #: An exception in a callback leaves PETSc's objects in no known state.
+        self.broken = False
+        self._mat = krylov.shell_matrix(lambda z, out: self._problem.multiply(z, out), size, like.comm)
+        self._snes = snes = PETSc.SNES().create(like.comm)
+        self._f = self._mat.createVecLeft()
+        snes.setFunction(lambda _, x, f: self._problem.residual(x.array_r, f.array_w), self._f)
+        snes.setJacobian(lambda _, x, *matrices: self._problem.prepare(x.array_r), self._mat)
+        snes.getLineSearch().setType("none")
+        snes.setLineSearchPreCheck(self._before_step)
+        snes.setConvergenceTest(self._test)
+        ksp = snes.getKSP()
+        krylov.configure(ksp, lambda r, out: self._problem.precondition(r, out), like.exact, like.rtol, like.restart)
+        krylov.set_from_options(snes, like.prefix, inherited=("snes_", "ksp_"))
+        self._max_steps_is_given = any(PETSc.Options(x).hasName("snes_max_it") for x in (like.prefix, None))
+
+    def solve(self, problem: NonlinearProblem, u: Array, stopping: _Stopping) -> tuple[Status, int]:
+        self._problem, self._stopping, self.broken = problem, stopping, True
+        snes, x = self._snes, krylov.as_vector(u, problem.comm)
+        if not self._max_steps_is_given:
+            snes.setTolerances(max_it=stopping.max_steps)
+        with np.errstate(all="ignore"), callback_errors():
+            snes.solve(None, x)
+        x.destroy()
+        del self._problem
+        reason, self.broken = snes.getConvergedReason(), False
+        if reason == _REASON.DIVERGED_LINEAR_SOLVE:
+            problem.count_work(0, snes.getKSP().getIterationNumber())
+        failures = {
+            _REASON.DIVERGED_LINEAR_SOLVE: Status.LINEAR_SOLVE_FAILED,
+            _REASON.DIVERGED_MAX_IT: Status.OUT_OF_STEPS,
+        }
+        return Status.CONVERGED if reason > 0 else failures.get(reason, Status.DIVERGED), snes.getIterationNumber()
+
+    def solve_linear(self, problem: NonlinearProblem, b: Array) -> Array | None:
+        self._problem, self.broken, ksp = problem, True, self._snes.getKSP()
+        ksp.setOperators(self._mat)
+        x = krylov.solve_with(ksp, b, problem.comm)
+        del self._problem
+        self.broken = False
+        problem.count_work(0, ksp.getIterationNumber())
+        return x
+
+    def destroy(self) -> None:
+        for thing in () if self.broken else (self._snes, self._mat, self._f):
+            thing.destroy()
+
+    def _before_step(self, x: Any, step: Any) -> bool:
+        problem, stopping = self._problem, self._stopping
+        problem.count_work(0, 0 if problem.exact else self._snes.getKSP().getIterationNumber())
+        stopping.sizes.append(max_abs(problem.comm, step.array))
+        stopping.whole.append(bool(np.isfinite(stopping.sizes[-1])) and problem.limit_step(x.array_r, step.array))
         return True
 
-    def test(_: Any, taken: int, norms: tuple[float, float, float]) -> int:
-        if not np.isfinite(norms[2]) or (taken and not np.isfinite(sizes[-1])):
-            return _REASON.DIVERGED_DTOL
-        if taken:
-            ratio = sizes[-1] / sizes[-2] if taken > 1 and whole[-2] else 0.5
-            ratio = ratio if problem.exact else max(ratio, 3 * problem.rtol)
-            if whole[-1] and sizes[-1] * min(1, ratio / max(1 - ratio, 1e-3)) <= tolerance:
-                return _REASON.CONVERGED_SNORM_RELATIVE
-            if strict and taken > 1 and sizes[-1] > (1.5 if taken == 2 else 0.9) * sizes[-2]:
-                return _REASON.DIVERGED_DTOL
-        return _REASON.DIVERGED_MAX_IT if taken >= snes.getTolerances()[3] else _REASON.CONVERGED_ITERATING
-
-    x = PETSc.Vec().createWithArray(u, (u.size, None), comm=comm)
-    f, mat, snes = x.duplicate(), shell_matrix(problem.multiply, u.size, comm), PETSc.SNES().create(comm)
-    snes.setFunction(lambda _, x, f: problem.residual(x.array_r, f.array_w), f)
-    snes.setJacobian(lambda _, x, *matrices: problem.prepare(x.array_r), mat)
-    snes.setTolerances(max_it=max_steps)
-    snes.getLineSearch().setType("none")
-    snes.setLineSearchPreCheck(adjust)
-    snes.setConvergenceTest(test)
-    configure(snes.getKSP(), problem.precondition, problem.exact, problem.rtol, 100, problem.restart)
-    snes.setFromOptions()
-    with np.errstate(all="ignore"), callback_errors():
-        snes.solve(None, x)
-    result = snes.getConvergedReason(), snes.getIterationNumber()
-    if result[0] == _REASON.DIVERGED_LINEAR_SOLVE:
-        problem.record(snes.getKSP().getIterationNumber())
-    for thing in (snes, mat, f, x):
-        thing.destroy()
-    return result
+    def _test(self, snes: Any, _: int, norms: tuple[float, float, float]) -> int:
+        least_contraction = 0 if self._problem.exact else INEXACT_CONTRACTION * self._problem.rtol
+        return self._stopping.reason(norms[2], least_contraction, snes.getTolerances()[3])

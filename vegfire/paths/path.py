@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.discrete.landscape import Landscape, Sampled, as_functions
-from vegfire.discrete.nodes import Array
-from vegfire.discrete.system import CanonicalSystem
+from vegfire.arrays import Array
+from vegfire.checkpoints import storable
+from vegfire.discrete.fields import Field, Sampled
 from vegfire.errors import InputError, SolverError
-from vegfire.files.journal import storable
-from vegfire.linear.grid import hats
-from vegfire.ranks import total
+from vegfire.parallel import total
+from vegfire.paths.problem import Work
+from vegfire.paths.status import PathStatus
+from vegfire.spaces.functions import as_functions
+from vegfire.spacetime.time_mesh import time_interpolation
 from vegfire.steady.state import SteadyState
-
-CONVERGED = "converged"
 
 
 @storable
@@ -26,10 +26,9 @@ class Outcome:
     """What became of an attempt at a path. The unknowns at `times[first + k]` are `instants[k]`, on this rank's nodes;
     `shared` says that the time slabs hold different times, and not all of them each."""
 
-    status: str
+    status: PathStatus
     reached: float
-    newton_iterations: int = 0
-    krylov_iterations: int = 0
+    work: Work
     value: float | None = None
     value_error: float | None = None
     details: dict[str, Any] = field(default_factory=dict)
@@ -37,29 +36,34 @@ class Outcome:
     instants: Array = field(default_factory=lambda: np.zeros(0))
     first: int = 0
     shared: bool = False
+    cause: str = ""
+
+    @property
+    def in_words(self) -> str:
+        return self.status.value.format(cause=self.cause)
 
 
 class CanonicalPath:
     """`status` is "converged" or the reason why not. `reached` is how far, from the target (0) to the start (1), the
     continuation in the start came. `value` is J; it and `value_error` are None unless the path converged."""
 
-    def __init__(self, system: CanonicalSystem, start: Landscape, target: SteadyState, outcome: Outcome) -> None:
-        self.system, self.start, self.target, self._outcome = system, start, target, outcome
-        self.status, self.reached, self.times = outcome.status, outcome.reached, outcome.times
+    def __init__(self, start: Field, target: SteadyState, outcome: Outcome) -> None:
+        self.system, self.start, self.target, self.outcome = target.system, start, target, outcome
+        self.status, self.reached, self.times = outcome.in_words, outcome.reached, outcome.times
         self.value, self.value_error = outcome.value, outcome.value_error
-        self.newton_iterations, self.krylov_iterations = outcome.newton_iterations, outcome.krylov_iterations
+        self.newton_iterations, self.krylov_iterations = outcome.work.newton, outcome.work.krylov
         #: rho J less the mean Hamiltonian at t = 0, which is zero on the true path.
         self.hamiltonian_residual: float | None = outcome.details.get("hamiltonian_residual")
         if isinstance(start, Sampled) and self.value_error is not None and not outcome.details.get("stays"):
-            mesh = system._fine
-            costates = self._unknowns(0)[:, mesh.states :] * mesh.scale[mesh.states :]
-            unseen = system._unseen.of_start(start.at, mesh.space.sample(costates, system._base.space.points))
-            self.value_error += unseen
-            outcome.details["space_error"] += unseen
+            levels = self.system.levels
+            costates = (self._unknowns(0) * levels.study.scale)[:, levels.study.states :]
+            error = levels.oscillation.of_start(start.at, levels.study.space.to(levels.search.space) @ costates)
+            self.value_error += error
+            outcome.details["space_error"] += error
 
     @property
     def converged(self) -> bool:
-        return self.status == CONVERGED
+        return self.outcome.status is PathStatus.CONVERGED
 
     def __repr__(self) -> str:
         result = f"value {self.value:.6g}" if self.converged else self.status
@@ -67,8 +71,8 @@ class CanonicalPath:
 
     def at(self, t: float) -> dict[str, Array]:
         """States, costates, controls and profit at time t, at `system.points`. Collective."""
-        mesh = self.system._fine
-        return dict(zip(mesh.physical_names, mesh.space.gather(mesh.physical(self._unknowns(t))).T, strict=True))
+        level = self.system.levels.study
+        return level.named_fields(level.physical(self._unknowns(t)))
 
     def tax(self, t: float) -> Array:
         """The tax on the harvest of the first state that makes private harvesters follow this path: its costate."""
@@ -76,25 +80,23 @@ class CanonicalPath:
 
     def functions(self, t: float) -> dict[str, Any]:
         """The same as `at`, as Firedrake functions. Collective."""
-        space, fields = self.system._fine.space, self.at(t)
-        return as_functions(
-            space.domain, space.nodes, list(fields), np.stack(list(fields.values()), -1), self.system.comm
-        )
+        space = self.system.levels.study.space
+        return as_functions(space.domain, space.nodes, self.at(t), self.system.comm)
+
+    def own_instants(self) -> Iterator[tuple[int, Array]]:
+        """Each time's index and scaled unknowns, on exactly one of the time slabs."""
+        outcome, slabs = self.outcome, self.system.levels.layout.time
+        every = list(enumerate(outcome.instants, outcome.first))
+        return iter(every if outcome.shared else every[slabs.rank :: slabs.size])
 
     def _unknowns(self, t: float) -> Array:
-        outcome = self._outcome
+        outcome, levels = self.outcome, self.system.levels
         if not self.converged:
             raise SolverError(f"there is no path to {self.target.id}: {self.status}")
         if not t >= 0:
             raise InputError(f"a path has no values at t = {t}")
-        weights = hats(self.times, np.array([t]))[0, outcome.first : outcome.first + len(outcome.instants)]
-        mine = np.zeros(self.system._fine.shape)
+        weights = time_interpolation(self.times, np.array([t]))[0, outcome.first :][: len(outcome.instants)]
+        mine = np.zeros(levels.study.shape)
         for k in np.flatnonzero(weights):
             mine += weights[k] * outcome.instants[k]
-        return total(self.system._layout.time, mine) if outcome.shared else mine
-
-    def _own_instants(self) -> Iterator[tuple[int, Array]]:
-        """Each time's index and unknowns, on exactly one of the time slabs."""
-        outcome, slabs = self._outcome, self.system._layout.time
-        every = list(enumerate(outcome.instants, outcome.first))
-        return iter(every if outcome.shared else every[slabs.rank :: slabs.size])
+        return total(levels.layout.time, mine) if outcome.shared else mine

@@ -1,158 +1,124 @@
-"""The all-at-once space-time system of a canonical path."""
+"""A path's all-at-once form as a problem for Newton's method and for continuation in the start."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.nodes import Array
-from vegfire.linear.operator import Operator
-from vegfire.nonlinear.arclength import Family
-from vegfire.paths.preconditioners import Preconditioner
-from vegfire.paths.schedule import Schedule
-from vegfire.ranks import Layout, largest, magnitude, total, warn
-from vegfire.spectrum.psi import Psi
-from vegfire.stack import PETSc
+from vegfire.arrays import Array
+from vegfire.checkpoints import storable
+from vegfire.nonlinear.arclength import ParametrisedProblem
+from vegfire.nonlinear.newton import Attempt, destroy_solvers, newton
+from vegfire.parallel import largest, max_abs, warn
+from vegfire.spacetime.form import AllAtOnceForm
+from vegfire.spacetime.preconditioners import Preconditioner
 
-_RESIDUAL = PETSc.Log.Event("PathResidual")
-#: The longest Newton step, relative to half an unknown's scale plus its size at that place.
-LONGEST_STEP = 1.0
+#: No Newton step changes an unknown by more than its present size plus this share of its scale.
+STEP_ALLOWANCE = 0.5
+#: The most Newton steps of a solve at a fixed start. Its guess is good, so this is rarely approached.
+MAX_NEWTON_STEPS = 40
+#: In the arclength an interval weighs this much, plus the root of its discount factor. Late ones count little, since
+#: what drifts there has no bearing on the start.
+LATE_WEIGHT = 0.1
 
 
+@storable
 @dataclass
-class Route:
-    """Where a path on one mesh begins and ends. It starts from the states (1 - share) `origin` + share `start`."""
+class Work:
+    """Iterations so far."""
 
-    mesh: Discretisation
-    layout: Layout
+    newton: int = 0
+    krylov: int = 0
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The scaled starting states on the line from `origin`, at the share 0, to `end`, at 1."""
+
     origin: Array
-    start: Array
-    target: Array
-    psi: Psi
+    end: Array
+
+    def at(self, share: float) -> Array:
+        return self.origin + share * (self.end - self.origin)
 
 
-class PathProblem(Family):
-    """The parameter is the start's share."""
+class PathProblem(ParametrisedProblem):
+    """The parameter is the start's `share` of the segment, which is 1 at first. Iterations are added to `work`."""
 
-    _failing = False
+    prefix = "path_"
 
-    def __init__(self, route: Route, schedule: Schedule, intervals: int, preconditioner: Preconditioner) -> None:
-        self.route, self.schedule, self.preconditioner = route, schedule, preconditioner
-        self.mesh, self.layout, self.psi, self.comm = route.mesh, route.layout, route.psi, route.layout.world
-        self.grid, self.share = schedule.grid(intervals, route.layout.time), 1.0
-        self.shape = (self.grid.count, *self.mesh.shape)
-        blocks = np.empty((*self.shape, self.shape[2]))
-        self.operator = Operator(self.mesh.diffusion, self.grid, blocks, self.mesh.states, self.psi)
+    def __init__(self, form: AllAtOnceForm, segment: Segment, preconditioner: Preconditioner, work: Work) -> None:
+        self.form, self.segment, self.preconditioner, self.work = form, segment, preconditioner, work
+        self.comm, self._fresh_preconditioner_failed = form.layout.world, False
+        self.move_to(1.0)
+
+    def solve(self, guess: Callable[[], Array], tolerance: float) -> Attempt:
+        """Newton's method with every fallback of the linear solver. A guess is as large as a path, so none is kept."""
+        while not (attempt := newton(self, guess(), tolerance, MAX_NEWTON_STEPS, in_place=True)) and self.fall_back():
+            pass
+        return attempt
+
+    def fall_back(self) -> bool:
+        """If the linear solver failed even with a fresh preconditioner, moves to a slower but surer one that fits."""
+        stronger = self.preconditioner.fallback(self.form) if self._fresh_preconditioner_failed else None
+        self._fresh_preconditioner_failed = False
+        if stronger is not None:
+            warn(f"{self.preconditioner.name} did not converge; falling back to {stronger.name}, which is slower")
+            self.replace_preconditioner(stronger)
+        return stronger is not None
+
+    def replace_preconditioner(self, other: Preconditioner) -> None:
+        self.preconditioner.close()
+        self.preconditioner = other
+
+    def close(self) -> None:
+        """Frees the solvers' memory. Collective."""
+        self.preconditioner.close()
+        destroy_solvers(self)
 
     @property
     def restart(self) -> int:  # type: ignore[override]
         return self.preconditioner.restart
 
-    @property
-    def start(self) -> Array:
-        return self.route.origin + self.share * (self.route.start - self.route.origin)
-
     def move_to(self, parameter: float) -> None:
-        self.share = parameter
+        self.share, self.form.start = parameter, self.segment.at(parameter)
 
     def metric(self, u: Array, parameter: float) -> tuple[Array, float]:
-        """Late intervals count little: what drifts there has no bearing on the start."""
-        shares = 0.1 + np.exp(-self.mesh.rho * self.grid.times[:-1] / 2)
-        return np.multiply.outer(shares[self.grid.own] / shares.sum(), self.mesh.space.weights[:, None]), 1.0
-
-    def _ends(self) -> tuple[Array, Array]:
-        """The slices before and after the path; the operator adds Psi of the last states to the second."""
-        earlier, later, s = np.zeros(self.shape[1:]), self.route.target.copy(), self.mesh.states
-        earlier[:, :s] = self.start
-        if self.grid.count and self.grid.later is None:
-            later[:, s:] -= self.psi(self.route.target)
-        return earlier, later
+        level, time_mesh = self.form.level, self.form.time_mesh
+        shares = LATE_WEIGHT + np.exp(-level.rho * time_mesh.times[:-1] / 2)
+        return np.multiply.outer(shares[time_mesh.own] / shares.sum(), level.space.weights[:, None]), 1.0
 
     def residual(self, u: Array, out: Array) -> None:
-        rates = np.empty(self.shape[1:])
-
-        def react(k: int, stage: Array) -> Array:
-            return self.mesh.reaction.linearise(stage, rates, self.operator.blocks[k])[0]
-
-        with _RESIDUAL:
-            self.operator.evaluate(u.reshape(self.shape), out.reshape(self.shape), *self._ends(), react)
+        self.form.residual(u.reshape(self.form.shape), out.reshape(self.form.shape))
 
     def prepare(self, u: Array) -> None:
-        self.preconditioner.update(self)
+        self.preconditioner.update(self.form)
 
     def multiply(self, z: Array, out: Array) -> None:
-        self.operator.apply(z.reshape(self.shape), out.reshape(self.shape))
+        self.form.jacobian.apply(z.reshape(self.form.shape), out.reshape(self.form.shape))
 
     def precondition(self, r: Array, out: Array) -> None:
-        self.preconditioner.apply(r.reshape(self.shape), out.reshape(self.shape))
+        self.preconditioner.apply(r.reshape(self.form.shape), out.reshape(self.form.shape))
 
-    def limit(self, u: Array, step: Array) -> bool:
-        if magnitude(self.comm, step) < LONGEST_STEP / 2:
+    def limit_step(self, u: Array, step: Array) -> bool:
+        if max_abs(self.comm, step) < STEP_ALLOWANCE:
             return True
-        slices = zip(step.reshape(self.shape), u.reshape(self.shape), strict=True)
-        reach = largest(self.comm, np.array([np.max(abs(x) / (0.5 + abs(y))) for x, y in slices])) / LONGEST_STEP
-        step /= max(reach, 1)
-        return reach <= 1
+        slices = zip(step.reshape(self.form.shape), u.reshape(self.form.shape), strict=True)
+        excess = largest(self.comm, np.array([np.max(abs(x) / (STEP_ALLOWANCE + abs(y))) for x, y in slices]))
+        step /= max(excess, 1)
+        return excess <= 1
 
-    def record(self, krylov_iterations: int) -> None:
-        super().record(krylov_iterations)
-        self.preconditioner.record(krylov_iterations)
+    def count_work(self, newton_steps: int, krylov_iterations: int | None) -> None:
+        self.work.newton += newton_steps
+        if krylov_iterations is not None:
+            self.work.krylov += krylov_iterations
+            self.preconditioner.record(krylov_iterations)
 
-    def recover(self) -> bool:
-        self._failing = not self.preconditioner.refresh()
-        return not self._failing
+    def strengthen_preconditioner(self) -> bool:
+        self._fresh_preconditioner_failed = not self.preconditioner.invalidate()
+        return not self._fresh_preconditioner_failed
 
-    def distrust(self) -> None:
-        self.preconditioner.refresh()
-
-    def fall_back_if_failing(self) -> bool:
-        """If the linear solver failed even when fresh, moves to a slower but surer one that fits."""
-        stronger = self.preconditioner.fallback(self) if self._failing else None
-        self._failing = False
-        if stronger is not None:
-            warn(f"{self.preconditioner.name} did not converge; falling back to {stronger.name}, which is slower")
-            self.preconditioner.close()
-            self.preconditioner = stronger
-        return stronger is not None
-
-    def stages(self, u: Array) -> Array:
-        return self.operator.stages(u, *self._ends())
-
-    def value(self, u: Array) -> tuple[float, float]:
-        """J, with the target's profit beyond the horizon; and the same of the profit's size, which errors are relative
-        to."""
-        rest, rho = self.mesh.profit(self.route.target), self.mesh.rho
-        profits = np.array([self.mesh.profit(stage) for stage in self.stages(u)])
-        weights, tail = self.schedule.weights(self.grid)[self.grid.own], np.exp(-rho * self.schedule.horizon) / rho
-        value, size = total(self.layout.time, np.array([weights @ profits, weights @ abs(profits)]))
-        return float(value + tail * rest), float(size + tail * abs(rest))
-
-    def miss(self, u: Array) -> float:
-        """How far from the target the last quarter of the horizon is."""
-        late = self.grid.times[1:][self.grid.own] > 0.75 * self.schedule.horizon
-        distances = [self.mesh.norm(x - self.route.target) for x in itertools.compress(self.stages(u), late)]
-        return largest(self.layout.time, np.array(distances))
-
-    def leaps_late(self, u: Array) -> bool:
-        """Whether the path comes to rest on the way, and then crosses to the target within a long, late interval.
-
-        A true path cannot choose when to leave a steady state. Only the grid holds such a one in place.
-        """
-        grid, s = self.grid, self.mesh.states
-        states = np.r_[self.start[None], grid.gather(u)[..., :s]]
-        moves = np.array([self.mesh.norm(x) for x in np.diff(states, axis=0)])
-        speeds, k = moves * grid.rates, int(np.argmax(moves * (self.mesh.rho * grid.times[1:] > 2)))
-        late, large = self.mesh.rho * grid.times[k + 1] > 2, moves[k] > max(0.15 * moves.sum(), 0.05)
-        return bool(late and large and speeds[:k].min(initial=np.inf) < 0.2 * speeds[k])
-
-    def instants(self, u: Array) -> Iterator[tuple[int, Array]]:
-        """The unknowns at the grid's times: the start of each of this slab's intervals, and the end of the last."""
-        s, (earlier, later) = self.mesh.states, self._ends()
-        self.operator.complete(u, earlier, later)
-        slices = [earlier, *u, later]
-        for k in range(self.grid.count + (self.grid.count > 0 and self.grid.later is None)):
-            yield self.grid.first + k, np.c_[slices[k][:, :s], slices[k + 1][:, s:]]
+    def invalidate_preconditioner(self) -> None:
+        self.preconditioner.invalidate()

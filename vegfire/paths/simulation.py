@@ -9,23 +9,33 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.landscape import Landscape
-from vegfire.discrete.nodes import Array
-from vegfire.discrete.system import CanonicalSystem
+from vegfire.arrays import Array
+from vegfire.discrete.fields import Field
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
-from vegfire.files.result import StoredPath, between_times
-from vegfire.linear.grid import hats
-from vegfire.linear.krylov import configure, shell_matrix
-from vegfire.linear.steady import SteadySolver
+from vegfire.linear import krylov
+from vegfire.parallel import collectively, say, stage
 from vegfire.paths.path import CanonicalPath
-from vegfire.paths.schedule import Schedule
-from vegfire.ranks import everywhere, say, stage
+from vegfire.spacetime.grading import Grading
+from vegfire.spacetime.implicit_step import ImplicitStep
+from vegfire.spacetime.time_mesh import time_interpolation
 from vegfire.stack import PETSc, callback_errors
-from vegfire.steady.sources import Source, landscape, require_same_land
+from vegfire.steady.sources import Source, as_field, require_same_land
+from vegfire.store.result import StoredPath, between_times
+from vegfire.system import CanonicalSystem
 
 POLICIES = ("private", "open-access", "tax", "effort")
-SNAPSHOTS = 49
+#: The times that are kept, and after how many of them progress is reported.
+SNAPSHOTS, SNAPSHOTS_PER_REPORT = 49, 8
+#: Errors add up over the steps, so each gets this share of the tolerance, and each Newton solve this share of that.
+STEP_SHARE = 1 / 30
+#: The relative tolerances of a step's Newton solve and of its linear solves.
+NEWTON_RTOL, LINEAR_RTOL = 1e-7, 1e-4
+#: The run ends once the discount factor is under this share of the tolerance.
+TAIL_SHARE = 0.1
+#: The first step, in onsets, is short because a start may be rough. The longest, in 1 / rho, resolves the discounting.
+FIRST_STEP, LONGEST_STEP = 1e-4, 0.2
+MAX_STEPS, MAX_REJECTIONS = 20_000, 50
 #: The imposed tax or effort at a time, on this rank's nodes.
 Plan = Callable[[float], Array]
 
@@ -35,18 +45,19 @@ class Simulation:
     """`value` is the discounted profit before any tax, which only moves money between harvesters and the state."""
 
     system: CanonicalSystem
-    start: Landscape
+    start: Field
     policy: str
     value: float
     steps: int
     times: Array
-    _values: list[Array] = field(repr=False)
-    _mesh: Discretisation = field(repr=False)
+    #: `level.physical` at each of the times.
+    snapshots: list[Array] = field(repr=False)
+    level: SemiDiscreteSystem = field(repr=False)
 
     def at(self, t: float) -> dict[str, Array]:
         """States, controls and profit at `system.points`, linear between `times`. Collective."""
-        values = np.tensordot(hats(self.times, np.array([t]))[0], self._values, 1)
-        return dict(zip(self._mesh.physical_names, self._mesh.space.gather(values).T, strict=True))
+        values = np.tensordot(time_interpolation(self.times, np.array([t]))[0], self.snapshots, 1)
+        return self.level.named_fields(values)
 
 
 def simulate(
@@ -55,108 +66,106 @@ def simulate(
     """`policy` is "private", "open-access", or "tax" or "effort" to impose that of `path`."""
     if policy not in POLICIES or (path is None) != (policy in POLICIES[:2]):
         raise InputError(f"the policy must be private or open-access, or tax or effort with a path; not '{policy}'")
-    origin = landscape(system, start)
-    mesh, base = system._fine.under(policy), system._base.under(policy)
-    plan = None if path is None else _plan(system, policy, path)
-    u = np.array(origin._on(system._fine)[:, : mesh.states], order="C")
+    origin, study = as_field(system, start), system.levels.study
+    run = _Integration(system, policy, None if path is None else _plan(system, policy, path))
     with stage("Simulation"):
-        run = _Run(system, mesh, base, plan)
-        run.integrate(u)
-    return Simulation(system, origin, policy, run.value, run.steps, run.times, run.snapshots, mesh)
+        run.integrate(np.array(origin.on(study)[:, : study.states], order="C"))
+    return Simulation(system, origin, policy, run.value, run.steps, run.times, run.snapshots, run.level)
 
 
 def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath) -> Plan:
-    mesh, model = system._fine, system.model
-    names = model.costate_names() if policy == "tax" else tuple(model.controls)
+    names = system.model.costate_names() if policy == "tax" else tuple(system.model.controls)
     if isinstance(path, StoredPath):
-        label, nodes, known = f"{path.result.folder.name}:{path.id}", path.result._nodes, path.names
+        label, nodes, known = f"{path.result.folder.name}:{path.id}", path.result.nodes, path.names
     else:
-        label, nodes, known = f"the path to {path.target.id}", path.system._fine.space.nodes, tuple(path.at(0))
+        label, nodes, known = f"the path to {path.target.id}", path.system.levels.study.space.nodes, tuple(path.at(0))
     if missing := [name for name in names if name not in known]:
         raise InputError(f"{label} has no field {missing[0]}, so it gives no {policy} for this model")
     require_same_land(system, nodes, label)
-    everywhere(system.comm, lambda: path.at(0) if isinstance(path, StoredPath) else None)
-    spread, times = nodes.interpolation(mesh.space.points), path.times
+    collectively(system.comm, lambda: path.at(0) if isinstance(path, StoredPath) else None)
+    to_study, times = nodes.interpolation(system.levels.study.space.points), path.times
 
     @lru_cache(4)
     def instant(k: int) -> Array:
         fields = path.at(times[k])
-        return spread @ np.stack([fields[name] for name in names], -1)
+        return to_study @ np.stack([fields[name] for name in names], -1)
 
     return partial(between_times, times, instant)
 
 
-class _Run:
+class _Integration:
     """Adaptive third-order BDF steps, until discounting has made the rest negligible."""
 
-    def __init__(self, system: CanonicalSystem, mesh: Discretisation, base: Discretisation, plan: Plan | None) -> None:
-        self.mesh, self.plan, self.solver = mesh, plan, SteadySolver(mesh, base)
-        self.accuracy, self.onset = system.tolerance / 30, Schedule.onset_for(system._scales.rate, mesh.rho)
-        self.horizon = max(system.horizon or 0, np.log(10 / system.tolerance) / mesh.rho)
-        self.times = self.onset * np.expm1(np.linspace(0, np.log1p(self.horizon / self.onset), SNAPSHOTS))
-        self.rates, self.blocks = np.empty(mesh.shape), np.empty((*mesh.shape, mesh.shape[1]))
+    def __init__(self, system: CanonicalSystem, policy: str, plan: Plan | None) -> None:
+        self.level, settings = system.levels.study.under(policy), system.settings
+        self._plan, self._inverse = plan, ImplicitStep(self.level, system.levels.search.under(policy))
+        self._accuracy, rho = STEP_SHARE * settings.tolerance, self.level.rho
+        self._onset = Grading.onset_for(system.problem.scales.rate, rho)
+        self._horizon = max(settings.horizon or 0, -np.log(TAIL_SHARE * settings.tolerance) / rho)
+        self._jacobian = self._at(0).jacobians()
+        self.times = self._onset * np.expm1(np.linspace(0, np.log1p(self._horizon / self._onset), SNAPSHOTS))
         self.snapshots: list[Array] = []
         self.value, self.steps = 0.0, 0
 
-    def at(self, t: float) -> Discretisation:
-        return self.mesh if self.plan is None else self.mesh.imposing(self.plan(t))
-
-    def residual(self, _: Any, t: float, x: Any, speed: Any, f: Any) -> None:
-        mesh, u, out = self.mesh, x.array_r.reshape(self.mesh.shape), f.array_w.reshape(self.mesh.shape)
-        self.at(t).reaction.linearise(u, self.rates, self.blocks)
-        mesh.diffusion.matrix.apply(u, out)
-        out += mesh.diffusion.weigh(speed.array_r.reshape(mesh.shape) - self.rates)
-
-    def jacobian(self, _: Any, t: float, x: Any, speed: Any, shift: float, *matrices: Any) -> None:
-        self.solver.update(self.mesh, self.blocks, shift)
-
     def integrate(self, u: Array) -> None:
-        mesh, comm, rho = self.mesh, self.mesh.comm, self.mesh.rho
+        level, horizon = self.level, self._horizon
         with np.errstate(all="ignore"):
-            if not np.isfinite(self.at(0).profit(u)):
-                raise InputError(
-                    f"under the policy {mesh.reaction.regime} this model's controls or profit are not finite"
-                )
-        x = PETSc.Vec().createWithArray(u.reshape(-1), (u.size, None), comm=comm)
-        between, ts = x.duplicate(), PETSc.TS().create(comm)
-        ts.setType("bdf")
-        ts.setIFunction(self.residual, x.duplicate())
-        ts.setIJacobian(self.jacobian, shell_matrix(self.solver.multiply, u.size, comm))
-        ts.setTimeStep(1e-4 * self.onset)
-        ts.setMaxTime(self.horizon)
-        ts.setMaxSteps(20_000)
-        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        ts.setTolerances(self.accuracy, self.accuracy)
-        ts.setMaxSNESFailures(-1)
-        ts.setErrorIfStepFails(False)
-        ts.getSNES().setTolerances(rtol=1e-7, stol=self.accuracy / 30)
-        configure(ts.getSNES().getKSP(), self.solver.precondition, self.solver.exact, 1e-4, 100)
-        options = PETSc.Options()
-        defaults = {"ts_bdf_order": 3, "ts_adapt_dt_max": 0.2 / rho, "ts_max_step_rejections": 50}
-        for name, value in defaults.items():
-            if name not in options:
-                options[name] = value
-        ts.setFromOptions()
-
-        def state(t: float) -> Array:
-            ts.interpolate(t, between)
-            return between.array_r.reshape(mesh.shape)
-
-        def after_step(_: Any) -> None:
-            first, last = ts.getPrevTime(), min(ts.getTime(), self.horizon)
-            for t in (first + last) / 2 + np.array([-1, 1]) * (last - first) / 12**0.5:
-                self.value += (last - first) / 2 * np.exp(-rho * t) * self.at(t).profit(state(t))
-            while len(self.snapshots) < SNAPSHOTS and (t := min(self.times[len(self.snapshots)], self.horizon)) <= last:
-                self.snapshots.append(self.at(t).physical(state(t)))
-                if len(self.snapshots) % 8 == 0:
-                    say(f"  t = {t:.4g} of {self.horizon:.4g}")
-
-        self.snapshots.append(self.at(0).physical(u))
-        ts.setPostStep(after_step)
+            if not np.isfinite(self._at(0).profit(u)):
+                regime = level.reaction.regime
+                raise InputError(f"under the policy {regime} this model's controls or profit are not finite")
+        self.snapshots.append(self._at(0).physical(u))
+        x = krylov.as_vector(u, level.comm)
+        ts, self._between = self._time_stepper(x), x.duplicate()
         with callback_errors():
             ts.solve(x)
         self.steps, reached = ts.getStepNumber(), ts.getTime()
         ts.destroy()
-        if reached < self.horizon or not np.isfinite(self.value):
-            raise SolverError(f"the time integration failed at t = {reached:.6g} of {self.horizon:.6g}")
-        self.value = float(self.value + np.exp(-rho * self.horizon) / rho * mesh.space.mean(self.snapshots[-1][:, -1]))
+        self._inverse.close()
+        if reached < horizon or not np.isfinite(self.value):
+            raise SolverError(f"the time integration failed at t = {reached:.6g} of {horizon:.6g}")
+        last_profit = level.space.mean(self.snapshots[-1][:, -1])
+        self.value = float(self.value + np.exp(-level.rho * horizon) / level.rho * last_profit)
+
+    def _time_stepper(self, x: Any) -> Any:
+        comm, ts = self.level.comm, PETSc.TS().create(self.level.comm)
+        ts.setType("bdf")
+        ts.setIFunction(self._residual, x.duplicate())
+        mat = krylov.shell_matrix(self._inverse.multiply, x.getLocalSize(), comm)
+        ts.setIJacobian(lambda _, t, u, speed, rate, *matrices: self._inverse.update(self._jacobian, rate), mat)
+        ts.setPostStep(self._after_step)
+        ts.setTimeStep(FIRST_STEP * self._onset)
+        ts.setMaxTime(self._horizon)
+        ts.setMaxSteps(MAX_STEPS)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+        ts.setTolerances(self._accuracy, self._accuracy)
+        ts.setMaxSNESFailures(-1)
+        ts.setErrorIfStepFails(False)
+        ts.getSNES().setTolerances(rtol=NEWTON_RTOL, stol=STEP_SHARE * self._accuracy)
+        krylov.configure(ts.getSNES().getKSP(), self._inverse.precondition, self._inverse.exact, LINEAR_RTOL)
+        longest = LONGEST_STEP / self.level.rho
+        defaults = {"ts_bdf_order": 3, "ts_adapt_dt_max": longest, "ts_max_step_rejections": MAX_REJECTIONS}
+        krylov.set_from_options(ts, "simulation_", inherited=("ts_", "snes_", "ksp_"), defaults=defaults)
+        return ts
+
+    def _at(self, t: float) -> SemiDiscreteSystem:
+        return self.level if self._plan is None else self.level.imposing(self._plan(t))
+
+    def _residual(self, _: Any, t: float, x: Any, speed: Any, f: Any) -> None:
+        shape = self.level.shape
+        out = self._at(t).residual(x.array_r.reshape(shape), f.array_w.reshape(shape), self._jacobian)
+        out += self.level.mass @ speed.array_r.reshape(shape)
+
+    def _after_step(self, ts: Any) -> None:
+        """Adds the step's profit by the two-point Gauss rule, and takes the snapshots that it has passed."""
+
+        def state(t: float) -> Array:
+            ts.interpolate(t, self._between)
+            return self._between.array_r.reshape(self.level.shape)
+
+        first, last, taken = ts.getPrevTime(), min(ts.getTime(), self._horizon), self.snapshots
+        for t in (first + last) / 2 + np.array([-1, 1]) * (last - first) / 12**0.5:
+            self.value += (last - first) / 2 * np.exp(-self.level.rho * t) * self._at(t).profit(state(t))
+        while len(taken) < SNAPSHOTS and (t := min(self.times[len(taken)], self._horizon)) <= last:
+            taken.append(self._at(t).physical(state(t)))
+            if len(taken) % SNAPSHOTS_PER_REPORT == 0:
+                say(f"  t = {t:.4g} of {self._horizon:.4g}")

@@ -4,19 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from vegfire.discrete.domain import Box, Domain
-from vegfire.discrete.landscape import Landscape
-from vegfire.discrete.system import CanonicalSystem
+from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
+from vegfire.geometry.domain import Box, Domain
+from vegfire.parallel import say
 from vegfire.paths.canonical import is_at, require_planner, require_target
-from vegfire.paths.schedule import regular
+from vegfire.paths.time_refinement import USUAL_INTERVALS
 from vegfire.policy.ranking import canonical_path
-from vegfire.ranks import say
-from vegfire.steady.sources import Source, landscape, steady_state
+from vegfire.spacetime.grading import regular
+from vegfire.steady.sources import Source, as_field, steady_state
 from vegfire.steady.state import SteadyState
+from vegfire.system import CanonicalSystem
+
+#: On the default mesh the differences would soon be rounding errors, so a study begins with this share of its cells.
+COARSEST = 0.55
+#: Each solve gets at least this tolerance, so that only the mesh shows in the differences.
+SOLVE_TOLERANCE = 1e-7
+#: Differences shrink steadily if each is under this share of the one before, and above the second share of the value.
+SHRINKING, ROUNDING = 0.9, 1e-12
 
 
 @dataclass(frozen=True)
@@ -43,19 +51,19 @@ def converge(system: CanonicalSystem, start: Source, target: Source | None = Non
     """
     if levels < 3:
         raise InputError(f"an order takes at least 3 levels, not {levels}")
-    origin = landscape(system, start)
+    origin = as_field(system, start)
     state = steady_state(system, origin if target is None else target)
-    steady = target is None or is_at(origin._on_both(system, system._other), state)
-    domains = [system._domain]
-    if isinstance(domains[0], Box) and system._asked.automatic and system._asked.degree is None:
-        domains = [domains[0].refined(0.55)]  # on the default mesh the differences would soon be rounding errors
+    steady = target is None or is_at(origin.on_levels(system.levels), state)
+    domains = [system.plan.study]
+    if isinstance(domains[0], Box) and system.plan.asked.automatic and system.plan.asked.degree is None:
+        domains = [domains[0].refined(COARSEST)]
     while len(domains) < levels:
         domains.append(domains[-1].refined())
-        system._on(domains[-1])._require_memory(paths=not steady)
+        _on(system, domains[-1]).levels.require_memory(paths=not steady)
     if not steady:
-        require_planner(system._on(domains[-1]))
+        require_planner(_on(system, domains[-1]))
         require_target(state)
-    study, count = _Study(system, None if steady else origin, state), system.intervals or 24
+    study, count = _Study(system, None if steady else origin, state), system.intervals or USUAL_INTERVALS
     try:
         space = [study.level("space" if k else "none", domain, count) for k, domain in enumerate(domains)]
         time, horizon = space[:1], []
@@ -74,8 +82,13 @@ def converge(system: CanonicalSystem, start: Source, target: Source | None = Non
     return Convergence(study.rows, {"space": order, "time": in_time[0]}, value, error, change, study.defect_holds)
 
 
+def _on(system: CanonicalSystem, domain: Domain, **settings: Any) -> CanonicalSystem:
+    plan = replace(system.plan, study=domain, traced=False)
+    return system.changed(plan=plan, settings=replace(system.settings, **settings))
+
+
 class _Study:
-    def __init__(self, system: CanonicalSystem, start: Landscape | None, target: SteadyState) -> None:
+    def __init__(self, system: CanonicalSystem, start: Field | None, target: SteadyState) -> None:
         self.system, self.start, self.target, self.horizon = system, start, target, system.horizon
         self.rows: list[dict[str, Any]] = []
 
@@ -85,8 +98,8 @@ class _Study:
 
     def level(self, refined: str, domain: Domain, intervals: int, longer: int = 1) -> dict[str, Any]:
         """Adds a row, and raises if it failed."""
-        system = self.system._on(domain, intervals)
-        system.horizon, system.tolerance = self.horizon and longer * self.horizon, min(system.tolerance, 1e-7)
+        horizon, tolerance = self.horizon and longer * self.horizon, min(self.system.tolerance, SOLVE_TOLERANCE)
+        system = _on(self.system, domain, intervals=intervals, horizon=horizon, tolerance=tolerance)
         cells = domain.cells if isinstance(domain, Box) else len(domain.cells)
         row: dict[str, Any] = {"refined": refined, "nodes": len(system.points), "cells": cells, "degree": domain.degree}
         row |= {"status": "converged", "value": None, "defect": None}
@@ -101,21 +114,21 @@ class _Study:
         say(f"{row['nodes']:,} nodes, refined in {refined}: J = {row['value']:.10g}, defect {row['defect']}")
         return row
 
-    def _path(self, system: CanonicalSystem, start: Landscape, state: SteadyState) -> dict[str, Any]:
+    def _path(self, system: CanonicalSystem, start: Field, state: SteadyState) -> dict[str, Any]:
         if state.defect:
             raise SolverError(f"on this mesh the target has defect {state.defect}")
         path = canonical_path(system, start, state)
         if path.value is None:
             raise SolverError(path.status)
         self.horizon = self.horizon if len(self.rows) > 1 else float(path.times[-1])
-        values = {"value": path.value - path._outcome.details["time_correction"], "corrected_value": path.value}
+        values = {"value": path.value - path.outcome.details["time_correction"], "corrected_value": path.value}
         return values | {"intervals": system.intervals, "horizon": float(f"{path.times[-1]:.10g}")}
 
 
 def _extrapolate(values: Sequence[float], ratio: float) -> tuple[float | None, float, float]:
     """The observed order, the limit, and a bound on its error: the size of the last correction."""
     before, last = values[-2] - values[-3], values[-1] - values[-2]
-    if before * last <= 0 or abs(last) > 0.9 * abs(before) or abs(last) < 1e-12 * abs(values[-1]):
+    if before * last <= 0 or abs(last) > SHRINKING * abs(before) or abs(last) < ROUNDING * abs(values[-1]):
         return None, values[-1], abs(last)
     correction = last / (before / last - 1)
     return math.log(before / last) / math.log(ratio), values[-1] + correction, abs(correction)

@@ -8,17 +8,20 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
-from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import InputError, SolverError
 from vegfire.models.base import Model
+from vegfire.parallel import parallel_map, say
 from vegfire.paths.canonical import require_planner
 from vegfire.paths.simulation import simulate
-from vegfire.policy.ranking import Contest, rank
-from vegfire.ranks import say, spread
+from vegfire.policy.ranking import CandidateTargets, rank
 from vegfire.stack import MPI
 from vegfire.steady.discovery import discover
-from vegfire.steady.sources import Source, landscape
+from vegfire.steady.sources import Source, as_field
 from vegfire.steady.state import SteadyState
+from vegfire.system import CanonicalSystem
+
+#: Targets whose values agree to this share are copies of one pattern.
+SAME_VALUE = 1e-5
 
 
 def _described(state: SteadyState) -> dict[str, Any]:
@@ -39,18 +42,20 @@ def policy_map(
     its `lead` over the next best. The other arguments are those of `discover`."""
     require_planner(system)
     name = system.model.parameter_name(vary)
-    if name in system._parameters.maps:
+    if name in system.problem.parameters.maps:
         raise InputError(f"parameter {name} varies in space, so it cannot be the one that is swept")
     models = [system.model.replace(**{name: value}) for value in values]
-    apart = system._layout.space.size == 1 and len(values) >= system.comm.size
+    apart = system.levels.layout.space.size == 1 and len(values) >= system.comm.size
 
     def row(model: Model) -> dict[str, Any]:
         empty = dict.fromkeys(("best", "value", "value_error", "flat_value", "gain", "lead"))
         entry: dict[str, Any] = {"parameter": model.values[name], "status": "converged", **empty, "paths": []}
         try:
-            one = system._of(model, MPI.COMM_SELF if apart else system.comm)
+            one = system.for_model(model, MPI.COMM_SELF if apart else system.comm)
             states = discover(one, budget=budget, depth=depth, points=points, seed=seed)
-            paths = sorted(Contest(one, states.flat, states).paths(), key=lambda path: rank(path.value, path.reached))
+            paths = sorted(
+                CandidateTargets(one, states.flat, states).paths(), key=lambda path: rank(path.value, path.reached)
+            )
         except SolverError as error:
             return entry | {"status": str(error)}
         worth = [path.value for path in paths if path.value is not None]
@@ -62,7 +67,7 @@ def policy_map(
         rivals = [
             x.value
             for x in paths
-            if x.value is not None and not math.isclose(x.target.value, paths[0].target.value, rel_tol=1e-5)
+            if x.value is not None and not math.isclose(x.target.value, paths[0].target.value, rel_tol=SAME_VALUE)
         ]
         return entry | {"lead": worth[0] - rivals[0] if rivals else None}
 
@@ -70,11 +75,11 @@ def policy_map(
         return [row(model) for model in models]
 
     def kept(model: Model) -> dict[str, Any]:
-        return system._journal.once(
+        return system.journal.once(
             ("policy", name, model.values[name], budget, depth, points, seed), lambda: row(model)
         )
 
-    return spread(system.comm, kept, models)
+    return parallel_map(system.comm, kept, models)
 
 
 @cache
@@ -95,8 +100,8 @@ def compare(
     (defect 0, or stable), and the `value` from `start`. What does not exist is None. "flat" is the planner's."""
     model, rows = system.model, []
     kind: Any = type(model)
-    social = system._of(_under(kind, "social")(**model.values), system.comm)
-    origin = landscape(social, start)
+    social = system.for_model(_under(kind, "social")(**model.values), system.comm)
+    origin = as_field(social, start)
     for regime in ("social", "private", "open-access"):
         say(f"regime: {regime}")
         row: dict[str, Any] = {"regime": regime, "flat": None, "lasting": None, "value": None, "status": "converged"}
@@ -104,13 +109,14 @@ def compare(
         try:
             if regime != "social":
                 row["value"] = simulate(social, origin, regime).value
-            one = social if regime == "social" else system._of(_under(kind, regime)(**model.values), system.comm)
+            one = social if regime == "social" else system.for_model(_under(kind, regime)(**model.values), system.comm)
             states = discover(
                 one, guesses=[origin] * (one is social), budget=budget, depth=depth, points=points, seed=seed
             )
             if one is social:
                 row["value"] = max(
-                    (x.value for x in Contest(one, origin, states).paths() if x.value is not None), default=None
+                    (x.value for x in CandidateTargets(one, origin, states).paths() if x.value is not None),
+                    default=None,
                 )
         except (InputError, SolverError) as error:
             if regime == "social" and isinstance(error, InputError):

@@ -8,22 +8,32 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vegfire.discrete.landscape import Blend, Landscape
-from vegfire.discrete.nodes import Array
-from vegfire.discrete.system import CanonicalSystem
-from vegfire.errors import InputError
-from vegfire.nonlinear.arclength import settle
-from vegfire.paths.canonical import complete, newton_tolerance, require_planner, require_target
+from vegfire.arrays import Array
+from vegfire.discrete.fields import Blend, Field
+from vegfire.errors import InputError, SolverError
+from vegfire.nonlinear.arclength import solve_at
+from vegfire.parallel import say, stage, total
+from vegfire.paths.canonical import AT_STATE, PathSolve, newton_accuracy, require_planner, require_target
+from vegfire.paths.family import CoarsePath, PathFamily, PathGrid
+from vegfire.paths.homotopy import REGRID_STEPS, STEP_CONTROL, Homotopy
 from vegfire.paths.path import CanonicalPath, Outcome
-from vegfire.paths.walk import PACE, Progress, Walk
-from vegfire.ranks import Layout, say, stage
-from vegfire.steady.sources import Source, landscape, steady_state
+from vegfire.paths.problem import Segment
+from vegfire.paths.status import PathStatus
+from vegfire.paths.time_refinement import USUAL_INTERVALS, resolve
+from vegfire.steady.sources import Source, as_field, steady_state
 from vegfire.steady.state import SteadyState
+from vegfire.system import CanonicalSystem
 
 #: The point is located to this in alpha, or until the values tie within this share of the tolerance.
 ACCURACY, TIE = 1e-5, 0.02
 #: Enough for bisection alone to reach that accuracy, with some failures on the way.
 MAX_TRIALS = 30
+#: Bisection towards where a path last converged gives up within this distance.
+GIVE_UP = 10 * ACCURACY
+#: Along the segment every point is a sample of the value, so the steps are shorter and more accurate than a homotopy's.
+CURVE_CONTROL, FIRST_STEP = replace(STEP_CONTROL, longest=0.1, tolerance=1e-5), 0.05
+#: The two value curves are compared at this many places.
+COMPARISONS = 2001
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,7 @@ class _Sample:
     value: float
     slope: float
     u: Array
-    progress: Progress
+    grid: PathGrid
 
 
 def skiba(system: CanonicalSystem, first: Source, second: Source, targets: Sequence[Source] | None = None) -> Skiba:
@@ -62,17 +72,17 @@ def skiba(system: CanonicalSystem, first: Source, second: Source, targets: Seque
     require_planner(system)
     if targets is not None and len(targets) != 2:
         raise InputError("a Skiba point lies between exactly two targets")
-    ends = landscape(system, first), landscape(system, second)
+    ends = as_field(system, first), as_field(system, second)
     states = [steady_state(system, target) for target in (ends if targets is None else targets)]
     if states[0].id == states[1].id:
-        states[1] = SteadyState(system, states[1]._solved, "s2")
-    if system._base.norm(states[0]._solved.root.u - states[1]._solved.root.u) < 1e-6:
+        states[1] = SteadyState(system, states[1].solved, "s2")
+    if system.levels.search.norm(states[0].solved.root.u - states[1].solved.root.u) < AT_STATE:
         raise InputError("the two targets are the same steady state")
     for state in states:
         require_target(state)
-    starts = [end._on_both(system, system._other)[0][:, : system._base.states] for end in ends]
+    starts = [end.on_levels(system.levels).search[:, : system.levels.search.states] for end in ends]
     with stage("Continuation"):
-        samples = [_along(system, state, *starts) for state in states]
+        samples = [_along(state, Segment(*starts)) for state in states]
     curves = [
         ValueCurve(state, *np.reshape([(x.alpha, x.value, x.slope) for x in found], (-1, 3)).T)
         for state, found in zip(states, samples, strict=True)
@@ -81,7 +91,7 @@ def skiba(system: CanonicalSystem, first: Source, second: Source, targets: Seque
     if isinstance(crossing, str):
         return Skiba(crossing, None, None, [], curves)
     alpha, rate, (low, high) = crossing
-    followers = [_Follower(system, ends, state, found) for state, found in zip(states, samples, strict=True)]
+    followers = [_Follower(ends, state, found) for state, found in zip(states, samples, strict=True)]
     point = _indifference(followers, alpha, rate, low, high, system.tolerance)
     if isinstance(point, str):
         return Skiba(point, None, None, [], curves)
@@ -103,7 +113,7 @@ def _indifference(
             path = paths[failed[0]]
             # Before any success, a path is likelier to converge on the side where its target is the better one.
             safe = last[0] if last else high if (rate > 0) == (failed[0] == 0) else low
-            if abs(alpha - safe) < 10 * ACCURACY:
+            if abs(alpha - safe) < GIVE_UP:
                 return f"near alpha = {alpha:.4f}, to {path.target.id}: {path.status}"
             say(f"alpha = {alpha:.6f}, to {path.target.id}: {path.status}; bisecting")
             alpha = (alpha + safe) / 2
@@ -123,34 +133,39 @@ def _indifference(
     return "the root finding in alpha did not converge"
 
 
-def _along(system: CanonicalSystem, target: SteadyState, first: Array, second: Array) -> list[_Sample]:
-    """Reaches the segment at one point, then walks along it both ways, to its ends or to folds."""
-    base, own = system._base, target._solved.root.u[:, : system._base.states]
-    entries = sorted((0.0, 1.0, 0.5), key=lambda a: (a == 0.5, base.norm((1 - a) * first + a * second - own)))
-    for entry in entries:
-        walk = Walk(system, target, (1 - entry) * first + entry * second, Layout.slabs(system.comm))
-        walk.restart(walk.fine_intervals if system._domain.dimension == 1 else 24)
-        if walk.arrive():
+def _along(target: SteadyState, segment: Segment) -> list[_Sample]:
+    """Reaches the segment at one point, then follows the paths along it both ways, to its ends or to folds."""
+    family = PathFamily(target, target.system.levels.search_layout)
+    level, own = family.level, target.solved.root.u[:, : family.level.states]
+    intervals = family.trusted_intervals if level.dimension == 1 else USUAL_INTERVALS
+    for entry in sorted((0.0, 1.0, 0.5), key=lambda a: (a == 0.5, level.norm(segment.at(a) - own))):
+        approach = Homotopy.from_target(family, segment.at(entry), intervals)
+        path = approach.arrive(target.system.journal)
+        approach.problem.close()
+        if path is not None:
             break
     else:
         return []
-    samples, u, progress, here = {}, walk.u, walk.progress, walk.route.start
-    pace = replace(PACE, longest=0.1, tolerance=1e-5)
+    samples = {}
     for end in {0.0, 1.0} - {entry}:
-        walk.route.origin, walk.route.start = here, second if end else first
-        walk.adopt(u, replace(progress, status="", reached=0, folds=[], steps=0, fruitless=0))
-        point = settle(walk.problem, u, 0, 1, pace, 15)
-        if point is None:
-            continue
-        point.step = 0.05
-        for reached in itertools.chain([point], walk.march(point, pace, patience=0)):
-            if reached.slope > 0:
-                walk.problem.move_to(reached.parameter)
-                alpha, slope = entry + reached.parameter * (end - entry), walk.slope(reached.u) / (end - entry)
-                samples[alpha] = _Sample(
-                    alpha, walk.problem.value(reached.u)[0], slope, reached.u, replace(walk.progress)
-                )
+        homotopy = Homotopy(family, Segment(segment.at(entry), segment.at(end)), path.grid)
+        if first := solve_at(homotopy.problem, path.u, 0, 1, CURVE_CONTROL, REGRID_STEPS):
+            first.step = FIRST_STEP
+            for point in itertools.chain([first], homotopy.points(first, CURVE_CONTROL, past_fold=0)):
+                if point.slope > 0:
+                    alpha = entry + point.parameter * (end - entry)
+                    samples[alpha] = _sample(homotopy.path(point), alpha, segment)
+        homotopy.problem.close()
     return [samples[alpha] for alpha in sorted(samples)]
+
+
+def _sample(path: CoarsePath, alpha: float, segment: Segment) -> _Sample:
+    """By the maximum principle, dJ / d(alpha) is the initial costates times the change of the start."""
+    form, level, s = path.problem.form, path.problem.form.level, path.problem.form.level.states
+    has_start = form.time_mesh.first == 0 and len(path.u)
+    costates = path.u[0, :, s:] * level.scale[s:] if has_start else 0 * segment.end
+    slope = total(form.layout.time, level.inner(costates, (segment.end - segment.origin) * level.scale[:s]))
+    return _Sample(alpha, form.value(path.u)[0], float(slope), path.u, path.grid)
 
 
 def _crossing(curves: Sequence[ValueCurve]) -> tuple[float, float, tuple[float, float]] | str:
@@ -164,7 +179,7 @@ def _crossing(curves: Sequence[ValueCurve]) -> tuple[float, float, tuple[float, 
     if low >= high:
         reach = ", ".join(f"{c.target.id} from alpha = {c.alpha[0]:.4f} to {c.alpha[-1]:.4f}" for c in curves)
         return f"no Skiba point: no start on the segment reaches both targets ({reach})"
-    alphas = np.linspace(low, high, 2001)
+    alphas = np.linspace(low, high, COMPARISONS)
     splines = [CubicHermiteSpline(curve.alpha, curve.value, curve.slope) for curve in curves]
     gap = splines[0](alphas) - splines[1](alphas)
     changes = np.flatnonzero(gap[:-1] * gap[1:] <= 0)
@@ -178,26 +193,24 @@ def _crossing(curves: Sequence[ValueCurve]) -> tuple[float, float, tuple[float, 
 class _Follower:
     """Accurate paths to one target from the segment. Each begins at the last one, and the first at a coarse sample."""
 
-    def __init__(
-        self, system: CanonicalSystem, ends: tuple[Landscape, Landscape], target: SteadyState, samples: list[_Sample]
-    ) -> None:
-        self.system, self.ends, self.target, self.samples = system, ends, target, samples
-        self._last: tuple[Array, Progress] | None = None
+    def __init__(self, ends: tuple[Field, Field], target: SteadyState, samples: list[_Sample]) -> None:
+        self._ends, self._target, self._samples = ends, target, samples
+        self._last: tuple[PathGrid, Array] | None = None
 
     def path(self, alpha: float) -> CanonicalPath:
-        system, start = self.system, Blend(*self.ends, alpha)
-        starts, nearest = start._on_both(system, system._other), min(self.samples, key=lambda x: abs(x.alpha - alpha))
-        u, progress = self._last or (nearest.u, nearest.progress)
-        walk = Walk(system, self.target, starts[0], Layout.slabs(system.comm))
-        walk.adopt(
-            u, replace(progress, status="arrived", reached=1.0, folds=[], newton_iterations=0, krylov_iterations=0)
+        system, start = self._target.system, Blend(*self._ends, alpha)
+        starts, nearest = start.on_levels(system.levels), min(self._samples, key=lambda x: abs(x.alpha - alpha))
+        family, (grid, u) = (
+            PathFamily(self._target, system.levels.search_layout),
+            self._last or (nearest.grid, nearest.u),
         )
-        if self._last:
-            if failure := walk.resolve(progress.intervals, newton_tolerance(system)):
-                walk.problem.preconditioner.close()
-                return CanonicalPath(system, start, self.target, Outcome(failure, 1.0))
-            walk.solved = True
-        path = CanonicalPath(system, start, self.target, complete(system, walk, starts[1], together=True))
-        if path.converged:
-            self._last = walk.u, replace(walk.progress)
+        near = CoarsePath(grid, family.problem(grid, Segment(starts.search, starts.search)), u)
+        try:
+            near = resolve(family, near, grid.intervals, newton_accuracy(system)) if self._last else near
+        except SolverError as error:
+            return CanonicalPath(start, self._target, Outcome(PathStatus.FAILED, 1.0, family.work, cause=str(error)))
+        solve = PathSolve(family, starts)
+        path = CanonicalPath(start, self._target, solve.outcome(near, solved=self._last is not None))
+        if path.converged and solve.coarse is not None:
+            self._last = solve.coarse.grid, solve.coarse.u
         return path

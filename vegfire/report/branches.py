@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from vegfire.errors import InputError
-from vegfire.files.vetting import printable
 from vegfire.report.labels import KINDS, Record, by_stability, number, symbol
 from vegfire.report.style import BLUE, COLOURS, GREY, ORANGE, Sheet, legend
+from vegfire.store.vetting import printable
 
 _MARKERS = {"fold": "^", "branch": "o", "hopf": "s"}
 

@@ -10,14 +10,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from vegfire.discrete.nodes import Array
+from vegfire.arrays import Array
 from vegfire.errors import InputError
-from vegfire.files.result import StoredPath, StoredState
-from vegfire.files.vetting import printable
 from vegfire.report.labels import Stored, field_label, main_fields, number, path_title, standing
 from vegfire.report.raster import Raster, dimension, raster
 from vegfire.report.style import BLUE, GREY, Sheet, colour_map, limits
 from vegfire.report.timeline import Timeline, timeline
+from vegfire.store.result import StoredPath, StoredState
+from vegfire.store.vetting import printable
 
 #: A figure shows no more fields than this unless they are named.
 MAX_FIELDS = 12

@@ -11,9 +11,6 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from vegfire.files.outputs import write_outputs
-from vegfire.files.result import Result
-from vegfire.files.vetting import open_result, presenting, summary_file
 from vegfire.report.branches import diagram_fields, diagram_figure, dispersion_figure, quantity, quantity_label
 from vegfire.report.fields import means_figure, ordered, path_figure, states_figure
 from vegfire.report.labels import best_paths, path_title, ranked, symbol
@@ -26,6 +23,9 @@ from vegfire.report.values import (
     ranking_figure,
     skiba_figure,
 )
+from vegfire.store.outputs import write_outputs
+from vegfire.store.result import Result
+from vegfire.store.vetting import open_result, presenting, summary_file
 
 __all__ = [
     "comparison_figure",

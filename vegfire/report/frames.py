@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 
-from vegfire.files.result import Result, StoredPath
 from vegfire.report.labels import best_paths, field_label, main_fields, path_title
 from vegfire.report.raster import dimension, raster
 from vegfire.report.style import colour_map, limits
 from vegfire.report.timeline import timeline
+from vegfire.store.result import Result, StoredPath
 
 #: By dimension: how many paths are shown, and with how many frames.
 PATHS, FRAMES = {1: 5, 2: 3}, {1: 80, 2: 30}

@@ -6,8 +6,8 @@ import math
 import unicodedata
 from typing import Any
 
-from vegfire.files.result import Result, StoredPath, StoredState
-from vegfire.files.vetting import printable
+from vegfire.store.result import Result, StoredPath, StoredState
+from vegfire.store.vetting import printable
 
 Stored = StoredState | StoredPath
 Record = dict[str, Any]

@@ -11,14 +11,14 @@ from typing import Any
 
 import jinja2
 
-from vegfire.files.outputs import write_outputs
-from vegfire.files.result import Result
-from vegfire.files.vetting import open_result, presenting, summary_file
 from vegfire.report.figures import plans
 from vegfire.report.frames import player_data
 from vegfire.report.style import rendered
 from vegfire.report.tables import study_text, tables
 from vegfire.report.verdict import counted, verdict
+from vegfire.store.outputs import write_outputs
+from vegfire.store.result import Result
+from vegfire.store.vetting import open_result, presenting, summary_file
 
 SECTIONS = {
     "skiba": "Skiba point",

@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from vegfire.discrete.domain import Box
-from vegfire.discrete.nodes import Array
-from vegfire.files.cells import Cells, linear_cells
-from vegfire.files.result import Result
+from vegfire.arrays import Array
+from vegfire.geometry.domain import Box
+from vegfire.store.cells import Cells, linear_cells
+from vegfire.store.result import Result
 
 _RASTERS: WeakKeyDictionary[Result, dict[int, Raster]] = WeakKeyDictionary()
 _CELLS: WeakKeyDictionary[Result, Cells] = WeakKeyDictionary()
@@ -47,7 +47,7 @@ def raster(result: Result, pixels: int | None = None) -> Raster:
     """About `pixels` samples in all; by default, enough for a printed panel."""
     if pixels is None:
         count = len(result.points)
-        smooth = isinstance(result._domain, Box)
+        smooth = isinstance(result.domain, Box)
         pixels = min(max(4 * count, 241), 1201) if dimension(result) == 1 else 40_000 if smooth else 120_000
         pixels = min(max(pixels, 2 * count), 200_000) if dimension(result) == 2 else pixels
     known = _RASTERS.setdefault(result, {})
@@ -57,7 +57,7 @@ def raster(result: Result, pixels: int | None = None) -> Raster:
 
 
 def _build(result: Result, pixels: int) -> Raster:
-    domain = result._domain
+    domain = result.domain
     if isinstance(domain, Box):
         high = np.array(domain.size) / 2
         low = -high
@@ -66,7 +66,7 @@ def _build(result: Result, pixels: int) -> Raster:
     extent, size = tuple(np.c_[low, high].ravel().tolist()), high - low
     if len(size) == 1:
         x = np.linspace(low[0], high[0], pixels)
-        return Raster([x], extent, result._nodes.interpolation(x[:, None]))
+        return Raster([x], extent, result.nodes.interpolation(x[:, None]))
     counts = np.clip(size * np.sqrt(pixels / size.prod()), 8, pixels // 8).astype(int)
     axes = [a + (np.arange(n) + 0.5) * length / n for a, length, n in zip(low, size, counts, strict=True)]
     if isinstance(domain, Box):

@@ -13,9 +13,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from vegfire.discrete.nodes import Array
-from vegfire.files.vetting import printable
+from vegfire.arrays import Array
 from vegfire.report.labels import Stored
+from vegfire.store.vetting import printable
 
 #: Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness, and then three dark ones.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255", "#666600")

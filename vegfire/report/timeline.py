@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vegfire.discrete.nodes import Array
-from vegfire.files.result import StoredPath
+from vegfire.arrays import Array
+from vegfire.store.result import StoredPath
 
 #: A path has arrived once it stays within this share of its greatest distance from where it ends.
 ARRIVED = 0.01

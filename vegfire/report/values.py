@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from vegfire.errors import InputError
-from vegfire.files.vetting import printable
 from vegfire.report.labels import REGIMES, Record, denoised, estimate, number, ranked, symbol
 from vegfire.report.style import BLUE, COLOURS, GREY, RED, SMALL, Sheet, legend, limits, literal
+from vegfire.store.vetting import printable
 
 MAX_RANKED = 20
 

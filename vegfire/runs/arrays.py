@@ -15,11 +15,11 @@ from pathlib import Path
 
 import numpy as np
 
-from vegfire.discrete.nodes import Array
-from vegfire.files.atomic import temporary_for
-from vegfire.files.result import checksum
-from vegfire.ranks import Comm, everywhere, on_root, shares
+from vegfire.arrays import Array
+from vegfire.disk import temporary_for
+from vegfire.parallel import Comm, collectively, on_root, shares
 from vegfire.stack import MPI
+from vegfire.store.result import checksum
 
 #: Numbers in one call to MPI, whose counts have 32 bits, and in one piece that is read back.
 _PIECE = 2**22
@@ -43,7 +43,7 @@ def write_array(
     try:
         written = _write(comm, temporary, header.tell(), pieces)
         first, last = shares(math.prod(shape), comm.size)[comm.rank : comm.rank + 2].tolist()
-        read = everywhere(comm, lambda: _read_checksum(temporary, header.getvalue(), first, last))
+        read = collectively(comm, lambda: _read_checksum(temporary, header.getvalue(), first, last))
         if comm.allreduce(read) % 2**64 != written:
             raise OSError(errno.EIO, "what was read back differs from what was written; is the disk full?", str(target))
     except OSError:
@@ -63,7 +63,7 @@ def _write(comm: Comm, path: Path, offset: int, pieces: Iterable[tuple[int, Arra
             summed += checksum(flat)
         return summed
 
-    everywhere(comm, lambda: path.open("rb").close())  # every rank must see the folder
+    collectively(comm, lambda: path.open("rb").close())  # every rank must see the folder
     try:
         # MPI libraries read a colon in the path as a file system's name, and some overflow on a long one.
         with chdir(path.parent):

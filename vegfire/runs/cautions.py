@@ -11,6 +11,8 @@ _ADVICE = "use more cells or intervals"
 _NEGLIGIBLE = 1e-12
 #: The mesh alone makes the means of two copies of a pattern differ by up to about this share.
 _ALIKE = 2e-4
+#: A state that dips this share of its scale under its bound shows that the mesh is too coarse.
+_UNDERSHOOT = 0.01
 
 
 def _headline(summary: dict[str, Any]) -> dict[str, Any] | None:
@@ -62,7 +64,7 @@ def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
             continue
         if best["value"] - path["value"] <= sum(x["value_error"] or 0 for x in (best, path)):
             yield f"the paths to {best['target']} and {path['target']} differ by less than their errors"
-    if best.get("undershoot", 0) > 0.01:
-        yield f"on the best path a state dips under its lower bound by over 1% of its scale; {_ADVICE}"
+    if best.get("undershoot", 0) > _UNDERSHOOT:
+        yield f"on the best path a state dips under its lower bound by over {_UNDERSHOOT:.0%} of its scale; {_ADVICE}"
     if best.get("stays") and (defect := targets[best["target"]]["defect"]):
         yield f"staying is the best found, but the start has defect {defect}, so a better path may well exist"

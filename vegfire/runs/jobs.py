@@ -10,24 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.discrete.landscape import Landscape
-from vegfire.discrete.system import CanonicalSystem
+from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
-from vegfire.files.result import StoredPath, load
-from vegfire.files.study import Study
-from vegfire.models.hamiltonian import unknowns
+from vegfire.parallel import collectively, say
 from vegfire.paths.canonical import require_planner
 from vegfire.paths.simulation import simulate
 from vegfire.policy.convergence import converge
 from vegfire.policy.overviews import compare, policy_map
-from vegfire.policy.ranking import Contest, canonical_path
+from vegfire.policy.ranking import CandidateTargets, canonical_path
 from vegfire.policy.skiba import skiba
-from vegfire.ranks import everywhere, say
+from vegfire.problem.hamiltonian import unknowns
+from vegfire.readers.study import Study
 from vegfire.runs.records import path_id
 from vegfire.runs.saving import Collection
-from vegfire.steady.diagram import diagram, dispersion, traced
+from vegfire.steady.diagram import diagram, traced
 from vegfire.steady.discovery import discover
-from vegfire.steady.sources import landscape, steady_state, study_start
+from vegfire.steady.dispersion import dispersion
+from vegfire.steady.sources import as_field, steady_state, study_start
+from vegfire.store.result import StoredPath, load
+from vegfire.system import CanonicalSystem
 
 Job = Callable[[Collection], bool]
 
@@ -54,8 +55,8 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
     return system, _JOBS[options.command](system, study, options)
 
 
-def _start(system: CanonicalSystem, study: Study, options: Namespace) -> Landscape:
-    return landscape(system, options.start or study_start(system, study.start))
+def _start(system: CanonicalSystem, study: Study, options: Namespace) -> Field:
+    return as_field(system, options.start or study_start(system, study.start))
 
 
 def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
@@ -65,15 +66,15 @@ def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
         # The start is a guess too: it may be steady, and if not it tends to relax to a target that it can reach.
         states = discover(system, guesses=[start], **asdict(study.search))
         out.add(states)
-        contest = Contest(system, start, states)
-        out.add(contest.images)
-        stored = {target.id: out.store.stored_path(path_id(target)) for target in contest.targets}
+        candidates = CandidateTargets(system, start, states)
+        out.add(candidates.images)
+        stored = {target.id: out.store.stored_path(path_id(target)) for target in candidates.targets}
         for record in filter(None, stored.values()):
             out.add_path_record(record)
-        say(f"{len(contest.targets)} paths from {start.label}")
-        for path in contest.paths(lambda target: stored[target.id] is None):
+        say(f"{len(candidates.targets)} paths from {start.label}")
+        for path in candidates.paths(lambda target: stored[target.id] is None):
             out.add(path)
-        if not contest.targets:
+        if not candidates.targets:
             raise SolverError("the search found no steady state of defect 0")
         return out.summary["best"] is not None
 
@@ -81,7 +82,7 @@ def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _steady(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    guess = options.guess and landscape(system, options.guess)
+    guess = options.guess and as_field(system, options.guess)
 
     def job(out: Collection) -> bool:
         out.add(steady_state(system, guess) if guess else discover(system, **asdict(study.search)))
@@ -99,7 +100,7 @@ def _add_dispersion(system: CanonicalSystem, out: Collection) -> None:
 
 
 def _path(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start, guess = _start(system, study, options), landscape(system, options.target)
+    start, guess = _start(system, study, options), as_field(system, options.target)
 
     def job(out: Collection) -> bool:
         target = steady_state(system, guess)
@@ -114,7 +115,7 @@ def _path(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _diagram(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start = options.start and landscape(system, options.start)
+    start = options.start and as_field(system, options.start)
     for plot in options.plot:
         from vegfire.report.branches import quantity
 
@@ -129,8 +130,8 @@ def _diagram(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _skiba(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    first, second = (landscape(system, end) for end in options.between)
-    targets = options.targets and [landscape(system, target) for target in options.targets]
+    first, second = (as_field(system, end) for end in options.between)
+    targets = options.targets and [as_field(system, target) for target in options.targets]
 
     def job(out: Collection) -> bool:
         out.add(result := skiba(system, first, second, targets))
@@ -166,7 +167,7 @@ def _saved_path(folder: str, name: str) -> StoredPath:
 
 def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     start, (policy, folder, name) = _start(system, study, options), parse_policy(options.policy)
-    path = everywhere(system.comm, lambda: _saved_path(folder, name)) if folder else None
+    path = collectively(system.comm, lambda: _saved_path(folder, name)) if folder else None
 
     def job(out: Collection) -> bool:
         out.add(simulate(system, start, policy, path))
@@ -178,8 +179,8 @@ def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _converge(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start = landscape(system, options.guess) if options.guess else _start(system, study, options)
-    target = options.target and landscape(system, options.target)
+    start = as_field(system, options.guess) if options.guess else _start(system, study, options)
+    target = options.target and as_field(system, options.target)
 
     def job(out: Collection) -> bool:
         out.add(result := converge(system, start, target, options.levels))

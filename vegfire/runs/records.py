@@ -8,21 +8,21 @@ import resource
 from typing import Any
 
 from vegfire import __version__
-from vegfire.discrete.domain import Box
-from vegfire.discrete.system import CanonicalSystem
+from vegfire.geometry.domain import Box
+from vegfire.parallel import Comm
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
 from vegfire.policy.stability import growth_rates
-from vegfire.ranks import Comm
 from vegfire.stack import MPI, PETSc, SLEPc
 from vegfire.steady.state import SteadyState
+from vegfire.system import CanonicalSystem
 
 
 def of_state(state: SteadyState) -> dict[str, Any]:
     names = ("id", "value", "value_error", "profit", "defect", "flat", "mean", "margin", "decay_rate", "origin")
     record = {name: getattr(state, name) for name in names} | {"active_bounds": state.active_bounds}
-    record |= {"defect_certain": state.defect_certain, "defect_on_other_mesh": state._solved.other_defect}
-    record["margin_error"] = state._solved.margin_error
+    record |= {"defect_certain": state.defect_certain, "defect_on_other_mesh": state.solved.other_defect}
+    record["margin_error"] = state.solved.margin_error
     return record if state.system.model.regime == "social" else record | {"stable": state.defect == 0}
 
 
@@ -35,12 +35,12 @@ def of_path(path: CanonicalPath) -> dict[str, Any]:
     record = {"id": path_id(path.target), "start": path.start.label, "target": path.target.id}
     record |= {"target_value": path.target.value, **{name: getattr(path, name) for name in names}}  # type: ignore[dict-item]
     if not path.converged:
-        return record | path._outcome.details
+        return record | path.outcome.details
     grid = {"intervals": len(path.times) - 1, "horizon": float(f"{path.times[-1]:.10g}")}
     rates = growth_rates(path.target)
     stability = {f"growth_under_{name}": rate for name, rate in rates.items()}
     stability |= {f"stable_under_{name}": None if rate is None else rate < 0 for name, rate in rates.items()}
-    return record | grid | path._outcome.details | stability
+    return record | grid | path.outcome.details | stability
 
 
 def of_simulation(simulation: Simulation) -> dict[str, Any]:
@@ -56,15 +56,17 @@ def of_simulation(simulation: Simulation) -> dict[str, Any]:
 
 def resolved_study(system: CanonicalSystem, asked: dict[str, Any]) -> dict[str, Any]:
     """The study with every parameter, and the mesh that was used; itself a valid study."""
-    domain, layout = system._domain, system._layout
+    domain, layout = system.plan.study, system.levels.layout
     used: dict[str, Any] = {"degree": domain.degree}
     if isinstance(domain, Box):
         used |= {"size": domain.size, "cells": domain.cells, "periodic": domain.periodic}
+    solver = {"method": system.method} | ({"time_slabs": layout.time.size} if system.settings.time_slabs else {})
+    solver |= {name: x for name in ("assembly", "defect") if (x := getattr(system.settings, name)) != "auto"}
     return asked | {
         "tolerance": system.tolerance,
         "parameters": system.model.values,
         "domain": asked.get("domain", {}) | used,
-        "solver": {"method": system.method} | ({"time_slabs": layout.time.size} if system._time_slabs else {}),
+        "solver": solver,
     }
 
 

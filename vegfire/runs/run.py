@@ -13,18 +13,19 @@ from pathlib import Path
 from typing import Any
 
 from vegfire import __version__
-from vegfire.discrete.system import CanonicalSystem
+from vegfire.discrete.plan import REFINEMENT
 from vegfire.errors import InputError, SolverError
-from vegfire.files.folder import Folder, default_folder, plain
-from vegfire.files.result import FORMAT_VERSION, read_json
-from vegfire.files.study import Study, resolve_state
-from vegfire.files.text import is_table
-from vegfire.ranks import on_root, say, warn
+from vegfire.parallel import on_root, say, warn
+from vegfire.readers.study import Study, resolve_state
+from vegfire.readers.text import is_table
 from vegfire.runs import jobs, records
 from vegfire.runs.cautions import cautions, space_error
 from vegfire.runs.saving import Collection
 from vegfire.runs.setup import read_study, system_of
 from vegfire.stack import MPI
+from vegfire.store.folder import Folder, default_folder, plain
+from vegfire.store.result import FORMAT_VERSION, read_json
+from vegfire.system import CanonicalSystem
 
 #: How often a mesh of vegfire's own choosing is refined to meet the tolerance, by dimension.
 REFINEMENTS = {1: 3, 2: 1}
@@ -91,20 +92,20 @@ class Run:
         )
 
     def _compute(self, system: CanonicalSystem, done: int) -> dict[str, Any]:
-        system._keep_checkpoints_in(self._work / "journal")
-        allowed = REFINEMENTS[system._domain.dimension] * system._asked.automatic
+        system = system.keeping_checkpoints_in(self._work / "journal")
+        allowed = REFINEMENTS[system.plan.study.dimension] * system.plan.asked.automatic
         for refinements in range(allowed + 1):
             if refinements >= done:
                 out, status = self._attempt(system)
                 error = space_error(plain(out.summary))
                 if error <= system.tolerance or refinements == allowed or self.options.command == "diagram":
                     break
-                if refusal := _too_large(system.refined(1.5), paths="paths" in out.summary):
+                if refusal := _too_large(system.refined(REFINEMENT), paths="paths" in out.summary):
                     warn(f"the mesh is not refined to meet the tolerance: {refusal}")
                     break
                 say(f"the mesh's error, {error:.1e} of the value, is above the tolerance; refining it")
                 on_root(self.comm, lambda k=refinements: self._held[0].start_over(refinements=k + 1))  # type: ignore[misc]
-            system = system.refined(1.5)
+            system = system.refined(REFINEMENT)
         for caution in cautions(plain(out.summary), system.tolerance) if self.options.command != "diagram" else ():
             warn(caution)
         out.summary = (
@@ -142,7 +143,7 @@ class Run:
 
 def _too_large(system: CanonicalSystem, paths: bool) -> str:
     try:
-        system._require_memory(paths)
+        system.levels.require_memory(paths)
     except InputError as error:
         return str(error)
     return ""

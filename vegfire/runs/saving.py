@@ -9,22 +9,23 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import InputError, SolverError
-from vegfire.files.folder import Folder, plain
-from vegfire.files.result import FORMAT_VERSION, Result, load
 from vegfire.models.loading import model_name
+from vegfire.parallel import on_root, warn
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
 from vegfire.policy.convergence import Convergence
 from vegfire.policy.ranking import rank
 from vegfire.policy.skiba import Skiba
-from vegfire.ranks import on_root, warn
 from vegfire.runs import records
 from vegfire.runs.store import Store
-from vegfire.steady.diagram import BranchPoint, Diagram, Dispersion
+from vegfire.steady.diagram import BranchPoint, Diagram
 from vegfire.steady.discovery import SteadyStates
+from vegfire.steady.dispersion import Dispersion
 from vegfire.steady.state import SteadyState
+from vegfire.store.folder import Folder, plain
+from vegfire.store.result import FORMAT_VERSION, Result, load
+from vegfire.system import CanonicalSystem
 
 
 class Collection:
@@ -73,7 +74,7 @@ class Collection:
         self.summary["best"] = paths[0] if paths[0]["value"] is not None else None
 
     def _require_mesh(self, system: CanonicalSystem) -> None:
-        if system._fine.space is not self.system._fine.space:
+        if system.levels.study.space is not self.system.levels.study.space:
             raise InputError("results on different meshes cannot share a folder")
 
     def _add_state(self, state: SteadyState, **extra: Any) -> None:
@@ -119,12 +120,12 @@ class Collection:
         system = self.system
         always = {
             "regime": system.model.regime,
-            "nodes": system._node_count,
+            "nodes": system.levels.node_count,
             "seconds": round(seconds, 3),
             **records.environment(system.comm),
         }
         always |= {
-            "time_slabs": system._layout.time.size,
+            "time_slabs": system.levels.layout.time.size,
             "study": records.resolved_study(system, study),
             "notes": list(notes),
         }

@@ -7,14 +7,15 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from vegfire.discrete.domain import box, mesh
-from vegfire.discrete.system import CanonicalSystem
 from vegfire.errors import InputError
-from vegfire.files.study import MAX_CELLS, Study, load_study
+from vegfire.geometry.domain import box
 from vegfire.models.base import ParameterError
 from vegfire.models.loading import model_class
-from vegfire.ranks import everywhere, on_root
+from vegfire.parallel import collectively, on_root
+from vegfire.problem.land import mesh
+from vegfire.readers.study import MAX_CELLS, Study, load_study
 from vegfire.stack import MPI
+from vegfire.system import CanonicalSystem
 
 
 def read_study(path: str | os.PathLike[str] | None, overrides: Sequence[str]) -> Study:
@@ -27,7 +28,7 @@ def from_study(path: str | os.PathLike[str] | None = None, overrides: Sequence[s
 
 
 def system_of(study: Study) -> CanonicalSystem:
-    kind, asked = everywhere(MPI.COMM_WORLD, lambda: model_class(study.model)), study.domain
+    kind, asked = collectively(MPI.COMM_WORLD, lambda: model_class(study.model)), study.domain
     try:
         model = kind(**study.parameters)
         if asked.mesh is None:
@@ -42,6 +43,8 @@ def system_of(study: Study) -> CanonicalSystem:
             horizon=study.time.horizon,
             method=study.solver.method,
             time_slabs=study.solver.time_slabs,
+            assembly=study.solver.assembly or "auto",
+            defect=study.solver.defect or "auto",
         )
     except ParameterError as error:
         origins = [study.origin(f"parameters.{x}") for x in study.parameters if x.casefold() == error.name.casefold()]

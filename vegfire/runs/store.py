@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.domain import Box
-from vegfire.discrete.nodes import Array
-from vegfire.discrete.system import CanonicalSystem
+from vegfire.arrays import Array
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.disk import publish, replacing
 from vegfire.errors import InputError
-from vegfire.files.atomic import publish, replacing
-from vegfire.files.folder import write_json
-from vegfire.files.result import verified_record
+from vegfire.geometry.domain import Box
+from vegfire.parallel import on_root, stage, total, warn
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
-from vegfire.ranks import on_root, stage, total, warn
 from vegfire.runs import records
 from vegfire.runs.arrays import write_array
 from vegfire.steady.state import SteadyState
+from vegfire.store.folder import write_json
+from vegfire.store.result import verified_record
+from vegfire.system import CanonicalSystem
 
 
 class Store:
@@ -32,26 +32,26 @@ class Store:
         self._has_mesh = False
 
     def add_state(self, state: SteadyState, **extra: Any) -> dict[str, Any]:
-        mesh, record = state.system._fine, records.of_state(state) | extra
-        slices = [(0, mesh.physical(state._solved.fine))] if self.system._layout.time.rank == 0 else []
-        self._write("states", record, mesh, slices, None)
+        level, record = state.system.levels.study, records.of_state(state) | extra
+        slices = [(0, level.physical(state.solved.u))] if self.system.levels.layout.time.rank == 0 else []
+        self._write("states", record, level, slices, None)
         return record
 
     def add_path(self, path: CanonicalPath) -> dict[str, Any]:
-        mesh, record = path.system._fine, records.of_path(path)
+        level, record = path.system.levels.study, records.of_path(path)
         if path.converged:
-            self._write("paths", record, mesh, ((k, mesh.physical(u)) for k, u in path._own_instants()), path.times)
+            self._write("paths", record, level, ((k, level.physical(u)) for k, u in path.own_instants()), path.times)
         return record
 
     def add_simulation(self, simulation: Simulation) -> dict[str, Any]:
         record = records.of_simulation(simulation)
-        slices = enumerate(simulation._values) if self.system._layout.time.rank == 0 else []
-        self._write("paths", record, simulation._mesh, slices, simulation.times)
+        slices = enumerate(simulation.snapshots) if self.system.levels.layout.time.rank == 0 else []
+        self._write("paths", record, simulation.level, slices, simulation.times)
         return record
 
     def stored_path(self, name: str) -> dict[str, Any] | None:
         """The record of a path that an interrupted run has already saved, if its array is whole."""
-        file, nodes = self.folder / "paths" / f"{name}.json", self.system._node_count
+        file, nodes = self.folder / "paths" / f"{name}.json", self.system.levels.node_count
 
         def read() -> dict[str, Any] | None:
             try:
@@ -64,7 +64,7 @@ class Store:
         return on_root(self.comm, read)
 
     def _write_mesh(self) -> None:
-        space = self.system._fine.space
+        space = self.system.levels.study.space
         domain, weights = space.domain, space.gather(space.weights)
         arrays: dict[str, Any] = {"weights": weights, "degree": domain.degree, "cells": domain.cells}
         if isinstance(domain, Box):
@@ -83,28 +83,29 @@ class Store:
         self,
         kind: str,
         record: dict[str, Any],
-        mesh: Discretisation,
+        level: SemiDiscreteSystem,
         slices: Iterable[tuple[int, Array]],
         times: Array | None,
     ) -> None:
         if not self._has_mesh:
             self._write_mesh()
-        space, names, target = mesh.space, mesh.physical_names, self.folder / kind / f"{record['id']}.npy"
+        space, names, target = level.space, level.physical_names, self.folder / kind / f"{record['id']}.npy"
         shape = (space.nodes.count, len(names)) if times is None else (len(times), space.nodes.count, len(names))
+        owners = space.distribution
         means = np.zeros((1 if times is None else len(times), len(names)))
 
         def pieces() -> Iterator[tuple[int, Array]]:
             for k, values in slices:
                 means[k] = space.weights @ values
-                yield len(names) * (k * space.nodes.count + space.own.start), values
+                yield len(names) * (k * space.nodes.count + owners.stored_share.start), owners.to_stored_share(values)
 
         with stage("Saving"):
             temporary, summed = write_array(self.comm, target, shape, pieces())
-            states = mesh.states
+            states = level.states
             roles = {
-                "states": mesh.names[:states],
-                "costates": mesh.names[states:],
-                "controls": list(mesh.model.controls),
+                "states": level.names[:states],
+                "costates": level.names[states:],
+                "controls": list(level.model.controls),
             }
             data = {"record": record, "names": names, "roles": roles, "checksum": summed}
             if times is not None:

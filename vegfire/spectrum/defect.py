@@ -1,211 +1,147 @@
-"""The slow part of a steady state's spectrum: its defect, or for the states alone its instability.
-
-A canonical system's eigenvalues pair up as s and rho - s, so the defect is half the number with 0 <= Re s <= rho.
-"""
+"""Counting a steady state's defect: finding every eigenvalue in the strip (see slow.py). All is collective."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from vegfire.discrete.diffusion import Diffusion
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.matrices import to_petsc
-from vegfire.discrete.nodes import Array
+from vegfire.arrays import Array, Complex
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.shifts import shift_modes
 from vegfire.errors import SolverError
-from vegfire.files.journal import storable
-from vegfire.linear.factor import Factor
-from vegfire.ranks import total
+from vegfire.linear.factorisation import factorise
+from vegfire.linear.jacobians import Jacobians
+from vegfire.parallel import total
 from vegfire.spectrum.dispersion import Waves, edge_distance, laplace_modes
-from vegfire.spectrum.subspace import Complex, nearest_distance, nearest_eigenpairs
+from vegfire.spectrum.slow import Spectrum, real_parts, with_neutral
+from vegfire.spectrum.subspace import BEYOND_LAST, ShiftInvert, nearest_distance, nearest_eigenpairs
 
-#: At least this many decaying modes are computed; they make the end condition of paths.
-SLOW_MODES = 3
-#: Beyond this size the upper part of the strip is probed before it is searched.
+#: At least this many decaying modes are computed; they make the end condition of paths. At a flat state, where they
+#: cost nothing, the second number is.
+SLOW_MODES, FLAT_SLOW_MODES = 3, 12
+#: The disc that is searched is this much wider than the region needs.
+RADIUS_MARGIN = 1.02
+#: Each eigenvalue must have its partner to this share of the radius, or the count is refused.
+PAIRING = 1e-3
+#: To bound the region, the reaction is frozen at its extremes and at this many other nodes, and every so-many-th wave
+#: of a scan is examined. The largest frequency that could count is then multiplied by the margin.
+FROZEN_NODES, SCAN_STRIDE, FREQUENCY_MARGIN = 12, 20, 1.2
+#: Beyond this many unknowns the upper part of the strip is probed before it is searched.
 PROBED_UNKNOWNS = 8000
+#: A probe at the height omega covers a disc of the radius `PROBE_RADIUS` omega. The first lies `FIRST_PROBE` times as
+#: high as what is covered already, and later ones `NEXT_PROBE` times, so that the discs just overlap across the strip.
+#: A disc counts as empty if its nearest eigenvalue is beyond `PROBE_CLEARANCE` omega, which allows for the probe's
+#: error.
+PROBE_RADIUS, FIRST_PROBE, NEXT_PROBE, PROBE_CLEARANCE = 0.75, 3, 3.5, 0.82
+#: Without a dispersion relation nothing bounds the region, so all eigenvalues are computed, up to this many.
+DENSE_UNKNOWNS = 6000
 
 
-@storable
-@dataclass
-class Spectrum:
-    """Eigenvalues that include all that count. `rho` is None for the states alone.
+@dataclass(frozen=True)
+class Region:
+    """A disc that holds every eigenvalue that counts; the radius is infinite if none is known."""
 
-    `vectors` (values, own nodes, unknowns) is real: a complex pair has its real and its imaginary part. `neutral` says
-    how many zero eigenvalues merely shift a pattern along a periodic box; these are left out of every count.
-    """
+    centre: float
+    radius: float
 
-    values: Complex
-    vectors: Array
-    rho: float | None
-    neutral: int = 0
-
-    @property
-    def critical(self) -> Complex:
-        """One of each pair, the one with the smaller real part; sorted by `edges`."""
-        values = self.values
-        if self.rho is not None:
-            values = self.rho / 2 - abs(values.real - self.rho / 2) + 1j * abs(values.imag)
-            values = values[np.lexsort((values.imag, -values.real.round(9)))][::2]
-        values = values[np.argsort(abs(values))[self.neutral :]]
-        return values[np.argsort(-values.real, kind="stable")]
-
-    @property
-    def edges(self) -> Array:
-        """Rising, and negative for those that count. Each entry is continuous along a branch."""
-        return -self.critical.real
-
-    @property
-    def indicators(self) -> Array:
-        """Sorted and signed like `edges`, but smooth where a pair meets in the strip's middle and turns along it."""
-        if self.rho is None:
-            return self.edges
-        across, along = self.rho / 2 - self.critical.real, self.critical.imag
-        return np.sort(np.where(across < 1e-6 * self.rho, -(along**2), across**2) - self.rho**2 / 4) / self.rho
-
-    @property
-    def defect(self) -> int:
-        return int(np.sum(self.edges <= 0))
-
-    @property
-    def margin(self) -> float:
-        """How far the nearest eigenvalue is from changing the count."""
-        return float(abs(self.edges).min())
-
-    @property
-    def decay_rate(self) -> float:
-        """Of the slowest mode that decays."""
-        return float(self.edges[self.edges > 0].min(initial=1e300))
-
-    def stable_modes(self) -> Array:
-        """For defect 0: vectors that span the slowest part of the stable subspace."""
-        assert self.rho is not None
-        return self.vectors[self.values.real < self.rho / 2]
-
-    def slowest(self, count: int) -> Spectrum:
-        """Those that count and about `count` more, without parting a pair or a multiple eigenvalue."""
-        edges = self.edges
-        cut = edges[min(self.defect + count, len(edges)) - 1]
-        kept = edge_distance(self.values, self.rho) <= cut + 1e-4 * abs(cut) + 1e-9
-        return Spectrum(self.values[kept], self.vectors[kept], self.rho, self.neutral)
+    @classmethod
+    def around(cls, level: SemiDiscreteSystem, u: Array) -> Region:
+        if not level.promises.dispersion_relation:
+            return cls(level.rho / 2, np.inf)
+        growth, frequency = _frozen_bounds(level, u)
+        centre = (level.rho if level.canonical else max(growth, level.rho)) / 2
+        if level.node_count * level.shape[1] > PROBED_UNKNOWNS:
+            frequency = _occupied_height(level, u, centre, frequency)
+        return cls(centre, RADIUS_MARGIN * float(np.hypot(centre, frequency)))
 
 
-def spectrum(mesh: Discretisation, u: Array) -> Spectrum:
-    """On a mesh that this rank holds whole. A flat state's spectrum follows from the modes of the Laplacian."""
-    return of_flat_state(mesh, u[0]) if mesh.uniform and mesh.is_flat(u) else by_shift_invert(mesh, u)
+def spectrum(level: SemiDiscreteSystem, u: Array) -> Spectrum:
+    return of_flat_state(level, level.space.mean(u)) if level.is_flat_state(u) else by_shift_invert(level, u)
 
 
-def by_shift_invert(mesh: Discretisation, u: Array) -> Spectrum:
-    blocks, signs = mesh.reaction.linearise(u)[1], mesh.reaction.signs
-    rho = mesh.rho if mesh.canonical else None
-    growth, frequency = _local_bounds(mesh, blocks, rho)
-    shift = centre(mesh.rho, rho, growth)
-    shifted = blocks - shift * np.diag(signs)
-    if u.size > PROBED_UNKNOWNS:
-        frequency = _occupied_height(mesh, shifted, shift, frequency)
-    radius = 1.02 * float(np.hypot(shift, frequency))
-    shifts = shift_modes(mesh, u)
+def by_shift_invert(
+    level: SemiDiscreteSystem, u: Array, region: Region | None = None, guesses: Array | None = None
+) -> Spectrum:
+    """SLEPc's count in the `region`. A coarser level can supply that, and eigenvectors as `guesses`."""
+    region, shifts = region or Region.around(level, u), shift_modes(level, u)
+    rho, needed = level.rho if level.canonical else None, (SLOW_MODES + len(shifts)) * (1 + level.canonical)
+    if region.radius == np.inf and level.node_count * level.shape[1] > DENSE_UNKNOWNS:
+        raise SolverError(f"with this transport the defect can be counted on up to {DENSE_UNKNOWNS:,} unknowns only")
 
-    def enough(found: Complex) -> float:
-        decaying = np.sort(abs(found[edge_distance(found + shift, rho) > 0]))
-        need = (SLOW_MODES + len(shifts)) * (1 + mesh.canonical)
-        return max(radius, 1.001 * decaying[need - 1]) if len(decaying) >= need else np.inf
+    def radius(found: Complex) -> float:
+        decaying = np.sort(abs(found[edge_distance(found + region.centre, rho) > 0]))
+        return max(region.radius, BEYOND_LAST * decaying[needed - 1]) if len(decaying) >= needed else np.inf
 
-    # The signed Jacobian is A, and the eigenproblem (A + shift signs mass) x = (s - shift) (-signs mass) x.
-    values, vectors = nearest_eigenpairs(Factor(mesh.diffusion, shifted), _mass(mesh.diffusion, signs), enough)
-    if rho is not None and abs(values[:, None] + values).min(1).max() > 1e-3 * abs(values).max():
+    starts = None if guesses is None else guesses.reshape(len(guesses), -1)
+    with _inverted(level.linearised(u), region.centre * np.diag(level.signs), level.signs) as operator:
+        values, vectors = nearest_eigenpairs(operator, radius if region.radius < np.inf else None, starts)
+    if rho is not None and abs(values[:, None] + values).min(1).max() > PAIRING * abs(values).max():
         raise SolverError("the eigenvalues do not pair up about rho / 2, so the defect cannot be trusted")
-    return with_neutral(mesh, shifts, values + shift, real_parts(values, vectors.T).reshape(-1, *u.shape), rho)
+    return with_neutral(level, shifts, values + region.centre, real_parts(values, vectors).reshape(-1, *u.shape), rho)
 
 
-def _mass(diffusion: Diffusion, signs: Array) -> Any:
-    mass = diffusion.mass_rows()
-    return to_petsc(sp.csr_array(mass @ sp.diags_array(np.resize(-signs, mass.shape[0]))))
+@contextmanager
+def _inverted(jacobian: Jacobians, shift: Array, signs: Array) -> Iterator[ShiftInvert]:
+    """For the eigenproblem  (dF/du + mass shift) x = z (-signs mass) x."""
+    mass, (_, n, m), factors = jacobian.mass, jacobian.shape, factorise(jacobian.plus_mass(shift))
+    try:
+        yield ShiftInvert(lambda x: factors.solve(mass @ (-signs * x.reshape(n, m))), n * m, mass.comm)
+    finally:
+        factors.close()
 
 
-def _occupied_height(mesh: Discretisation, shifted: Array, half_width: float, height: float) -> float:
-    """How far up the strip there may be eigenvalues.
+def _occupied_height(level: SemiDiscreteSystem, u: Array, half_width: float, height: float) -> float:
+    """How far up the strip there may be eigenvalues, if that is less than `height`.
 
     One disc about the strip's centre that reached `height` would hold hundreds of harmless real eigenvalues on a large
     domain. Discs about points of the strip's middle line cover it as well, and stay clear of the real axis. A complex
     shift is written as a real system of twice the size.
     """
-    m, signs, doubled = shifted.shape[-1], mesh.reaction.signs, mesh.diffusion.doubled
-    blocks = np.zeros((len(shifted), 2 * m, 2 * m))
-    blocks[:, :m, :m] = blocks[:, m:, m:] = shifted
-    covered = occupied = half_width
+    doubled, covered, occupied = level.linearised(u).doubled(), half_width, half_width
     while covered < height:
-        omega = (3 if covered == half_width else 3.5) * covered
-        blocks[:, :m, m:], blocks[:, m:, :m] = omega * np.diag(signs), -omega * np.diag(signs)
-        covered = omega + np.sqrt((0.75 * omega) ** 2 - half_width**2)
-        if nearest_distance(Factor(doubled, blocks), _mass(doubled, signs)) < 0.82 * omega:
-            occupied = covered
+        omega = (FIRST_PROBE if covered == half_width else NEXT_PROBE) * covered
+        covered = omega + np.sqrt((PROBE_RADIUS * omega) ** 2 - half_width**2)
+        shift = np.kron([[half_width, -omega], [omega, half_width]], np.diag(level.signs)).astype(float)
+        with _inverted(doubled, shift, np.tile(level.signs, 2)) as operator:
+            if nearest_distance(operator) < PROBE_CLEARANCE * omega:
+                occupied = covered
     return min(occupied, height)
 
 
-def centre(discount: float, rho: float | None, growth: float) -> float:
-    """The shift: the middle of the region whose eigenvalues count."""
-    return discount / 2 if rho is not None else max(growth, discount) / 2
-
-
-def real_parts(values: Complex, vectors: Complex) -> Array:
-    real = np.where((values.imag < 0).reshape(-1, *[1] * (vectors.ndim - 1)), vectors.imag, vectors.real)
-    return np.ascontiguousarray(real)
-
-
-def with_neutral(mesh: Discretisation, shifts: Array, values: Complex, vectors: Array, rho: float | None) -> Spectrum:
-    """The spectrum with the eigenvalues of the `shifts` set to zero, and their partners to rho. Collective.
-
-    They are known by their vectors. Their values are the mesh's error, and near a branch point others are smaller.
-    """
-    values = values.copy()
-    if len(shifts):
-        weighted = vectors * mesh.space.weights[:, None]
-        overlaps = total(mesh.comm, np.einsum("vnm,snm->vs", weighted, shifts))
-        likeness = (overlaps**2).sum(1) / total(mesh.comm, np.einsum("vnm,vnm->v", weighted, vectors))
-        for k in np.argsort(-likeness * (values.real < (rho or np.inf) / 2))[: len(shifts)]:
-            error = values[k]
-            for exact, at in [(0.0, k)] + ([] if rho is None else [(rho, np.argmin(abs(rho - error - values)))]):
-                # If it has paired up with another real eigenvalue, their sum is still right.
-                if values[at].imag:
-                    values[np.argmin(abs(values - values[at].conjugate()))] = 2 * values[at].real - exact
-                values[at] = exact
-    return Spectrum(values, vectors, rho, len(shifts))
-
-
-def _local_bounds(mesh: Discretisation, blocks: Array, rho: float | None) -> tuple[float, float]:
+def _frozen_bounds(level: SemiDiscreteSystem, u: Array) -> tuple[float, float]:
     """Estimates of the largest real and imaginary part among eigenvalues that could count.
 
-    The reaction terms are frozen at sample nodes, and at their mean, and the waves of each are examined; a wave is
-    taken as dangerous if it is nearer to counting than its frequency.
+    The reaction is frozen at sample nodes, and at its mean, and the waves of each are examined. A wave could count if
+    it is nearer to the strip than its frequency.
     """
-    m = blocks.shape[-1]
-    extremes = np.r_[blocks.reshape(-1, m * m).argmax(0), blocks.reshape(-1, m * m).argmin(0)]
-    picks = np.unique(np.r_[extremes, np.argsort(blocks[:, 0, 0])[:: max(1, len(blocks) // 12)]])
-    frozen = np.r_[blocks[picks], np.tensordot(mesh.space.weights, blocks, 1)[None]]
-    waves = Waves(abs(frozen).max(0), np.resize(mesh.least_diffusion, m), mesh.reaction.signs, rho)
-    squares = waves.scan()[::20]
-    values = np.linalg.eigvals(
-        waves.signs[:, None] * (frozen[:, None] - np.multiply.outer(squares, np.diag(waves.diffusion)))
-    )
-    dangerous = edge_distance(values, rho) <= abs(values.imag)
-    return float(values.real.max()), 1.2 * float(abs(values.imag[dangerous]).max(initial=0))
+    blocks, m, rho = level.reaction.linearise(u)[1], level.shape[1], level.rho if level.canonical else None
+    entries = blocks.reshape(-1, m * m)
+    spread = np.argsort(entries[:, 0])[:: max(1, len(blocks) // FROZEN_NODES)]
+    picked = blocks[np.unique(np.r_[entries.argmax(0), entries.argmin(0), spread])]
+    mean = total(level.comm, np.tensordot(level.space.weights, blocks, 1))
+    frozen = np.concatenate([*level.comm.allgather(picked), mean[None]])
+    waves = Waves(abs(frozen).max(0), np.resize(level.least_diffusion, m), level.signs, rho)
+    diffusion = np.multiply.outer(waves.scan()[::SCAN_STRIDE], np.diag(waves.diffusion))
+    values = np.linalg.eigvals(level.signs[:, None] * (frozen[:, None] - diffusion))
+    could_count = edge_distance(values, rho) <= abs(values.imag)
+    return float(values.real.max()), FREQUENCY_MARGIN * float(abs(values.imag[could_count]).max(initial=0))
 
 
-def mesh_waves(mesh: Discretisation, flat: Array) -> tuple[Waves, Array, Array]:
+def mesh_waves(level: SemiDiscreteSystem, flat: Array) -> tuple[Waves, Array, Array]:
     """The dispersion relation, and the mesh's squared wave numbers and modes up to beyond the unstable band."""
-    waves = Waves.at(mesh.without_maps, flat)
-    return waves, *laplace_modes(mesh.space, waves.computed_up_to())
+    waves = Waves.at(level.without_maps, flat)
+    return waves, *laplace_modes(level.space, waves.computed_up_to())
 
 
-def of_flat_state(mesh: Discretisation, flat: Array) -> Spectrum:
-    waves, squares, modes = mesh_waves(mesh, flat)
+def of_flat_state(level: SemiDiscreteSystem, flat: Array) -> Spectrum:
+    """From the dispersion relation and the modes of the Laplacian. `flat` has one value for each unknown."""
+    waves, squares, modes = mesh_waves(level, flat)
     values, mixtures = np.linalg.eig(waves.matrices(squares))
     values, mixtures = values.ravel().astype(complex), mixtures.transpose(0, 2, 1).reshape(-1, len(flat))
-    everything = Spectrum(values, np.arange(len(values), dtype=float), waves.rho).slowest(4 * SLOW_MODES)
-    kept = everything.vectors.astype(int)
+    numbered = Spectrum(values, np.arange(len(values), dtype=float), waves.rho)
+    kept = numbered.slowest(FLAT_SLOW_MODES).vectors.astype(int)
     vectors = modes[kept // len(flat), :, None] * real_parts(values[kept], mixtures[kept].astype(complex))[:, None]
     return Spectrum(values[kept], vectors, waves.rho)

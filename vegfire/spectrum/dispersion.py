@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.linalg
 
-from vegfire.discrete.diffusion import Diffusion
-from vegfire.discrete.matrices import to_petsc
-from vegfire.discrete.nodes import Array
-from vegfire.discrete.pointwise import Pointwise
-from vegfire.discrete.space import Space
-from vegfire.linear.factor import Factor
-from vegfire.spectrum.subspace import Complex, nearest_eigenpairs
+from vegfire.arrays import Array, Complex
+from vegfire.linear.factorisation import factorise
+from vegfire.linear.jacobians import NodalJacobians
+from vegfire.linear.stiffness import Stiffness
+from vegfire.parallel import total
+from vegfire.problem.pointwise import Pointwise
+from vegfire.spaces.space import Space
+from vegfire.spectrum.subspace import BEYOND_LAST, ShiftInvert, nearest_eigenpairs
+
+#: A scan has this many squared wave numbers. At its ends, diffusion is these multiples of the fastest reaction rate.
+SCAN_POINTS, SCAN_RANGE = 300, (1e-3, 2)
+#: A mesh's modes are needed up to this multiple of the last unstable squared wave number, since a mesh shifts them.
+BEYOND_BAND = 1.3
+#: They are computed to this multiple of what is needed, so that they serve nearby parameters too; and at least this
+#: many.
+MODE_RESERVE, FEWEST_MODES = 1.5, 8
 
 
 def edge_distance(values: np.ndarray, rho: float | None) -> Array:
@@ -24,7 +32,7 @@ def edge_distance(values: np.ndarray, rho: float | None) -> Array:
 
 @dataclass(frozen=True)
 class Waves:
-    """The linearisation at a flat state, with the signs of `Pointwise.linearise`."""
+    """The dispersion relation at a flat state: the reaction's `block` of `Pointwise.linearise`, less diffusion."""
 
     block: Array
     diffusion: Array
@@ -54,14 +62,15 @@ class Waves:
     def scan(self) -> Array:
         """Squared wave numbers from 0 to where diffusion outruns every reaction."""
         fastest = np.linalg.eigvals(abs(self.block)).real.max() + (self.rho or 0) + 1e-12
-        return np.r_[0, np.geomspace(1e-3 * fastest / self.diffusion.max(), 2 * fastest / self.diffusion.min(), 300)]
+        low, high = fastest * np.array(SCAN_RANGE) / [self.diffusion.max(), self.diffusion.min()]
+        return np.r_[0, np.geomspace(low, high, SCAN_POINTS)]
 
     def computed_up_to(self) -> float:
         """The squared wave number up to which a mesh's modes are computed: somewhat beyond the unstable band."""
         scan = self.scan()
         edges = self.edges(scan)
         last = np.flatnonzero(edges <= max(edges.min(), 0))[-1]
-        return float(1.3 * scan[min(last + 1, len(scan) - 1)])
+        return float(BEYOND_BAND * scan[min(last + 1, len(scan) - 1)])
 
     def critical(self) -> float:
         """The wave number nearest to instability, or the geometric middle of the unstable band."""
@@ -76,27 +85,31 @@ class Waves:
         return vector * np.sign(vector[np.argmax(abs(vector))])
 
 
-_MODES: WeakKeyDictionary[Space, tuple[Array, Array, float]] = WeakKeyDictionary()
+def laplace_modes(space: Space, up_to: float) -> tuple[Array, Array]:
+    """Eigenvalues of -Laplace, all those up to `up_to` among them, and the modes as rows of unit norm. Collective."""
+    if laplace_modes not in space.cache or space.cache[laplace_modes][0] < up_to:
+        space.cache[laplace_modes] = MODE_RESERVE * up_to, _modes_up_to(space, MODE_RESERVE * up_to)
+    return space.cache[laplace_modes][1]
 
 
-def laplace_modes(space: Space, up_to: float, at_least: int = 8) -> tuple[Array, Array]:
-    """Eigenvalues of -Laplace on a whole mesh, all those up to `up_to` among them, and the modes as rows of unit
-    norm."""
-    at_least = min(at_least, space.nodes.count)
-    if space not in _MODES or _MODES[space][2] < up_to or len(_MODES[space][0]) < at_least:
-        count, shift = space.nodes.count, space.domain.area ** (-2 / space.domain.dimension)
-        diffusion = Diffusion.of([space.laplacian], space.mass, space.comm)
-        mass = to_petsc(diffusion.mass_rows())
-        radius = 1.5 * up_to + shift
+def _modes_up_to(space: Space, largest: float) -> tuple[Array, Array]:
+    n, fewest, mass = len(space.own), min(FEWEST_MODES, space.nodes.count), space.mass
+    laplacian, shift = Stiffness([space.laplacian], mass), space.domain.area ** (-2 / space.domain.dimension)
+    factors = factorise(NodalJacobians(laplacian, np.zeros((1, n, 1, 1))), rate=shift)
 
-        def enough(found: Complex) -> float:
-            return max(radius, 1.001 * np.sort(abs(found))[at_least - 1]) if len(found) >= at_least else np.inf
+    def radius(found: Complex) -> float:
+        if len(found) < fewest:
+            return np.inf
+        return max(largest + shift, BEYOND_LAST * np.sort(abs(found))[fewest - 1])
 
-        values, vectors = nearest_eigenpairs(Factor(diffusion, np.zeros((count, 1, 1)), shift), mass, enough)
-        # Rayleigh-Ritz once more, in the mesh's own inner product, makes the modes of a multiple value orthogonal.
-        basis = np.where(values.imag < 0, vectors.imag, vectors.real)
-        weighted = basis.T * space.weights
-        gram = weighted @ (basis if space.mass is None else space.mass @ basis)
-        squares, mixtures = scipy.linalg.eigh(weighted @ (space.laplacian @ basis), gram)
-        _MODES[space] = np.maximum(squares, 0), (basis @ mixtures).T, radius - shift
-    return _MODES[space][:2]
+    values, vectors = nearest_eigenpairs(ShiftInvert(lambda x: factors.solve(mass @ x[:, None]), n, space.comm), radius)
+    factors.close()
+    # Rayleigh-Ritz once more, in the mesh's own inner product, makes the modes of a multiple value orthogonal.
+    basis = np.where(values.imag[:, None] < 0, vectors.imag, vectors.real)
+    stack, weighted = basis[..., None], basis * space.weights
+    images = laplacian.apply(stack, np.empty(stack.shape)), mass @ stack
+    squares, mixtures = scipy.linalg.eigh(*(total(space.comm, weighted @ x[..., 0].T) for x in images))
+    modes = mixtures.T @ basis
+    # The sign decides which half of a branch is followed first, so it is not left to the eigensolver.
+    at_last_node = total(space.comm, modes[:, space.own == space.nodes.count - 1].sum(1))
+    return np.maximum(squares, 0), modes * np.where(at_last_node > 0, -1, 1)[:, None]

@@ -5,23 +5,25 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.nodes import Array
+from vegfire.arrays import Array
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
-from vegfire.ranks import total
+from vegfire.parallel import total
+
+#: A mixture of modes whose states have under this share of the largest squared norm is rounding.
+DEPENDENT = 1e-10
 
 
 class FullPsi:
-    """The whole stable subspace, from a dense ordered Schur form. `gain` maps states to costates."""
+    """The whole stable subspace, from a dense ordered Schur form on a whole mesh. `gain` maps states to costates."""
 
-    def __init__(self, mesh: Discretisation, target: Array) -> None:
-        blocks, self._states = mesh.reaction.linearise(target)[1], mesh.states
-        spreading = mesh.diffusion.rows().toarray()
-        if mesh.diffusion.mass is not None:
-            spreading = np.linalg.solve(mesh.diffusion.mass_rows().toarray(), spreading)
-        signs = np.tile(mesh.reaction.signs, len(target))
-        jacobian = signs[:, None] * (scipy.linalg.block_diag(*blocks) - spreading)
-        _, vectors, stable = scipy.linalg.schur(jacobian, sort=lambda real, _: real < mesh.rho / 2, overwrite_a=True)
+    def __init__(self, level: SemiDiscreteSystem, target: Array) -> None:
+        self._states, signs = level.states, np.tile(level.signs, len(target))
+        jacobian = -level.linearised(target).rows().toarray()
+        if not level.mass.lumped:
+            jacobian = np.linalg.solve(level.mass.rows(level.shape[1]).toarray(), jacobian)
+        jacobian *= signs[:, None]
+        _, vectors, stable = scipy.linalg.schur(jacobian, sort=lambda real, _: real < level.rho / 2, overwrite_a=True)
         if 2 * stable != target.size:
             raise SolverError("the target's stable subspace does not have half the dimension on this mesh")
         self.gain: Array | None = np.linalg.solve(vectors[signs > 0, :stable].T, vectors[signs < 0, :stable].T).T
@@ -40,22 +42,22 @@ class SlowPsi:
 
     gain: Array | None = None
 
-    def __init__(self, mesh: Discretisation, modes: Array) -> None:
-        s, count = mesh.states, len(modes)
-        self._mesh, self._units = mesh, mesh.scale[:s] * mesh.scale[s:]
+    def __init__(self, level: SemiDiscreteSystem, modes: Array) -> None:
+        s, count = level.states, len(modes)
+        self._level, self._units = level, level.scale[:s] * level.scale[s:]
         x, y = modes[..., :s].reshape(count, -1), (modes[..., s:] * self._units).reshape(count, -1)
-        sizes, axes = np.linalg.eigh(total(mesh.comm, x @ self._weighed(x).T))
-        kept = sizes > 1e-10 * sizes.max(initial=0)
+        sizes, axes = np.linalg.eigh(total(level.comm, x @ self._weighed(x).T))
+        kept = sizes > DEPENDENT * sizes.max(initial=0)
         normalise = (axes[:, kept] / np.sqrt(sizes[kept])).T
         self._x, self._y = normalise @ x, normalise @ y
-        self._overlap = total(mesh.comm, self._weighed(self._x) @ self._y.T)
+        self._overlap = total(level.comm, self._weighed(self._x) @ self._y.T)
 
     def _weighed(self, rows: Array) -> Array:
-        return rows * np.repeat(self._mesh.space.weights, self._mesh.states)
+        return rows * np.repeat(self._level.space.weights, self._level.states)
 
     def __call__(self, deviation: Array) -> Array:
-        weighed = self._weighed(deviation[:, : self._mesh.states].reshape(1, -1))[0]
-        along, across = total(self._mesh.comm, np.array([self._x @ weighed, self._y @ weighed]))
+        weighed = self._weighed(deviation[:, : self._level.states].reshape(1, -1))[0]
+        along, across = total(self._level.comm, np.array([self._x @ weighed, self._y @ weighed]))
         costates = along @ self._y + (across - self._overlap @ along) @ self._x
         return costates.reshape(len(deviation), -1) / self._units
 

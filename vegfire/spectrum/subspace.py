@@ -1,100 +1,138 @@
-"""All eigenvalues in a disc, with their invariant subspace, by SLEPc's shift-and-invert Krylov-Schur method."""
+"""All eigenvalues in a disc, with their invariant subspace, by SLEPc's Krylov-Schur method with shift and invert."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 
-from vegfire.discrete.nodes import Array
+from vegfire.arrays import Array, Complex
 from vegfire.errors import SolverError
-from vegfire.linear.factor import Factor
-from vegfire.linear.krylov import configure, shell_matrix
-from vegfire.stack import MPI, PETSc, SLEPc, callback_errors
+from vegfire.linear import krylov
+from vegfire.linear.halo import ownership_starts
+from vegfire.parallel import Comm, max_abs, total
+from vegfire.stack import PETSc, SLEPc, callback_errors
 
-Complex = NDArray[np.complex128]
-
-
-def nearest_eigenpairs(factor: Factor, mass: Any, enough: Callable[[Complex], float]) -> tuple[Complex, Complex]:
-    """The solutions of  A x = z mass x  nearest to z = 0, with the vectors as columns; `factor` holds A.
-
-    `enough(values so far)` is the radius to cover. One Krylov space sees a multiple eigenvalue only once, so each
-    search is followed by another, on the complement of what was found, until one finds nothing new within the radius.
-    """
-    size = mass.getSize()[0]
-    x, y = mass.createVecs()
-
-    def invert(basis: Array) -> Array:
-        images = np.empty((basis.shape[1], size))
-        for k, column in enumerate(basis.T):
-            x.array_w[:] = column
-            mass.mult(x, y)
-            images[k] = factor.solve(y.array_r)
-        if not np.isfinite(images).all():
-            raise SolverError("the eigenvalue solver met a singular or undefined matrix")
-        return images.T
-
-    basis, values, wanted = np.zeros((size, 0)), np.zeros(0, complex), 12
-    while True:
-        if 2 * (len(values) + wanted) + 24 > size:
-            basis, radius = np.eye(size), np.inf
-            break
-        found, vectors = _search(factor, mass, basis, wanted, 1e-9 if wanted > 1 else 1e-7, 2 * wanted + 20)
-        radius = abs(found).min()
-        if len(values) and radius > enough(values):
-            break
-        values = np.r_[values, found]
-        vectors -= basis @ (basis.T @ vectors)
-        basis = np.c_[basis, scipy.linalg.qr(vectors, mode="economic")[0]]
-        wanted = 1 if abs(found).max() > enough(values) else min(max(12, len(values)), 100)
-    inverses, mixtures = scipy.linalg.eig(basis.T @ invert(basis))
-    # Beyond the last search's nearest value the list may have gaps. A partner of that value, equally far, is left out
-    # too.
-    order = [k for k in np.argsort(-abs(inverses)) if abs(inverses[k]) * radius > 1 + 1e-5]
-    return 1 / inverses[order], basis @ mixtures[:, order]
+#: The first search asks for this many eigenvalues. Each later one doubles their number, but adds at most the second.
+FIRST_BATCH, LARGEST_BATCH = 12, 100
+#: A search keeps twice as many Krylov vectors as it wants eigenvalues, and this many more.
+SPARE_VECTORS = 20
+#: The relative residual of an eigenvalue; and of the one that only has to show that none is left within the radius.
+TOLERANCE, CHECK_TOLERANCE = 1e-9, 1e-7
+MAX_RESTARTS = 300
+#: Distances that differ by less than this share are those of one pair, or of one multiple eigenvalue.
+EQUALLY_FAR = 1e-5
+#: A radius that is to hold a known eigenvalue, and all that are as far, is this multiple of its distance.
+BEYOND_LAST = 1.001
+#: A probe's residual and its Krylov vectors. These bring out any eigenvalue that is well inside the rest.
+PROBE_TOLERANCE, PROBE_VECTORS = 0.05, 40
 
 
-def nearest_distance(factor: Factor, mass: Any) -> float:
-    """Roughly how far the nearest eigenvalue is. Forty Krylov steps bring out any that is well inside the rest."""
-    return float(abs(_search(factor, mass, np.zeros((mass.getSize()[0], 0)), 1, 0.05, 40)[0]).min())
+@dataclass(frozen=True)
+class ShiftInvert:
+    """x -> A^-1 B x on flat arrays, of which this rank holds `size` entries. The eigenproblem is A x = z B x."""
+
+    apply: Callable[[Array], Array]
+    size: int
+    comm: Comm
 
 
-def _search(factor: Factor, mass: Any, known: Array, wanted: int, tolerance: float, room: int) -> tuple[Complex, Array]:
-    """Eigenvalues beyond those of the subspace `known`, and real vectors that extend it by them."""
-    eps = SLEPc.EPS().create(PETSc.COMM_SELF)
-    eps.setOperators(shell_matrix(lambda x, y: np.copyto(y, factor.multiply(x)), len(known), MPI.COMM_SELF), mass)
-    eps.setProblemType(SLEPc.EPS.ProblemType.GNHEP)
-    eps.setTarget(0.0)
-    eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-    eps.setDimensions(wanted, room)
-    eps.setTolerances(tolerance, 300)
-    transform = eps.getST()
-    transform.setType(SLEPc.ST.Type.SINVERT)
-    configure(transform.getKSP(), lambda b, x: np.copyto(x, factor.solve(b)), exact=True, rtol=0, limit=1)
-
-    def vector(values: Array) -> Any:
-        return PETSc.Vec().createWithArray(np.array(values), comm=PETSc.COMM_SELF)
-
-    eps.setDeflationSpace([vector(column) for column in known.T])
-    eps.setInitialSpace(vector(np.random.default_rng(known.shape[1]).normal(size=len(known))))
+@contextmanager
+def eigensolver(operator: ShiftInvert, prefix: str) -> Iterator[Any]:
+    """SLEPc's solver for the operator's largest eigenvalues, which are the inverses of the z nearest to 0."""
+    mat = krylov.shell_matrix(lambda x, y: np.copyto(y, operator.apply(x).ravel()), operator.size, operator.comm)
+    eps = SLEPc.EPS().create(operator.comm)
+    eps.setOperators(mat)
+    eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+    krylov.set_from_options(eps, prefix)
     try:
-        with callback_errors():
-            eps.solve()
-        count = eps.getConverged()
-    except PETSc.Error:
+        with np.errstate(all="ignore"), callback_errors():
+            yield eps
+    except BaseException as error:
         eps.incRef()  # a solver that failed halfway may fail again in being destroyed, so it is left allocated
-        count = 0
-    if count == 0:
-        eps.destroy()
-        raise SolverError("the eigenvalue solver did not converge")
-    values, columns, (real, imaginary) = [], [], mass.createVecs()
-    for k in range(count):
-        value = complex(eps.getEigenpair(k, real, imaginary))
-        if value.imag >= 0:
-            values += [value, value.conjugate()][: 1 + (value.imag > 0)]
-            columns += [real.array_r.copy(), imaginary.array_r.copy()][: 1 + (value.imag > 0)]
+        if isinstance(error, PETSc.Error):
+            raise SolverError("the eigenvalue solver did not converge") from None
+        raise
     eps.destroy()
-    return np.array(values), np.array(columns).T
+    mat.destroy()
+
+
+@contextmanager
+def as_vectors(rows: Array, comm: Comm) -> Iterator[list[Any]]:
+    vectors = [krylov.as_vector(np.array(row), comm) for row in rows]
+    yield vectors
+    for vector in vectors:
+        vector.destroy()
+
+
+def nearest_eigenpairs(
+    operator: ShiftInvert, radius: Callable[[Complex], float] | None, guesses: Array | None = None
+) -> tuple[Complex, Complex]:
+    """The eigenvalues nearest to z = 0, with this rank's part of their vectors as rows. Collective.
+
+    `radius(values so far)` is how far to go; without it, all are computed from a dense matrix. One Krylov space sees a
+    multiple eigenvalue only once, so each search is followed by another, on the complement of what was found, until one
+    finds nothing new within the radius. The first starts from the `guesses`, which are rows.
+    """
+    comm, starts = operator.comm, ownership_starts(operator.comm, operator.size)
+    basis, values, wanted, reached = np.zeros((0, operator.size)), np.zeros(0, complex), FIRST_BATCH, np.inf
+    with eigensolver(operator, "defect_") as eps:
+        while radius is not None and 2 * (len(values) + wanted) + SPARE_VECTORS < starts[-1]:
+            tolerance = TOLERANCE if wanted > 1 else CHECK_TOLERANCE
+            found, vectors = _search(eps, operator, basis, wanted, tolerance, 2 * wanted + SPARE_VECTORS, guesses)
+            if len(values) and abs(found).min() > radius(values):
+                reached = abs(found).min()
+                break
+            basis, values, guesses = np.r_[basis, vectors], np.r_[values, found], None
+            wanted = 1 if abs(found).max() > radius(values) else min(max(FIRST_BATCH, len(values)), LARGEST_BATCH)
+        else:
+            basis = np.eye(starts[-1], operator.size, -starts[comm.rank])
+    images = np.array([operator.apply(row).ravel() for row in basis])
+    if not np.isfinite(max_abs(comm, images)):
+        raise SolverError("the eigenvalue solver met a singular or undefined matrix")
+    inverses, mixtures = scipy.linalg.eig(total(comm, basis @ images.T))
+    # Beyond the last search's nearest value the list may have gaps. A partner of that value is left out too.
+    order = [k for k in np.argsort(-abs(inverses)) if abs(inverses[k]) * reached > 1 + EQUALLY_FAR]
+    # A complex vector is turned until its real part is longest, so that its phase does not depend on the basis.
+    phases = np.exp(-0.5j * np.angle(np.sum(mixtures**2, 0)))
+    return 1 / inverses[order], (mixtures * phases)[:, order].T @ basis
+
+
+def nearest_distance(operator: ShiftInvert) -> float:
+    """Roughly how far the nearest eigenvalue is from 0. Collective."""
+    with eigensolver(operator, "defect_probe_") as eps:
+        found = _search(eps, operator, np.zeros((0, operator.size)), 1, PROBE_TOLERANCE, PROBE_VECTORS)[0]
+    return float(abs(found).min())
+
+
+def _search(
+    eps: Any,
+    operator: ShiftInvert,
+    known: Array,
+    wanted: int,
+    tolerance: float,
+    room: int,
+    guesses: Array | None = None,
+) -> tuple[Complex, Array]:
+    """Eigenvalues beyond those of the orthonormal rows `known`, and the rows that extend that subspace by them."""
+    start = np.random.default_rng([len(known), operator.comm.rank]).normal(size=operator.size)
+    if guesses is not None:
+        start = guesses.sum(0) + CHECK_TOLERANCE * abs(guesses).mean() * start
+    eps.setDimensions(wanted, room, room)
+    eps.setTolerances(tolerance, MAX_RESTARTS)
+    with as_vectors(np.r_[start[None], known], operator.comm) as vectors:
+        eps.setInitialSpace(vectors[0])
+        eps.setDeflationSpace(vectors[1:])
+        eps.solve()
+    if not (count := eps.getConverged()):
+        raise SolverError("the eigenvalue solver did not converge")
+    vectors = eps.getInvariantSubspace()
+    rows = np.array([vector.array_r for vector in vectors])
+    for vector in vectors:
+        vector.destroy()
+    return 1 / np.array([eps.getEigenvalue(k) for k in range(count)], complex), rows

@@ -8,24 +8,24 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.flat import nearest_flat_state
-from vegfire.discrete.system import CanonicalSystem
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
-from vegfire.nonlinear.arclength import Pace
-from vegfire.ranks import say, stage
+from vegfire.nonlinear.arclength import StepControl
+from vegfire.parallel import say, stage
+from vegfire.problem.flat import nearest_flat_state
 from vegfire.steady import named
-from vegfire.steady.network import Network
-from vegfire.steady.problem import polish
-from vegfire.steady.search import Search, flat_states
+from vegfire.steady.branches import widened
+from vegfire.steady.network import BranchNetwork
+from vegfire.steady.problem import solve_steady
+from vegfire.steady.search import Effort, Search, flat_states
 from vegfire.steady.sources import Source, require_room_for_modes, root_of
 from vegfire.steady.state import Root, SteadyState, finish_all
-from vegfire.steady.switching import widened
+from vegfire.system import CanonicalSystem
 
-#: Guesses, generations of branches and continuation points, by dimension.
-DEFAULTS = {1: (168, 1, 400), 2: (48, 1, 100)}
+#: The default, by dimension.
+EFFORT = {1: Effort(budget=168, depth=1, points=400), 2: Effort(budget=48, depth=1, points=100)}
+#: Branches are followed within this factor of the model's first parameter, in steps that need not draw them well.
+BRANCH_RANGE, STEP_CONTROL = 3, StepControl(longest=0.2, turn=0.35, tolerance=1e-7)
 
 
 class SteadyStates(tuple[SteadyState, ...]):
@@ -63,58 +63,54 @@ def discover(
     of its own. The same seed gives the same states on any number of ranks. More states may exist than any search
     finds."""
     require_room_for_modes(system)
-    base, rate = system._base, system._scales.rate
-    budget, depth, points = (
-        a if a is not None else b
-        for a, b in zip((budget, depth, points), DEFAULTS[system._domain.dimension], strict=True)
-    )
-    search = Search(base, rate, system.comm, system._journal)
+    levels, level = system.levels, system.levels.search
+    effort = EFFORT[level.dimension].overridden(budget, depth, points)
+    search = Search(level, levels.search_layout.time, system.journal)
     with stage("Search"):
         for source in ("flat", *guesses):
             with suppress(SolverError):
                 search.add([root_of(system, source)])
-        if base.uniform:
-            search.add([Root(np.tile(u, (base.shape[0], 1)), "flat") for u in flat_states(base)])
-        followed = _follow_branches(system, search, depth, points)
-        search.run(budget, seed)
-    say(f"solving for {len(search.roots)} states on {system._other.space.nodes.count:,} nodes")
+        if level.uniform:
+            search.add([Root(level.tiled(u), "flat") for u in flat_states(level)])
+        followed = _follow_branches(search, effort)
+        search.run(effort.budget, seed)
+    say(f"solving for {len(search.roots)} states on {levels.finer.node_count:,} nodes")
     states = SteadyStates(sorted(finish_all(system, search.roots), key=lambda state: -float(f"{state.value:.5e}")))
-    _name(states, base)
-    states.searched = {"budget": budget, "seed": seed, "depth": depth, "points": points, "guesses_tried": search.tried}
-    states.searched |= followed | {"search_nodes": base.shape[0]}
+    _name(states, level)
+    states.searched = {"budget": effort.budget, "seed": seed, "depth": effort.depth, "points": effort.points}
+    states.searched |= {"guesses_tried": search.tried, **followed, "search_nodes": level.node_count}
     return states
 
 
-def _name(states: Sequence[SteadyState], base: Discretisation) -> None:
+def _name(states: Sequence[SteadyState], level: SemiDiscreteSystem) -> None:
     """A flat state has the id by which it can be asked for, whatever led to it. The others are numbered by value."""
-    patterns, unlisted = itertools.count(1), itertools.count(len(flat_states(base)) + 1)
+    patterns, unlisted = itertools.count(1), itertools.count(len(flat_states(level)) + 1)
     for state in states:
-        root = state._solved.root
-        if base.uniform and base.is_flat(root.u):
-            state.id, state.origin = named.flat_id(named.flat_number(base, root.u) or next(unlisted)), "flat"
+        root = state.solved.root
+        if level.is_flat_state(root.u):
+            state.id, state.origin = named.flat_id(named.flat_number(level, root.u) or next(unlisted)), "flat"
         else:
             state.id = "flat" if root.origin == "flat" else f"s{next(patterns)}"
 
 
-def _follow_branches(system: CanonicalSystem, search: Search, depth: int, points: int) -> dict[str, Any]:
-    """The branches that leave the flat one as the model's first parameter moves."""
-    base = system._base
-    course = named.around(base, 3, Pace(longest=0.2, turn=0.35, tolerance=1e-7))
-    if not depth or not points or not base.uniform:
+def _follow_branches(search: Search, effort: Effort) -> dict[str, Any]:
+    """Adds the states on the branches that leave the flat one as the model's first parameter moves."""
+    level = search.level
+    if not effort.depth or not effort.points or not level.uniform:
         return {"branches_followed": 0, "points_used": 0}
-    network = Network(base, course, system.comm, system._journal, depth, points, classify_last=False)
-    value, u = nearest_flat_state(base.model, base.parameters.values)
-    network.course = course = replace(course, low=min(course.low, value), high=max(course.high, value))
-    network.seed(np.tile(u / base.scale, (base.shape[0], 1)), value, 0, "flat")
-    network.explore()
-    met = [(x.point, track) for track in network.tracks for x in track.stations if x.point.parameter == course.marks[0]]
-    polished = [(polish(base, widened(point, base.shape).u), track) for point, track in met]
-    search.add(
-        [
-            Root(attempt.u, "flat" if track.flat else f"a branch in {course.name}")
-            for attempt, track in polished
-            if attempt
-        ]
+    value, u = nearest_flat_state(level.model, level.parameters.values)
+    varied = named.around(level, BRANCH_RANGE, STEP_CONTROL)
+    varied = replace(varied, low=min(varied.low, value), high=max(varied.high, value))
+    network = BranchNetwork(
+        level, varied, search.groups, search.journal, effort.depth, effort.points, classify_last=False
     )
-    ranges = {"varied": course.name, "range": [course.low, course.high]}
-    return {"branches_followed": len(network.tracks), "points_used": network.spent} | ranges
+    network.seed(level.tiled(u / level.scale), value, 0, "flat")
+    network.explore()
+    roots = []
+    for branch in network.branches:
+        met = (widened(x.solution, level.shape).u for x in branch.points if x.parameter == varied.marks[0])
+        attempts = filter(None, (solve_steady(level, guess) for guess in met))
+        roots += [Root(attempt.u, "flat" if branch.flat else f"a branch in {varied.name}") for attempt in attempts]
+    search.add(roots)
+    used = {"branches_followed": len(network.branches), "points_used": network.spent}
+    return used | {"varied": varied.name, "range": [varied.low, varied.high]}

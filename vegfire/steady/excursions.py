@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vegfire.discrete.nodes import Array
+from vegfire.arrays import Array
 
 
 def turn_across(places: Array, distances: Array, reach: float = 1.0) -> float | None:

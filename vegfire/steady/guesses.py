@@ -5,28 +5,59 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.domain import Box
-from vegfire.discrete.nodes import Array
+from vegfire.arrays import Array
+from vegfire.checkpoints import storable
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.geometry.domain import Box
+from vegfire.problem.pointwise import UNBOUNDED
 from vegfire.spectrum.dispersion import Waves, laplace_modes
+from vegfire.spectrum.slow import ROUNDING
 from vegfire.steady.state import Root
-from vegfire.steady.symmetry import Symmetries
+from vegfire.steady.symmetry import SAME_WHEN_MOVED, Symmetries
+
+#: Modes are tried up to this multiple of the critical wave number, those nearest to the second multiple first, since
+#: patterns of large amplitude coarsen.
+HIGHEST_WAVE, LIKELIEST_WAVE = 1.7, 0.8
+#: The logarithm of a guess's contrast: for relaxation, for deflation, and of a front between two flat states.
+STRONG, WEAK, FRONT = 2, 0.7, 4
+#: Fronts are tried between the best flat state and the others among this many.
+FRONT_STATES = 3
+#: Bumps are the critical wave length apart, times e to a power in this range. Their radius is this many inverse wave
+#: numbers, and for deflation the logarithm of their contrast lies in the last range.
+BUMP_SPACINGS, BUMP_RADIUS, BUMP_STRENGTHS = (-0.5, 0.4), 1.5, (0.5, 2)
+#: Only states up to this defect are varied, by a push of this scaled size. It leaves each state the last share of its
+#: height above its bound.
+VARIED_DEFECT, PUSH, HEIGHT_KEPT = 2, 0.25, 0.2
+#: Passes are sought towards this many of the nearest states of defect 0.
+NEIGHBOURS = 3
+#: A state whose scaled height is under this has all but died out. It has this share of the usual chance in a blend.
+BARREN, BARREN_CHANCE = 0.02, 1e-3
+BLEND_SHARES = (0.25, 0.75)
 
 
-@dataclass
+@storable
+class Method(Enum):
+    """How a guess is solved from."""
+
+    DEFLATION = auto()
+    #: Pseudo-transient continuation, which seeks defect 0.
+    RELAXATION = auto()
+    #: The guess is a steady state, and its neighbour in the guess's `direction` is wanted.
+    NEWTON_HOMOTOPY = auto()
+
+
+@dataclass(frozen=True)
 class Guess:
-    """`relax` asks for pseudo-time steps, which seek defect 0, instead of deflated Newton steps.
-
-    With a `valley`, u is a steady state, and its neighbour along that mode is wanted. A low `rank` goes first.
-    """
+    """One of low `rank` goes first."""
 
     u: Array
     origin: str
-    relax: bool
-    valley: Array | None = None
+    method: Method
+    direction: Array | None = None
     rank: int = 0
 
 
@@ -44,37 +75,34 @@ def cosine_numbers(box: Box, up_to: float) -> Iterator[tuple[tuple[int, ...], fl
 
 
 class Guesser:
-    """`flats` are the flat states of the mean parameters, the best first."""
+    """`flats` are the flat states of the mean parameters, the best first. Collective."""
 
-    def __init__(self, mesh: Discretisation, flats: Array, symmetries: Symmetries, seed: int) -> None:
-        self.mesh, self.flats, self.symmetries = mesh, flats, symmetries
+    def __init__(self, level: SemiDiscreteSystem, flats: Array, symmetries: Symmetries, seed: int) -> None:
+        self.level, self.flats, self.symmetries, nodes = level, flats, symmetries, level.space.nodes
         self.random = np.random.default_rng(seed)
-        self.waves = Waves.at(mesh.without_maps, flats[0])
-        longest = np.pi / np.ptp(mesh.space.points, axis=0).max()
-        self.wave_number = float(np.clip(self.waves.critical(), 2 * longest, 1 / mesh.space.nodes.spacing))
+        self.waves = Waves.at(level.without_maps, flats[0])
+        whole_wave = 2 * np.pi / np.ptp(nodes.points, axis=0).max()
+        self.wave_number = float(np.clip(self.waves.critical(), whole_wave, 1 / nodes.spacing))
+        # With fewer than three flat states only one is stable, and there are no fronts between two.
+        self._fronts = range(1, min(len(flats), FRONT_STATES) if len(flats) > 2 else 0)
         self._varied = 0
 
-    def shaped(self, shape: Array, strength: float, pair: int = 0) -> Array:
-        """A pattern with peaks where `shape`, which lies in [-1, 1], has them: on the best flat state, or for
-        `pair` > 0 between that and another flat state."""
-        flat, s, lower = self.flats[0], self.mesh.states, self.mesh.reaction.lower
-        if pair:
-            return flat + np.outer((1 + np.tanh(strength * shape)) / 2, self.flats[pair] - flat)
-        bounded = lower > -1e100
-        room = np.where(bounded, flat[:s] - np.maximum(lower, -1e100), 1)
+    def shaped(self, shape: Array, strength: float, other_flat: int = 0) -> Array:
+        """A pattern with peaks where `shape`, which lies in [-1, 1], has them: on the best flat state, or between that
+        and another one."""
+        flat, s, lower = self.flats[0], self.level.states, self.level.reaction.lower
+        if other_flat:
+            return flat + np.outer((1 + np.tanh(strength * shape)) / 2, self.flats[other_flat] - flat)
+        is_bounded = lower > UNBOUNDED
+        room = np.where(is_bounded, flat[:s] - np.maximum(lower, UNBOUNDED), 1)
         direction = self.waves.direction(self.wave_number**2)[:s] / room
-        direction = direction / direction[np.argmax(abs(direction))]
-        growth = np.exp(strength * np.outer(shape, direction))
-        u = np.tile(flat, (len(shape), 1))
-        u[:, :s] += room * np.where(bounded, growth / self.mesh.space.mean(growth) - 1, np.log(growth) / 2)
+        growth, u = np.exp(strength * np.outer(shape, _peaking_at_1(direction))), self.level.tiled(flat)
+        u[:, :s] += room * np.where(is_bounded, growth / self.level.space.mean(growth) - 1, np.log(growth) / 2)
         return u
 
     def modes(self) -> list[tuple[Array, str]]:
-        """The domain's modes around the critical wave number, with both signs unless those are mirror images.
-
-        Longer waves come before shorter ones, since patterns of large amplitude coarsen.
-        """
-        space, top = self.mesh.space, 1.7 * self.wave_number
+        """The domain's modes around the critical wave number, with both signs unless those are mirror images."""
+        space, top, symmetries = self.level.space, HIGHEST_WAVE * self.wave_number, self.symmetries
         if isinstance(space.domain, Box):
             named = [
                 (k, cosine(space.domain, space.points, numbers), f"mode {','.join(map(str, numbers))}")
@@ -82,93 +110,89 @@ class Guesser:
             ]
         else:
             squares, vectors = laplace_modes(space, top**2)
-            named = [(squares[j] ** 0.5, x / x[np.argmax(abs(x))], f"mode {j}") for j, x in enumerate(vectors) if j]
-        named.sort(key=lambda mode: round(abs(np.log(mode[0] / (0.8 * self.wave_number))), 6))
-        shapes = []
+            shapes = [_peaking_at_1(space.gather(x))[space.own] for x in vectors]
+            named = [(squares[j] ** 0.5, shapes[j], f"mode {j}") for j in range(1, len(shapes))]
+        named.sort(key=lambda mode: round(abs(np.log(mode[0] / (LIKELIEST_WAVE * self.wave_number))), 6))
+        signed = []
         for _, shape, name in named:
-            shapes.append((shape, name))
-            if (
-                min(
-                    self.symmetries.distance(shape[:, None], -(matrix @ shape)[:, None])
-                    for matrix in self.symmetries.maps
-                )
-                > 0.01
-            ):
-                shapes.append((-shape, f"{name}, negated"))
-        return shapes
+            signed.append((shape, name))
+            column = shape[:, None]
+            if min(symmetries.distance(column, -(mirror @ column)) for mirror in symmetries.mirrors) > SAME_WHEN_MOVED:
+                signed.append((-shape, f"{name}, negated"))
+        return signed
 
-    def from_modes(self, relax: bool) -> list[Guess]:
-        pairs = range(min(len(self.flats), 3))
-        modes = self.modes()
-        guesses = [Guess(self.shaped(shape, 2 if relax else 0.7), name, relax) for shape, name in modes]
-        if len(self.flats) > 2:  # with one stable flat state, there are no fronts between two
-            guesses += [Guess(self.shaped(shape, 4, pair), name, relax) for shape, name in modes for pair in pairs[1:]]
-        return guesses
+    def from_modes(self, method: Method) -> list[Guess]:
+        modes, strength = self.modes(), STRONG if method is Method.RELAXATION else WEAK
+        guesses = [Guess(self.shaped(shape, strength), name, method) for shape, name in modes]
+        return guesses + [Guess(self.shaped(x, FRONT, k), name, method) for x, name in modes for k in self._fronts]
 
-    def bumps(self, relax: bool) -> Guess:
+    def bumps(self, method: Method) -> Guess:
         """Bumps at a random spacing near the critical wave length; some lie on the boundary."""
-        points, random = self.mesh.space.points, self.random
-        spacing = 2 * np.pi / self.wave_number * np.exp(random.uniform(-0.5, 0.4))
-        nearest = np.full(len(points), np.inf)
+        space, random = self.level.space, self.random
+        spacing = 2 * np.pi / self.wave_number * np.exp(random.uniform(*BUMP_SPACINGS))
+        points, nearest = space.nodes.points, np.full(space.nodes.count, np.inf)
         for i in random.permutation(len(points)):
             if nearest[i] > spacing:
                 nearest = np.minimum(nearest, np.linalg.norm(points - points[i], axis=1))
-        shape = 2 * np.exp(-((nearest * self.wave_number / 1.5) ** 2)) - 1
-        pair = int(random.integers(min(len(self.flats), 3))) if len(self.flats) > 2 else 0
-        return Guess(
-            self.shaped(shape, 2 if relax else random.uniform(0.5, 2), pair), f"bumps {spacing:.2g} apart", relax
-        )
+        shape = 2 * np.exp(-((nearest[space.own] * self.wave_number / BUMP_RADIUS) ** 2)) - 1
+        other_flat = int(random.integers(self._fronts.stop)) if self._fronts else 0
+        strength = STRONG if method is Method.RELAXATION else random.uniform(*BUMP_STRENGTHS)
+        return Guess(self.shaped(shape, strength, other_flat), f"bumps {spacing:.2g} apart", method)
 
     def from_known(self, roots: Sequence[Root]) -> list[Guess]:
-        """Along the unstable and the slowest modes of the states found since the last call, those of least defect
-        first."""
-        guesses = []
-        fresh, self._varied = roots[self._varied :], len(roots)
-        for root in fresh:
-            slow = root.spectrum(self.mesh)
-            if slow.defect > 2 or self.mesh.is_flat(root.u) or self._barren(root.u):
+        """Along the unstable and the slowest modes of the states found since the last call."""
+        guesses: list[Guess] = []
+        first, self._varied = self._varied, len(roots)
+        for k, root in enumerate(roots[first:], first):
+            slow = root.spectrum(self.level)
+            if slow.defect > VARIED_DEFECT or self.level.is_flat(root.u) or self._is_barren(root.u):
                 continue
-            side = np.flatnonzero((slow.rho is None) | (slow.values.real <= self.mesh.rho / 2 + 1e-9))
+            side = np.flatnonzero((slow.rho is None) | (slow.values.real <= self.level.rho / 2 + ROUNDING))
             side = side[np.argsort(abs(slow.values[side]))[slow.neutral :]]
-            for vector in slow.vectors[side[np.argsort(-slow.values[side].real)][: max(slow.defect, 1)]]:
-                push = 0.25 * vector / self.mesh.norm(vector) * np.sign(vector.ravel() @ np.cos(np.arange(vector.size)))
-                images = [matrix @ (root.u + push) for matrix in self.symmetries.maps]
-                for sign in (1,) if any(self.mesh.norm(image - root.u + push) < 0.01 for image in images) else (1, -1):
-                    origin = "a slow mode of a known state"
-                    guesses.append(Guess(root.u, origin, False, sign * push, slow.defect))
-                    pushed = self._admissible(root.u + sign * push, root.u)
-                    guesses.append(Guess(pushed, origin, slow.defect > 0, None, slow.defect))
+            values = slow.values[side]  # among equal real parts, each pair gives one vector before any gives two
+            order = np.lexsort((abs(values.imag), values.imag < 0, -values.real.round(9)))
+            for vector in slow.vectors[side[order[: max(slow.defect, 1)]]]:
+                guesses += self._pushed(root.u, vector, slow.defect)
             if slow.defect == 0:
-                guesses += self._towards(root, roots[: next(i for i, x in enumerate(roots) if x is root)])
+                guesses += self._towards(root, roots[:k])
         return guesses
-
-    def _towards(self, root: Root, earlier: Sequence[Root]) -> list[Guess]:
-        """Between two states of defect 0 there is a pass. It is sought towards the nearest few."""
-        others = [matrix @ x.u for x in earlier if x.spectrum(self.mesh).defect == 0 for matrix in self.symmetries.maps]
-        distances = np.array([self.mesh.norm(u - root.u) for u in others]).round(4)
-        nearest = [others[i] for i in np.unique(distances, return_index=True)[1][:3]]
-        origin = "between two known states"
-        return [
-            x
-            for u in nearest
-            for x in (Guess(root.u, origin, False, u - root.u, 1), Guess((root.u + u) / 2, origin, False, None, 1))
-        ]
-
-    def _barren(self, u: Array) -> bool:
-        """Whether some state has all but died out; such states have many neighbours, and none is of any worth."""
-        return bool(((u[:, : self.mesh.states] - self.mesh.reaction.lower).max(0) < 0.02).any())
 
     def blend(self, roots: Sequence[Root]) -> Guess:
         """Saddles lie between known states."""
-        weights = np.array(
-            [1 / (1 + root.spectrum(self.mesh).defect) ** 2 * (1.001 - self._barren(root.u)) for root in roots]
-        )
+        chances = [BARREN_CHANCE if self._is_barren(root.u) else 1 + BARREN_CHANCE for root in roots]
+        weights = chances / np.array([(1 + root.spectrum(self.level).defect) ** 2 for root in roots])
         first, second = self.random.choice(len(roots), 2, replace=False, p=weights / weights.sum())
-        image = self.symmetries.maps[self.random.integers(len(self.symmetries.maps))] @ roots[second].u
-        share = self.random.uniform(0.25, 0.75)
-        return Guess(share * roots[first].u + (1 - share) * image, "a blend of known states", False)
+        image = self.symmetries.mirrors[self.random.integers(len(self.symmetries.mirrors))] @ roots[second].u
+        share = self.random.uniform(*BLEND_SHARES)
+        return Guess(share * roots[first].u + (1 - share) * image, "a blend of known states", Method.DEFLATION)
 
-    def _admissible(self, u: Array, near: Array) -> Array:
-        s, lower = self.mesh.states, self.mesh.reaction.lower
-        u[:, :s] = np.maximum(u[:, :s], lower + 0.2 * (near[:, :s] - lower))
-        return u
+    def _pushed(self, u: Array, mode: Array, defect: int) -> Iterator[Guess]:
+        """Both ways along the mode, unless those are mirror images. The first is not left to the eigensolver's sign."""
+        level, origin, whole = self.level, "a slow mode of a known state", self.level.space.gather(mode).ravel()
+        push = PUSH * mode / level.norm(mode) * np.sign(whole @ np.cos(np.arange(whole.size)))
+        is_even = any(
+            level.norm(mirror @ (u + push) - u + push) < SAME_WHEN_MOVED for mirror in self.symmetries.mirrors
+        )
+        s, lower = level.states, level.reaction.lower
+        for direction in (push,) if is_even else (push, -push):
+            yield Guess(u, origin, Method.NEWTON_HOMOTOPY, direction, defect)
+            pushed = u + direction
+            pushed[:, :s] = np.maximum(pushed[:, :s], lower + HEIGHT_KEPT * (u[:, :s] - lower))
+            yield Guess(pushed, origin, Method.RELAXATION if defect else Method.DEFLATION, rank=defect)
+
+    def _towards(self, root: Root, earlier: Sequence[Root]) -> Iterator[Guess]:
+        """Between two states of defect 0 there is a pass. It is sought towards the nearest few."""
+        saddles = [x.u for x in earlier if x.spectrum(self.level).defect == 0]
+        others = [mirror @ u for u in saddles for mirror in self.symmetries.mirrors]
+        distances, origin = np.array([self.level.norm(u - root.u) for u in others]).round(4), "between two known states"
+        for i in np.unique(distances, return_index=True)[1][:NEIGHBOURS]:
+            yield Guess(root.u, origin, Method.NEWTON_HOMOTOPY, others[i] - root.u, rank=1)
+            yield Guess((root.u + others[i]) / 2, origin, Method.DEFLATION, rank=1)
+
+    def _is_barren(self, u: Array) -> bool:
+        """Such states have many neighbours, and none is of any worth."""
+        return bool((self.level.heights(u) < BARREN).any())
+
+
+def _peaking_at_1(values: Array) -> Array:
+    return values / values[np.argmax(abs(values))]

@@ -3,187 +3,200 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from vegfire.discrete import flat
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.domain import Box
-from vegfire.discrete.nodes import Array
-from vegfire.discrete.parameters import CONTRAST
-from vegfire.discrete.scales import Scales
+from vegfire.arrays import Array
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
-from vegfire.nonlinear import arclength
-from vegfire.nonlinear.arclength import Pace, Point
-from vegfire.ranks import say, warn
+from vegfire.geometry.domain import Box
+from vegfire.nonlinear.arclength import Point, StepControl
+from vegfire.nonlinear.events import locate
+from vegfire.parallel import say, warn
+from vegfire.problem import flat
+from vegfire.problem.parameters import CONTRAST
 from vegfire.spectrum.dispersion import Waves
-from vegfire.steady.cell import Cell
-from vegfire.steady.problem import polish, relax
+from vegfire.steady.branches import Kind, ParameterRange, TracedPoint, widened
+from vegfire.steady.cell import SymmetryCell
+from vegfire.steady.problem import relax, solve_steady
 from vegfire.steady.search import flat_states
 from vegfire.steady.state import Root
-from vegfire.steady.switching import step_off, widened
+from vegfire.steady.switching import PARALLEL, step_off
 from vegfire.steady.symmetry import SAME, Symmetries
-from vegfire.steady.tracing import Course, Station, Tracer
+from vegfire.steady.tracing import BranchTracer
 
-BRISK = Pace(longest=0.3, turn=0.35, tolerance=1e-6)
-REACH = 2.5
+#: Only the ends of these curves matter, so their steps are long: a mode's branch, and the growth of the maps.
+MODE_CONTROL, MAP_CONTROL = StepControl(longest=0.3, turn=0.35, tolerance=1e-6), StepControl(longest=0.25, turn=0.35)
+FIRST_STEP = 0.05
+#: The most steps as the maps grow, along a flat branch, and along a mode's branch.
+MAP_STEPS, FLAT_STEPS, MODE_STEPS = 80, 200, 150
+#: A mode's bifurcation is sought within this factor of the first parameter. Its branch is followed until it is the
+#: second factor beyond both that bifurcation and the present value.
+BIFURCATION_RANGE, BRANCH_RANGE = 10, 2.5
+#: A range keeps this share of the distance away from a parameter's open limit.
+LIMIT_MARGIN = 0.02
+#: The spacing on a mode's symmetry cell, in widths of the model's sharpest front.
+CELL_SPACING = 0.9
 
 
-def around(mesh: Discretisation, factor: float, pace: Pace = BRISK) -> Course:
+def around(level: SemiDiscreteSystem, factor: float, control: StepControl) -> ParameterRange:
     """The model's first parameter, within `factor` of its present size, with an exact point at its present value."""
-    name = next(iter(mesh.model.parameters))
-    value, limits = mesh.parameters[name], mesh.model.limits(name)
+    name = next(iter(level.model.parameters))
+    value, limits = level.parameters[name], level.model.limits(name)
     low, high = sorted((value / factor, value * factor)) if value else (-1, 1)
-    low = max(
-        low, limits.at_least, limits.above + 0.02 * (value - limits.above) if math.isfinite(limits.above) else low
-    )
-    high = min(high, limits.below - 0.02 * (limits.below - value)) if math.isfinite(limits.below) else high
-    return Course(name, low, high, [value], pace)
+    above, below = (x + LIMIT_MARGIN * (value - x) if math.isfinite(x) else x for x in (limits.above, limits.below))
+    return ParameterRange(name, max(low, limits.at_least, above), min(high, below), [value], control)
 
 
-def flat_root(mesh: Discretisation, rate: float, number: int = 1) -> Root:
+def flat_root(level: SemiDiscreteSystem, number: int = 1) -> Root:
     """The best flat state, or a later one by `number`; with maps, what it turns into as they grow from their means."""
-    flats = flat_states(mesh)
+    flats = flat_states(level)
     if not len(flats):
-        raise SolverError(f"{mesh.model!r} has no flat steady state in which the states survive")
+        raise SolverError(f"{level.model!r} has no flat steady state in which the states survive")
     if number > len(flats):
-        raise SolverError(f"there is no {flat_id(number)}: {mesh.model!r} has {len(flats)} flat steady state(s)")
-    return Root(with_maps(mesh, np.tile(flats[number - 1], (mesh.shape[0], 1)), rate), "flat")
+        raise SolverError(f"there is no {flat_id(number)}: {level.model!r} has {len(flats)} flat steady state(s)")
+    return Root(from_flat(level, flats[number - 1]), "flat")
 
 
 def flat_id(number: int) -> str:
     return "flat" if number == 1 else f"flat{number}"
 
 
-def flat_number(mesh: Discretisation, u: Array) -> int | None:
+def flat_number(level: SemiDiscreteSystem, u: Array) -> int | None:
     """Which of the flat states u is, counted from the most valuable; None if it is none of them."""
-    if not mesh.uniform or not mesh.is_flat(u):
+    if not level.is_flat_state(u):
         return None
-    matches = np.flatnonzero(np.isclose(flat_states(mesh), u[0], rtol=SAME, atol=SAME).all(1))
+    matches = np.flatnonzero(np.isclose(flat_states(level), level.space.mean(u), rtol=SAME, atol=SAME).all(1))
     return int(matches[0]) + 1 if len(matches) else None
 
 
-def with_maps(mesh: Discretisation, u: Array, rate: float) -> Array:
+def from_flat(level: SemiDiscreteSystem, values: Array) -> Array:
+    """The steady state that a root of the reaction, at the mean parameters, stands for."""
+    if level.promises.dispersion_relation:
+        return _with_maps(level, level.tiled(values))
+    return guessed_root(level, level.tiled(values), "the flat state").u
+
+
+def _with_maps(level: SemiDiscreteSystem, u: Array) -> Array:
     """Continues a state of the mean parameters to the maps."""
-    if not mesh.parameters.maps:
+    if not level.parameters.maps:
         return u
-    tracer = Tracer(mesh, Course(CONTRAST, -1, 1, pace=Pace(longest=0.25, turn=0.35)), flat=False)
-    point = arclength.settle(tracer.problem, u, 0.0, 1, tracer.course.pace)
-    if point is not None:
-        point.step = 0.05
-        for _, end, _ in islice(tracer.steps(point), 80):
+    tracer = BranchTracer(level, ParameterRange(CONTRAST, -1, 1, (), MAP_CONTROL), flat=False)
+    if point := tracer.first_point(u, 0.0, 1, FIRST_STEP):
+        for _, end, _ in islice(tracer.steps(point), MAP_STEPS):
             if end.parameter == 1:
                 return end.u
     # Near a pattern-forming instability the branch can wind without end.
-    attempt = polish(mesh, u) or relax(mesh, u, rate)
+    attempt = solve_steady(level, u) or relax(level, u, level.problem.scales.rate)
     if not attempt:
         raise SolverError("the state of the mean parameters cannot be continued to their maps")
     warn("the state of the mean parameters turns back before their maps are reached; using a nearby steady state")
     return attempt.u
 
 
-def mode_root(mesh: Discretisation, numbers: Sequence[int], scales: Scales) -> Root:
+def mode_root(level: SemiDiscreteSystem, numbers: Sequence[int]) -> Root:
     """Of the states where the mode's branch meets the present parameters, the one of least defect, then highest
     value."""
-    box, label = mesh.space.domain, f"mode:{','.join(map(str, numbers))}"
+    box, label = level.space.domain, f"mode:{','.join(map(str, numbers))}"
     if not isinstance(box, Box):
         raise InputError(f"{label}: cosine modes exist on boxes only; on a mesh, name a CSV file or a saved state")
     numbers = [*numbers, 0][: max(len(numbers), box.dimension)]
+    _check_mode(level, box, numbers, label)
+    if not any(numbers):
+        return flat_root(level)
+    even = level.at(CONTRAST, 0.0) if level.parameters.maps else level
+    cell = SymmetryCell(even, numbers, CELL_SPACING * level.problem.scales.length)
+    varied, square = (
+        around(cell.level, BIFURCATION_RANGE, MODE_CONTROL),
+        np.sum((np.pi * np.divide(numbers, box.size)) ** 2),
+    )
+    # Either corner of the cell can be put in the domain's; with odd numbers that gives mirror images.
+    unfoldings = cell.unfold[: 1 if any(n % 2 for n in numbers) else 2]
+    met: list[Root] = []
+    for origin, direction in _bifurcations(cell.level, varied, float(square)):
+        say(f"following {label} from {varied.name} = {origin.parameter:.5g}")
+        for first in _half_branches(
+            cell.level, varied, widened(origin, cell.level.shape), np.outer(cell.mode(), direction)
+        ):
+            for u in _at_present_value(cell.level, varied, origin, first):
+                attempts = (solve_steady(even, unfold @ u) for unfold in unfoldings)
+                met += [Root(attempt.u, label) for attempt in attempts if attempt and not even.is_flat(attempt.u)]
+        if any(root.spectrum(even).defect == 0 for root in met):
+            break
+    if not met:
+        raise SolverError(f"no branch born from {label} reaches {varied.name} = {varied.marks[0]:g}")
+    best = min(met, key=lambda root: (root.spectrum(even).defect, -float(f"{even.profit(root.u):.3e}")))
+    return best if even is level else Root(_with_maps(level, best.u), label)
+
+
+def _check_mode(level: SemiDiscreteSystem, box: Box, numbers: Sequence[int], label: str) -> None:
     if len(numbers) != box.dimension:
         raise InputError(f"{label} has two numbers, but the domain is one-dimensional")
     if any(n % 2 and wraps for n, wraps in zip(numbers, box.periodic, strict=True)):
         raise InputError(f"{label}: a periodic direction needs an even number of half waves")
-    if not any(numbers):
-        return flat_root(mesh, scales.rate)
-    if any(n * mesh.space.nodes.spacing > x / 2 for n, x in zip(numbers, box.size, strict=True)):
+    if any(numbers) and not level.promises.dispersion_relation:
+        raise InputError(f"{label}: with this transport no branch is born from a cosine mode; give a guess instead")
+    if any(n * level.space.nodes.spacing > x / 2 for n, x in zip(numbers, box.size, strict=True)):
         raise SolverError(f"{label} is finer than any pattern that this model forms on this mesh")
-    even = mesh.at(CONTRAST, 0.0) if mesh.parameters.maps else mesh
-    repeat = Cell(even, numbers, 0.9 * scales.length)
-    cell, course, shape = repeat.mesh, around(repeat.mesh, 10), repeat.mode()
-    met: list[Root] = []
-    for birth, direction in _births(cell, course, float(np.sum((np.pi * np.array(numbers) / box.size) ** 2))):
-        say(f"following {label} from {course.name} = {birth.parameter:.5g}")
-        for first in _halves(cell, course, widened(birth, cell.shape), np.outer(shape, direction)):
-            for u in _meetings(cell, course, birth, first):
-                # Either corner of the cell can be put in the domain's; with odd numbers that gives mirror images.
-                for matrix in repeat.unfold[: 1 if any(n % 2 for n in numbers) else 2]:
-                    if (attempt := polish(even, matrix @ u)) and not even.is_flat(attempt.u):
-                        met.append(Root(attempt.u, label))
-        if any(root.spectrum(even).defect == 0 for root in met):
-            break
-    if not met:
-        raise SolverError(f"no branch born from {label} reaches {course.name} = {course.marks[0]:g}")
-    best = min(met, key=lambda root: (root.spectrum(even).defect, -float(f"{even.profit(root.u):.3e}")))
-    return best if even is mesh else Root(with_maps(mesh, best.u, scales.rate), label)
 
 
-def _births(mesh: Discretisation, course: Course, square: float) -> list[tuple[Point, Array]]:
-    """Where a wave of this squared wave number stands still on a flat branch, the most profitable place first."""
-    tracer, found = Tracer(mesh, course, flat=True), []
+def _bifurcations(level: SemiDiscreteSystem, varied: ParameterRange, square: float) -> list[tuple[Point, Array]]:
+    """Where a wave of this squared wave number stands still on a flat branch, with its mixture of unknowns; the most
+    profitable place first."""
+    tracer, found = BranchTracer(level, varied, flat=True), []
 
-    def waves(point: Point) -> Waves:
-        return Waves.at(tracer.problem.mesh.at(course.name, point.parameter).reaction, point.u[0])
+    def at(point: Point) -> SemiDiscreteSystem:
+        return tracer.problem.level.at(varied.name, point.parameter)
 
     def test(point: Point) -> float:
-        return float(np.linalg.det(waves(point).matrices(np.array(square))))
+        return float(np.linalg.det(Waves.at(at(point).reaction, point.u[0]).matrices(np.array(square))))
 
-    for first in _flat_seeds(tracer):
+    value, u = flat.nearest_flat_state(level.model, level.parameters.values)
+    for first in filter(None, (tracer.first_point(u[None] / level.scale, value, x, FIRST_STEP) for x in (1, -1))):
         before = test(first)
-        for a, b, _ in islice(tracer.steps(first), 200):
+        for a, b, _ in islice(tracer.steps(first), FLAT_STEPS):
             if before * (after := test(b)) < 0:
-                found.append(arclength.locate(tracer.problem, a, b, test, (before, after), course.pace))
+                found.append(locate(tracer.problem, a, b, test, (before, after), varied.control))
             before = after
-    found.sort(key=lambda point: -tracer.problem.mesh.at(course.name, point.parameter).profit(point.u))
-    return [(point, waves(point).direction(square)) for point in found]
+    found.sort(key=lambda point: -at(point).profit(point.u))
+    return [(point, Waves.at(at(point).reaction, point.u[0]).direction(square)) for point in found]
 
 
-def _flat_seeds(tracer: Tracer) -> Iterator[Point]:
-    mesh = tracer.problem.mesh
-    value, u = flat.nearest_flat_state(mesh.model, mesh.parameters.values)
-    for direction in (1, -1):
-        point = arclength.settle(tracer.problem, u[None] / mesh.scale, value, direction, tracer.course.pace)
-        if point is not None:
-            point.step = 0.05
-            yield point
-
-
-def _halves(mesh: Discretisation, course: Course, birth: Point, wave: Array) -> list[Point]:
-    """The first point on either side of the birth, unless they are mirror images. A mode may drag a resonant one
+def _half_branches(level: SemiDiscreteSystem, varied: ParameterRange, origin: Point, wave: Array) -> list[Point]:
+    """The first point on either side of the bifurcation, unless they are mirror images. A mode may drag a resonant one
     along, as in a hexagon, so the second side lies opposite the first point and not opposite the mode."""
-    problem = Tracer(mesh, course, flat=False).problem
-    first = step_off(problem, birth, (wave, 0.0), course.pace)
-    if first is None:
+    problem = BranchTracer(level, varied, flat=False).problem
+    if (first := step_off(problem, origin, (wave, 0.0), varied.control)) is None:
         return []
-    chord = first.u - mesh.space.mean(first.u)
-    if any(mesh.inner(matrix @ chord, -chord) > 0.98 * mesh.inner(chord, chord) for matrix in Symmetries(mesh).maps):
+    pattern = first.u - level.space.mean(first.u)
+    if any(level.inner(x @ pattern, -pattern) > PARALLEL * level.norm(pattern) ** 2 for x in Symmetries(level).mirrors):
         return [first]
-    second = step_off(problem, birth, (-chord, 0.0), course.pace)
+    second = step_off(problem, origin, (-pattern, 0.0), varied.control)
     return [first] if second is None else [first, second]
 
 
-def _meetings(mesh: Discretisation, course: Course, birth: Point, first: Point) -> list[Array]:
-    """Follows the branch until it is a factor REACH beyond both its birth and the present value."""
-    value = course.marks[0]
-    nearest, farthest = sorted((value, birth.parameter), key=abs)
+def _at_present_value(level: SemiDiscreteSystem, varied: ParameterRange, origin: Point, first: Point) -> list[Array]:
+    """The states where the branch from `origin` through `first` has the parameter's present value."""
+    value = varied.marks[0]
+    nearest, farthest = sorted((value, origin.parameter), key=abs)
     if nearest * farthest > 0:
-        low, high = sorted((nearest / REACH, farthest * REACH))
-        course = replace(course, low=max(course.low, low), high=min(course.high, high))
-    found = [first.u] * ((birth.parameter - value) * (first.parameter - value) < 0)
-    for stations in islice(Tracer(mesh, course, flat=False).bare_stations(Station("step", first, 0)), 150):
-        found += [x.point.u for x in stations if x.point.parameter == value]
-    return found
+        low, high = sorted((nearest / BRANCH_RANGE, farthest * BRANCH_RANGE))
+        varied = replace(varied, low=max(varied.low, low), high=min(varied.high, high))
+    found = [first.u] * ((origin.parameter - value) * (first.parameter - value) < 0)
+    steps = BranchTracer(level, varied, flat=False).unclassified_points(TracedPoint(Kind.STEP, first, 0))
+    return found + [x.solution.u for points in islice(steps, MODE_STEPS) for x in points if x.parameter == value]
 
 
-def guessed_root(mesh: Discretisation, guess: Array, rate: float, label: str) -> Root:
+def guessed_root(level: SemiDiscreteSystem, guess: Array, label: str) -> Root:
     """Newton's method from the guess; if that fails, or the guess lacks costates, relaxation."""
-    complete = guess.shape[1] == mesh.shape[1]
-    if not complete:
-        costates = flat.reference_state(mesh.model, mesh.parameters.values)[mesh.states :] / mesh.scale[mesh.states :]
-        guess = np.c_[guess[:, : mesh.states], np.tile(costates, (len(guess), 1))]
-    attempt = (complete and polish(mesh, guess)) or relax(mesh, guess, rate)
+    is_complete, s = guess.shape[1] == level.shape[1], level.states
+    if not is_complete:
+        costates = flat.reference_state(level.model, level.parameters.values)[s:] / level.scale[s:]
+        guess = np.c_[guess[:, :s], level.tiled(costates)]
+    attempt = (is_complete and solve_steady(level, guess)) or relax(level, guess, level.problem.scales.rate)
     if not attempt:
         raise SolverError(f"no steady state near {label}: {attempt.failure}")
     return Root(attempt.u, label)

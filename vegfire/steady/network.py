@@ -2,252 +2,222 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.nodes import Array
+from vegfire.arrays import Array
+from vegfire.checkpoints import Journal
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
-from vegfire.files.journal import Journal, storable
-from vegfire.nonlinear import arclength
-from vegfire.nonlinear.arclength import Point
-from vegfire.ranks import Comm, say, spread, warn
-from vegfire.steady.problem import SteadyProblem, polish
-from vegfire.steady.switching import departures, widened
+from vegfire.parallel import Comm, largest, parallel_map, say, warn
+from vegfire.steady.branches import End, Kind, ParameterRange, Reason, TracedBranch, TracedPoint, widened
+from vegfire.steady.problem import SteadyProblem, parameter_size, solve_steady
+from vegfire.steady.switching import departures
 from vegfire.steady.symmetry import SAME, Symmetries
-from vegfire.steady.tracing import Course, Station, Tracer
+from vegfire.steady.tracing import BranchTracer
 
-#: Branches traced at once. It is fixed so that the result does not depend on the number of ranks.
-BATCH = 6
+#: Up to this many branches are traced at once, if each can have the second number of points. It is fixed so that the
+#: result does not depend on the number of ranks.
+BATCH, POINTS_IN_BATCH = 6, 50
 LONGEST_BRANCH = 400
-STALLS, UNUSABLE = "stalls", "has no spectrum"
-#: Branches with these ends are not listed.
-_DROPPED = ("known", UNUSABLE)
-
-
-@storable
-@dataclass
-class Track:
-    """A branch from its first point on. It is `depth` branch points away from a seed; `end` says why it stops."""
-
-    stations: list[Station]
-    flat: bool
-    depth: int
-    parent: int | None
-    origin: str
-    end: str = ""
-    predicted: int = 0
-    #: The first points of the branches that leave this one, with the defect there; None until they have been sought.
-    offspring: list[Station] | None = None
-    #: For a branch through a seed, how it ends in the other direction.
-    other_end: str = ""
-
-    @property
-    def steps(self) -> int:
-        return sum(not station.special for station in self.stations)
+#: Of a seed's points, its first direction may take this share.
+FIRST_DIRECTION = 2 / 3
+#: In the order of tracing, each generation counts as this much more defect.
+DEFECT_PER_GENERATION = 2
+#: A daughter is compared with the known branches at this step, once it has left its parent.
+COMPARED_AT = 3
+#: Newton steps from between two points of a branch.
+NEAR_STEPS = 10
+#: Two branch points are one if they are this near in the parameter, relative to its size, and in the scaled state.
+TWIN_PARAMETER, TWIN_STATE = 1e-3, 0.02
+#: Each branch takes dozens of points, so daughters are sought at the branch points of least defect alone: at one for
+#: each so-many points left in the budget, and at least at the second number.
+POINTS_PER_DAUGHTER, FEWEST_BRANCH_POINTS = 40, 4
+SECONDS_BETWEEN_CHECKPOINTS = 1
 
 
 @dataclass
-class Network:
-    """The branches found so far on a whole mesh; the ranks of `comm` share the work."""
+class BranchNetwork:
+    """The `branches` found so far on a level. `groups` joins ranks that each have their own copy of the level, and
+    share out the work."""
 
-    mesh: Discretisation
-    course: Course
-    comm: Comm
+    level: SemiDiscreteSystem
+    varied: ParameterRange
+    groups: Comm
     journal: Journal
     depth: int
     budget: int
-    #: Whether branches of the last generation, which have no offspring, get defects and special points.
+    #: Whether branches of the last generation, which have no daughters, get defects and special points.
     classify_last: bool = True
-    tracks: list[Track] = field(default_factory=list)
-    waiting: list[Track] = field(default_factory=list)
+    branches: list[TracedBranch] = field(default_factory=list)
+    waiting: list[TracedBranch] = field(default_factory=list)
     spent: int = 0
 
     def __post_init__(self) -> None:
-        self.symmetries = Symmetries(self.mesh)
+        self.symmetries = Symmetries(self.level)
 
     def seed(self, u: Array, parameter: float, defect: int, origin: str) -> None:
         """Queues the branch through a solution."""
-        flat = self.mesh.uniform and self.mesh.is_flat(u)
-        tracer = Tracer(self.mesh, self.course, flat)
-        point = arclength.settle(tracer.problem, u[:1] if flat else u, parameter, 1, self.course.pace)
-        if point is not None:
-            point.step = 0.03
-            self.waiting.append(Track([Station("exact", point, defect)], flat, 0, None, origin))
+        flat = self.level.is_flat_state(u)
+        start = self.level.space.mean(u)[None] if flat else u
+        if point := BranchTracer(self.level, self.varied, flat).first_point(start, parameter, 1):
+            self.waiting.append(TracedBranch([TracedPoint(Kind.EXACT, point, defect)], flat, 0, None, origin))
 
     def explore(self, until: int | None = None) -> None:
-        """Traces the waiting branches and their descendants, those of least defect first, while the budget lasts.
-
-        `until` stops it once there are that many branches.
-        """
-        while self.waiting and (self.spent + 2 < self.budget or self.waiting[0].flat) and len(self.tracks) != until:
-            self.waiting.sort(key=lambda track: (not track.flat, track.stations[0].defect + 2 * track.depth))
+        """Traces the waiting branches and their descendants, those of least defect first, while the budget lasts. Flat
+        ones are free. `until` stops it once there are that many branches."""
+        while self.waiting and len(self.branches) != until:
             left = self.budget - self.spent
-            count = 1 if self.waiting[0].flat else min(BATCH, max(1, left // 50))
+            if left < COMPARED_AT and not self.waiting[0].flat:
+                return
+            self.waiting.sort(key=lambda x: (not x.flat, x.points[0].defect + DEFECT_PER_GENERATION * x.depth))
+            count = 1 if self.waiting[0].flat else min(BATCH, max(1, left // POINTS_IN_BATCH))
             batch, self.waiting = self.waiting[:count], self.waiting[count:]
-            for track in spread(self.comm, partial(self._trace, limit=min(LONGEST_BRANCH, left // len(batch))), batch):
-                self.spent += 0 if track.flat or track.end in _DROPPED else track.steps
-                if track.end not in _DROPPED and not self._repeats(track):
-                    self._accept(track)
+            trace = partial(self._trace, limit=min(LONGEST_BRANCH, left // len(batch)))
+            for branch in (x for x in parallel_map(self.groups, trace, batch) if x.is_listed):
+                self.spent += 0 if branch.flat else branch.steps
+                if not self._repeats(branch):
+                    self._accept(branch)
 
     def holds(self, u: Array, parameter: float) -> bool:
         """Whether a solution, or an image of it, is on a known branch."""
-        mean, mesh = self.mesh.space.mean, self.mesh.at(self.course.name, parameter)
-        for track in self.tracks:
-            for a, b in zip(track.stations, track.stations[1:], strict=False):
-                low, high = sorted((a.point.parameter, b.point.parameter))
-                if not low <= parameter <= high or low == high:
-                    continue
-                share = (parameter - a.point.parameter) / (b.point.parameter - a.point.parameter)
-                ends = [widened(x.point, mesh.shape).u for x in (a, b)]
-                guess = (1 - share) * ends[0] + share * ends[1]
-                if abs(mean(guess - u)).max() < mesh.norm(ends[1] - ends[0]) + SAME:
-                    attempt = polish(mesh, guess, max_steps=10)
-                    if attempt and self.symmetries.same(u, attempt.u):
-                        return True
+        level = self.level.at(self.varied.name, parameter)
+        for a, b in itertools.chain(*(itertools.pairwise(branch.points) for branch in self.branches)):
+            low, high = sorted((a.parameter, b.parameter))
+            if not low <= parameter <= high or low == high:
+                continue
+            share, first, last = (parameter - a.parameter) / (b.parameter - a.parameter), self._u(a), self._u(b)
+            guess = (1 - share) * first + share * last
+            if abs(level.space.mean(guess - u)).max() < level.norm(last - first) + SAME:
+                attempt = solve_steady(level, guess, max_steps=NEAR_STEPS)
+                if attempt and self.symmetries.same(u, attempt.u):
+                    return True
         return False
 
-    def _repeats(self, track: Track) -> bool:
-        """Branches of one batch know nothing of each other, so one may be another from its far end."""
-        plain = [station.point for station in track.stations if not station.special]
-        probes = [widened(plain[len(plain) * k // 4], self.mesh.shape) for k in (1, 3)]
-        return all(self.holds(point.u, point.parameter) for point in probes)
+    def _u(self, point: TracedPoint) -> Array:
+        return widened(point.solution, self.level.shape).u
 
-    def _list_once(self, track: Track) -> None:
+    def _repeats(self, branch: TracedBranch) -> bool:
+        """Branches of one batch know nothing of each other, so one may be another from its far end."""
+        plain = [point for point in branch.points if not point.special]
+        return all(self.holds(self._u(x), x.parameter) for x in (plain[len(plain) // 4], plain[3 * len(plain) // 4]))
+
+    def _list_once(self, branch: TracedBranch) -> None:
         """Flat branches go on through each other, so both meet the point where they cross. It stays on the one where an
         eigenvalue locates it, or else on the first."""
-        for station in (x for x in track.stations if x.kind == "branch"):
-            for other, twin in self._twins(station):
+        for point in (x for x in branch.points if x.kind is Kind.BRANCH):
+            for other, twin in self._twins(point):
                 if other.flat:
-                    owner, repeat = (other, twin) if station.is_crossing and not twin.is_crossing else (track, station)
+                    owner, repeat = (other, twin) if point.is_crossing and not twin.is_crossing else (branch, point)
                     owner.predicted -= repeat.multiplicity * repeat.is_crossing
-                    repeat.kind, repeat.multiplicity = "step", 0
+                    repeat.kind, repeat.multiplicity = Kind.STEP, 0
                     break
 
-    def _accept(self, track: Track) -> None:
-        if track.flat:
-            self._list_once(track)
-        self.tracks.append(track)
-        special = sum(station.special for station in track.stations)
-        say(f"branch {len(self.tracks)} ({track.origin}): {track.steps} points, {special} special; {track.end}")
-        for first in track.offspring or []:
-            flat = self.mesh.uniform and self.mesh.is_flat(first.point.u)
-            origin = f"from branch {len(self.tracks)} near {self.course.name} = {first.point.parameter:.5g}"
-            if not flat:
-                self.waiting.append(Track([first], False, track.depth + 1, len(self.tracks) - 1, origin))
-            elif track.flat:  # another flat branch, which is a seed like the first
-                self.seed(first.point.u, first.point.parameter, first.defect, origin)
+    def _accept(self, branch: TracedBranch) -> None:
+        if branch.flat:
+            self._list_once(branch)
+        self.branches.append(branch)
+        number, special = len(self.branches), len(branch.points) - branch.steps
+        say(f"branch {number} ({branch.origin}): {branch.steps} points, {special} special; {branch.end}")
+        for first in branch.daughters or []:
+            origin = f"from branch {number} near {self.varied.name} = {first.parameter:.5g}"
+            if not self.level.is_flat_state(first.solution.u):
+                self.waiting.append(TracedBranch([first], False, branch.depth + 1, number - 1, origin))
+            elif branch.flat:  # another flat branch, which is a seed like the first
+                self.seed(first.solution.u, first.parameter, first.defect, origin)
 
-    def _trace(self, track: Track, limit: int) -> Track:
-        first = track.stations[0].point
-        settings = self.course, self.depth, self.budget, self.classify_last, limit
-        known = [(other.origin, other.end, len(other.stations)) for other in self.tracks]
-        key = "branch", settings, known, track.origin, first.parameter, first.u
-        track = self.journal.recall(key) or track
-        if track.offspring is not None:
-            return track
-        if (
-            track.parent is None
-            and not track.other_end
-            and self.holds(widened(first, self.mesh.shape).u, first.parameter)
-        ):
-            track.end = "known"
-        while not track.end:
-            self._extend(track, LONGEST_BRANCH if track.flat else limit, key)
-            if track.parent is None and not track.other_end and track.end != "closes on itself":
-                track.stations.reverse()
-                for station in track.stations:
-                    station.point.tangent, station.point.slope = -station.point.tangent, -station.point.slope
-                track.other_end, track.end = track.end, ""
-        track.offspring = [] if track.end in _DROPPED or track.depth >= self.depth else self._offspring(track)
-        self.journal.keep(key, track)
-        return track
+    def _trace(self, branch: TracedBranch, limit: int) -> TracedBranch:
+        """Follows a daughter away from its parent, or a seed both ways, and then seeks its own daughters."""
+        first, settings = branch.points[0], (self.varied, self.depth, self.budget, self.classify_last, limit)
+        known = [(other.origin, other.end, len(other.points)) for other in self.branches]
+        key = "branch", settings, known, branch.origin, first.parameter, first.solution.u
+        branch = self.journal.recall(key) or branch
+        if branch.daughters is not None:
+            return branch
+        is_seed = branch.parent is None
+        if is_seed and branch.other_end is None and self.holds(self._u(first), first.parameter):
+            branch.end = End(Reason.KNOWN)
+        while branch.end is None:
+            allowed, may_turn_back = LONGEST_BRANCH if branch.flat else limit, is_seed and branch.other_end is None
+            end = self._extend(branch, max(int(FIRST_DIRECTION * allowed), 1) if may_turn_back else allowed, key)
+            if may_turn_back and end.reason not in (Reason.CLOSES, Reason.NO_SPECTRUM):
+                branch.other_end = end
+                branch.points.reverse()
+                for point in (x.solution for x in branch.points):
+                    point.tangent, point.slope = -point.tangent, -point.slope
+            else:
+                branch.end = end
+        branch.daughters = self._daughters(branch) if branch.is_listed and branch.depth < self.depth else []
+        self.journal.keep(key, branch)
+        return branch
 
-    def _extend(self, track: Track, limit: int, key: tuple[object, ...]) -> None:
-        tracer = Tracer(self.mesh, self.course, track.flat, track.stations[0].point.u)
-        saved, predicted = time.monotonic(), track.predicted
-        share = limit if track.other_end or track.parent is not None else max(limit * 2 // 3, 1)
-        classify = self.classify_last or track.depth < self.depth
-        if track.steps == 1 and classify:
+    def _extend(self, branch: TracedBranch, limit: int, key: tuple[object, ...]) -> End:
+        """Adds points after the last, until it has `limit` or ends."""
+        tracer = BranchTracer(self.level, self.varied, branch.flat, branch.points[0].solution.u)
+        saved, predicted, last = time.monotonic(), branch.predicted, branch.points[-1]
+        classify = self.classify_last or branch.depth < self.depth
+        if branch.steps == 1 and classify:
             try:
-                track.stations[0].defect = tracer.first_defect(track.stations[0].point)
+                branch.points[0].defect = tracer.spectrum(branch.points[0].solution).defect
             except SolverError as error:
-                warn(f"left out a branch ({track.origin}): {error}")
-                track.end = track.other_end = UNUSABLE
-                return
-        last = track.stations[-1]
-        for found in tracer.stations(last.point) if classify else tracer.bare_stations(last):
-            for station in found:
-                track.stations.append(station)
-                track.end = self._ending(tracer, track, station)
-                if track.end:
-                    break
-            track.predicted = predicted + tracer.predicted
-            if not track.end and track.steps >= share:
-                track.end = "out of budget"
-            if track.end:
-                return
-            if time.monotonic() > saved + 1:
-                self.journal.keep(key, track)
+                warn(f"left out a branch ({branch.origin}): {error}")
+                return End(Reason.NO_SPECTRUM)
+        for found in tracer.points(last.solution) if classify else tracer.unclassified_points(last):
+            branch.predicted = predicted + tracer.finder.predicted
+            for point in found:
+                branch.points.append(point)
+                if end := self._end_at_last_point(tracer, branch):
+                    return end
+            if branch.steps >= limit:
+                return End(Reason.OUT_OF_BUDGET)
+            if largest(self.level.comm, time.monotonic() - saved) > SECONDS_BETWEEN_CHECKPOINTS:
+                self.journal.keep(key, branch)
                 saved = time.monotonic()
-        end = track.stations[-1].point
-        if end.parameter in (self.course.low, self.course.high):
-            track.end = "leaves the range"
-        elif tracer.stopped_vertical or not classify:
-            track.end = "turns vertical" if tracer.stopped_vertical else "ends"
-        else:
-            track.end = STALLS
-            with suppress(SolverError):
-                if reached := tracer.at_bound(track.stations):
-                    track.end = f"{reached[0]} reaches its bound"
-                    track.stations.append(reached[1])
+        if branch.points[-1].parameter in (self.varied.low, self.varied.high):
+            return End(Reason.LEAVES_RANGE)
+        if tracer.stopped_vertical or not classify:
+            return End(Reason.VERTICAL if tracer.stopped_vertical else Reason.UNCLASSIFIED)
+        with suppress(SolverError):
+            if reached := tracer.at_bound(branch.points):
+                branch.points.append(reached[1])
+                return End(Reason.REACHES_BOUND, reached[0])
+        return End(Reason.STALLS)
 
-    def _ending(self, tracer: Tracer, track: Track, station: Station) -> str:
-        point = station.point
-        if station.kind in ("branch", "fold") and not track.flat:
-            joined = next((other for other, _ in self._twins(station) if station.kind == "branch" or other.flat), None)
-            if joined is not None:
-                track.stations.pop()  # the point belongs to the branch that it was found on first
-                track.stations.append(Station("step", point, station.defect))
-                return f"joins branch {[other is joined for other in self.tracks].index(True) + 1}"
-            if not station.is_crossing:
-                return "meets a more symmetric branch"
-        elif not station.special and track.parent is not None and track.steps == 3:
-            return "known" if self.holds(point.u, point.parameter) else ""
-        elif not station.special and tracer.has_closed(track.stations):
-            return "closes on itself"
-        return ""
+    def _end_at_last_point(self, tracer: BranchTracer, branch: TracedBranch) -> End | None:
+        point = branch.points[-1]
+        if point.kind in (Kind.BRANCH, Kind.FOLD) and not branch.flat:
+            joined = next((other for other, _ in self._twins(point) if point.kind is Kind.BRANCH or other.flat), None)
+            if joined is not None:  # the point belongs to the branch that it was found on first
+                branch.points[-1] = TracedPoint(Kind.STEP, point.solution, point.defect)
+                return End(Reason.JOINS, str([other is joined for other in self.branches].index(True) + 1))
+            return None if point.is_crossing else End(Reason.MEETS_SYMMETRIC)
+        if point.special:
+            return None
+        if branch.parent is not None and branch.steps == COMPARED_AT:
+            return End(Reason.KNOWN) if self.holds(point.solution.u, point.parameter) else None
+        return End(Reason.CLOSES) if tracer.has_closed(branch.points) else None
 
-    def _twins(self, station: Station) -> Iterator[tuple[Track, Station]]:
-        """The branch points of known branches that lie at this station."""
-        point, span = widened(station.point, self.mesh.shape), self.course.high - self.course.low
-        reach = 1e-3 * min(abs(point.parameter) + 0.05 * span, span)
-        for track in self.tracks:
-            for other in track.stations:
-                if other.kind == "branch" and abs(other.point.parameter - point.parameter) < reach:
-                    u = widened(other.point, self.mesh.shape).u
-                    if min(self.symmetries.distance(u, matrix @ point.u) for matrix in self.symmetries.maps) < 0.02:
-                        yield track, other
+    def _twins(self, point: TracedPoint) -> Iterator[tuple[TracedBranch, TracedPoint]]:
+        """The branch points of known branches that lie at this point."""
+        reach, symmetries = TWIN_PARAMETER * parameter_size(point.parameter, self.varied.span), self.symmetries
+        for branch in self.branches:
+            for other in branch.points:
+                if other.kind is Kind.BRANCH and abs(other.parameter - point.parameter) < reach:
+                    gaps = (symmetries.distance(self._u(other), x @ self._u(point)) for x in symmetries.mirrors)
+                    if min(gaps) < TWIN_STATE:
+                        yield branch, other
 
-    def _offspring(self, track: Track) -> list[Station]:
-        problem = SteadyProblem(self.mesh, None, self.course.name, self.course.high - self.course.low)
-        points = [
-            x
-            for x in track.stations
-            if x.kind == "branch" and self.mesh.fault(widened(x.point, self.mesh.shape).u) is None
-        ]
-        # Each branch takes dozens of points, so the budget would never reach the branch points of higher defect.
-        points = sorted(points, key=lambda station: station.defect)[: max(4, (self.budget - self.spent) // 40)]
-        firsts: list[tuple[Point, int]] = [
-            (point, station.defect)
-            for station in points
-            for point in departures(problem, self.symmetries, station, self.course.pace)
-        ]
+    def _daughters(self, branch: TracedBranch) -> list[TracedPoint]:
+        varied, problem = self.varied, SteadyProblem(self.level, None, self.varied.name, self.varied.span)
+        origins = [x for x in branch.points if x.kind is Kind.BRANCH and self.level.fault(self._u(x)) is None]
+        count = max(FEWEST_BRANCH_POINTS, (self.budget - self.spent) // POINTS_PER_DAUGHTER)
         return [
-            Station("step", point, defect)
-            for point, defect in firsts
-            if self.course.low < point.parameter < self.course.high
+            TracedPoint(Kind.STEP, first, origin.defect)
+            for origin in sorted(origins, key=lambda x: x.defect)[:count]
+            for first in departures(problem, self.symmetries, origin, varied.control)
+            if varied.low < first.parameter < varied.high
         ]

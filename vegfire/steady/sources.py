@@ -11,32 +11,37 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.discrete import flat
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.landscape import Landscape, Sampled
-from vegfire.discrete.nodes import Array, Nodes, TensorNodes
-from vegfire.discrete.parameters import read_field
-from vegfire.discrete.system import CanonicalSystem
-from vegfire.discrete.transfer import interpolation
+from vegfire.arrays import Array
+from vegfire.discrete.fields import Field, OnLevels, Sampled
+from vegfire.discrete.hierarchy import Hierarchy
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
-from vegfire.files.keys import NAMED_STATE
-from vegfire.files.result import Result, StoredState, load
-from vegfire.files.study import resolve_state
-from vegfire.files.survey import read_survey
-from vegfire.files.text import is_table
-from vegfire.models.hamiltonian import unknowns
-from vegfire.ranks import everywhere, on_root, stage
+from vegfire.geometry.nodes import Nodes, TensorNodes
+from vegfire.parallel import collectively, on_root, stage
+from vegfire.problem import flat
+from vegfire.problem.hamiltonian import unknowns
+from vegfire.problem.parameters import read_field
+from vegfire.readers.keys import NAMED_STATE
+from vegfire.readers.study import resolve_state
+from vegfire.readers.survey import read_survey
+from vegfire.readers.text import is_table
 from vegfire.spectrum.dispersion import Waves
 from vegfire.steady import named
-from vegfire.steady.problem import polish
+from vegfire.steady.problem import solve_steady
 from vegfire.steady.state import Root, SteadyState, finish
+from vegfire.store.result import Result, StoredState, load
+from vegfire.system import CanonicalSystem
+
+#: A stored box covers land that is up to this share larger. A stored mesh covers a point that is nearer to a node than
+#: the farthest of this many around that node is.
+BOX_SLACK, NEIGHBOURS = 1e-3, 7
 
 #: "flat", "flat2", "mode:3", "mode:3,2", "FILE.csv" or "DIR:ID"; a state, computed or stored; or a dictionary that
 #: gives each field as a number, formula, map, function of the points (n, dimension), or array at `system.points`.
-Source = str | os.PathLike[str] | Landscape | StoredState | Mapping[str, Any]
+Source = str | os.PathLike[str] | Field | StoredState | Mapping[str, Any]
 
 
-class Named(Landscape):
+class Named(Field):
     """A steady state given by name. It is sought only when needed, and as a start it needs no spectrum."""
 
     def __init__(self, system: CanonicalSystem, label: str) -> None:
@@ -46,37 +51,37 @@ class Named(Landscape):
     @property
     def root(self) -> Root:
         if self._root is None:
-            self._root = on_root(self.system.comm, partial(self._find, self.system._base))
+            levels = self.system.levels
+            self._root = on_root(levels.search_layout.time, partial(self._find, levels.search))
         return self._root
 
-    def _find(self, base: Discretisation) -> Root:
-        scales, journal = self.system._scales, self.system._journal
+    def _find(self, search: SemiDiscreteSystem) -> Root:
         if self.label.startswith("flat"):
-            return named.flat_root(base, scales.rate, int(self.label.removeprefix("flat") or 1))
+            return named.flat_root(search, int(self.label.removeprefix("flat") or 1))
         numbers = [int(n) for n in self.label.removeprefix("mode:").split(",")]
-        return journal.once(("mode", numbers), lambda: named.mode_root(base, numbers, scales))
+        return self.system.journal.once(("mode", numbers), lambda: named.mode_root(search, numbers))
 
-    def _on(self, mesh: Discretisation) -> Array:
-        base, u = self.system._base, self.root.u
-        if mesh.space is base.space:
+    def on(self, level: SemiDiscreteSystem) -> Array:
+        levels, u = self.system.levels, self.root.u
+        if level.space is levels.search.space:
             return u
-        if base.uniform and base.is_flat(u):
-            return np.tile(u[0], (mesh.shape[0], 1))
-        own = self.system._other if mesh.space is self.system._other.space else mesh
-        attempt = polish(own, interpolation(base.space, mesh.space) @ u, base)
-        if not attempt and mesh.space is self.system._fine.space:
+        if levels.search.is_flat_state(u):
+            return level.tiled(levels.search.space.mean(u))
+        guess = levels.search.space.to(level.space) @ u
+        attempt = solve_steady(levels.finer if level.space is levels.finer.space else level, guess, levels.search)
+        if not attempt and level.space is levels.study.space:
             raise SolverError(f"{self.label} exists on the search mesh, but on the study's mesh {attempt.failure}")
-        return attempt.u if attempt else interpolation(base.space, mesh.space) @ u
+        return attempt.u if attempt else guess
 
-    def _on_both(self, system: CanonicalSystem, other: Discretisation) -> tuple[Array, Array]:
-        return self.root.u, self._on(other)
+    def on_levels(self, levels: Hierarchy) -> OnLevels:
+        return OnLevels(self.root.u, self.on(levels.finer))
 
 
-def landscape(system: CanonicalSystem, source: Source) -> Landscape:
+def as_field(system: CanonicalSystem, source: Source) -> Field:
     """Reads and checks the source, but solves nothing yet."""
     if isinstance(source, Named) and source.system is not system:
         return Named(system, source.label)
-    if isinstance(source, Landscape):
+    if isinstance(source, Field):
         return source
     if isinstance(source, StoredState):
         return _stored(system, source)
@@ -91,29 +96,30 @@ def landscape(system: CanonicalSystem, source: Source) -> Landscape:
     if is_table(text):
         return _surveyed(system, Path(text))
     folder, _, name = text.rpartition(":")
-    return everywhere(system.comm, lambda: _stored(system, _pick(load(folder), name)))
+    return collectively(system.comm, lambda: _stored(system, _pick(load(folder), name)))
 
 
 def root_of(system: CanonicalSystem, source: Source) -> Root:
-    guess = landscape(system, source)
+    guess = as_field(system, source)
     if isinstance(guess, Named):
         return guess.root
     if isinstance(guess, SteadyState) and guess.system is system:
-        return guess._solved.root
-    base, values = system._base, guess._on(system._base)
+        return guess.solved.root
+    search = system.levels.search
+    values = guess.on(search)
     with stage("Steady state"):
-        return on_root(system.comm, lambda: named.guessed_root(base, values, system._scales.rate, guess.label))
+        return on_root(system.levels.search_layout.time, lambda: named.guessed_root(search, values, guess.label))
 
 
 def steady_state(system: CanonicalSystem, source: Source = "flat") -> SteadyState:
     """The steady state that `source` names, or that Newton's method finds from it; SolverError if there is none."""
     if isinstance(source, SteadyState) and source.system is system:
         return source
-    guess = landscape(system, source)
+    guess = as_field(system, source)
     if isinstance(guess, Named):
         require_room_for_modes(system)
     root = root_of(system, guess)
-    if number := named.flat_number(system._base, root.u):
+    if number := named.flat_number(system.levels.search, root.u):
         name = named.flat_id(number)
     elif isinstance(guess, Named):
         name = guess.label.replace(":", "").replace(",", "-")
@@ -124,21 +130,21 @@ def steady_state(system: CanonicalSystem, source: Source = "flat") -> SteadyStat
 
 def require_room_for_modes(system: CanonicalSystem) -> None:
     """Refuses, before the mesh is built, land with more unstable modes than can be held; Weyl's law counts them."""
-    model, values, domain = system.model, system._parameters.values, system._domain
+    model, values, domain = system.model, system.problem.parameters.values, system.plan.study
     reaction = flat.unscaled(model, values)
     square = Waves.at(reaction, flat.reference_state(model, values) / reaction.scale).computed_up_to()
     modes = domain.area * (square**0.5 / math.pi if domain.dimension == 1 else square / (4 * math.pi))
-    system._require_memory(paths=False, modes=min(modes, system._demand(0).base_nodes))
+    system.levels.require_memory(paths=False, modes=min(modes, system.plan.search_nodes))
 
 
 def require_same_land(system: CanonicalSystem, nodes: Nodes, label: str) -> None:
-    samples = system._domain.samples()
+    samples = system.plan.study.samples()
     if nodes.points.shape[1] != samples.shape[1]:
         raise InputError(f"{label} is {nodes.points.shape[1]}-dimensional, but the study's domain is not")
     if isinstance(nodes, TensorNodes):
-        covered = (abs(samples) <= np.array(nodes.size) / 2 * (1 + 1e-3)).all()
+        covered = (abs(samples) <= np.array(nodes.size) / 2 * (1 + BOX_SLACK)).all()
     else:
-        reach = nodes.tree.query(nodes.points, min(7, nodes.count))[0][:, -1]
+        reach = nodes.tree.query(nodes.points, min(NEIGHBOURS, nodes.count))[0][:, -1]
         distance, nearest = nodes.tree.query(samples)
         covered = (distance <= reach[nearest]).all()
     if not covered:
@@ -163,15 +169,15 @@ def _wanted(system: CanonicalSystem, available: Any, label: str) -> list[str]:
     return list(every if all(name in available for name in every) else model.states)
 
 
-def _stored(system: CanonicalSystem, state: StoredState) -> Landscape:
-    label, nodes = f"{state.result.folder.name}:{state.id}", state.result._nodes
+def _stored(system: CanonicalSystem, state: StoredState) -> Field:
+    label, nodes = f"{state.result.folder.name}:{state.id}", state.result.nodes
     values = np.stack([state.fields[name] for name in _wanted(system, state.names, label)], -1)
     require_same_land(system, nodes, label)
     return Sampled(label, lambda points: nodes.interpolation(points) @ values)
 
 
-def _surveyed(system: CanonicalSystem, path: Path) -> Landscape:
-    model, domain = system.model, system._domain
+def _surveyed(system: CanonicalSystem, path: Path) -> Field:
+    model, domain = system.model, system.plan.study
     ranges = {name: (state.lower, math.inf) for name, state in model.states.items()}
     names = list(model.states), model.costate_names()
     survey = on_root(system.comm, lambda: read_survey(path, domain.dimension, *names, ranges, land=domain))
@@ -194,7 +200,7 @@ def study_start(system: CanonicalSystem, start: str | Mapping[str, float | str])
         raise InputError(f"[start] must give every state, but start.{missing[0]} is missing")
     try:
         given = _from_fields(system, fields, "the study's start")
-        given.at(system._domain.samples())
+        given.at(system.plan.study.samples())
     except InputError as error:
         raise InputError(f"in [start], {error}") from None
     return given
@@ -209,8 +215,8 @@ def _field(system: CanonicalSystem, name: str, field: Any) -> Callable[[Array], 
     """One field, in any of its forms, as a function of the points."""
     lower = system.model.states[name].lower if name in system.model.states else -math.inf
     if isinstance(field, str | os.PathLike):
-        field = on_root(system.comm, partial(read_field, name, os.fspath(field), system._domain, lower)).at
-    nodes = system._fine.space.nodes if np.ndim(field) else None
+        field = on_root(system.comm, partial(read_field, name, os.fspath(field), system.plan.study, lower)).at
+    nodes = system.levels.study.space.nodes if np.ndim(field) else None
 
     def at(points: Array) -> Array:
         if nodes is None:

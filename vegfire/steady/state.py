@@ -1,4 +1,4 @@
-"""A steady state as users see it."""
+"""A steady state as users see it, and taking one from the search level to the study's."""
 
 from __future__ import annotations
 
@@ -9,62 +9,77 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.landscape import Landscape, as_functions
-from vegfire.discrete.nodes import Array
-from vegfire.discrete.system import CanonicalSystem
-from vegfire.discrete.transfer import interpolation
-from vegfire.errors import SolverError
-from vegfire.files.journal import storable
-from vegfire.ranks import spread, stage, warn
-from vegfire.spectrum.defect import Spectrum, spectrum
-from vegfire.spectrum.refine import refine
-from vegfire.steady.problem import polish
+from vegfire.arrays import Array
+from vegfire.checkpoints import storable
+from vegfire.discrete.fields import Field, OnLevels
+from vegfire.discrete.hierarchy import Hierarchy
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.errors import InputError, SolverError
+from vegfire.parallel import parallel_map, stage, warn
+from vegfire.spaces.functions import as_functions
+from vegfire.spacetime.implicit_step import factors_fit
+from vegfire.spectrum.defect import Region, by_shift_invert, spectrum
+from vegfire.spectrum.finer import follow
+from vegfire.spectrum.slow import Spectrum
+from vegfire.steady.problem import solve_steady
+from vegfire.system import CanonicalSystem
+
+#: Beside the eigenvalues that count, about this many are kept.
+KEPT_MODES = 8
+#: If Newton's method on the finer level moves this far, in scaled units, it has gone to another state.
+ANOTHER_STATE = 0.5
+#: A mesh that the user made very coarse can move any eigenvalue, so a richer one under this size is counted afresh.
+RECOUNTED_NODES = 1000
+#: The error of the eigenvalue nearest to the strip is this many times its change between the levels. Within
+#: `PINNED_MARGIN` rho of the strip it is the second many: modes that barely move a spot converge erratically, as the
+#: mesh pins the spot here or there.
+MARGIN_SAFETY, PINNED_SAFETY, PINNED_MARGIN = 2, 10, 0.02
 
 
 @storable
 @dataclass
 class Root:
-    """A steady state on the search mesh, and how it was found."""
+    """A steady state on the search level, and how it was found."""
 
     u: Array
     origin: str
     slow: Spectrum | None = None
 
-    def spectrum(self, base: Discretisation) -> Spectrum:
+    def spectrum(self, search: SemiDiscreteSystem) -> Spectrum:
         if self.slow is None:
-            self.slow = spectrum(base, self.u).slowest(8)
+            self.slow = spectrum(search, self.u).slowest(KEPT_MODES)
         return self.slow
 
 
-@dataclass
-class _Solved:
-    """A root on both meshes. `fine` and the vectors of `slow` are this rank's part."""
+@dataclass(frozen=True)
+class Solved:
+    """A root with its spectrum; and `u` and `spectrum`, the same on the study's level."""
 
     root: Root
-    coarse_slow: Spectrum
-    fine: Array
-    slow: Spectrum
-    value_error: float
-    #: The part of that error which comes from maps between the nodes.
-    unseen: float
-    other_defect: int | None
-    margin_error: float
+    search_spectrum: Spectrum
+    u: Array
+    spectrum: Spectrum
+    #: The part of `value_error` that comes from maps between the nodes.
+    oscillation_error: float
+    #: These three need the state on both levels.
+    value_error: float = np.nan
+    other_defect: int | None = None
+    margin_error: float = np.nan
 
 
-class SteadyState(Landscape):
+class SteadyState(Field):
     """A canonical steady state. Where harvesters act on their own, `defect` counts the unstable modes instead."""
 
-    def __init__(self, system: CanonicalSystem, solved: _Solved, id: str) -> None:
-        mesh = system._fine
-        self.system, self._solved, self.id, self.origin = system, solved, id, solved.root.origin
-        self.profit = mesh.profit(solved.fine)
-        self.value, self.value_error = self.profit / mesh.rho, solved.value_error
-        self.defect, self.margin, self.decay_rate = solved.slow.defect, solved.slow.margin, solved.slow.decay_rate
+    def __init__(self, system: CanonicalSystem, solved: Solved, id: str) -> None:
+        level, slow = system.levels.study, solved.spectrum
+        self.system, self.solved, self.id, self.origin = system, solved, id, solved.root.origin
+        self.profit = level.profit(solved.u)
+        self.value, self.value_error = self.profit / level.rho, solved.value_error
+        self.defect, self.margin, self.decay_rate = slow.defect, slow.margin, slow.decay_rate
         #: Whether a second mesh gives the same defect, and the nearest eigenvalue is larger than its own error.
         self.defect_certain = solved.other_defect == self.defect and solved.margin_error < self.margin
-        self.flat = mesh.is_flat(solved.fine)
-        self.mean = dict(zip(mesh.names, (mesh.space.mean(solved.fine) * mesh.scale).tolist(), strict=True))
+        self.flat = level.is_flat(solved.u)
+        self.mean = dict(zip(level.names, (level.space.mean(solved.u) * level.scale).tolist(), strict=True))
 
     @property
     def label(self) -> str:  # type: ignore[override]
@@ -76,54 +91,56 @@ class SteadyState(Landscape):
     @cached_property
     def active_bounds(self) -> dict[str, float]:
         """For each control that a bound holds somewhere, the share of the domain where it does. Collective."""
-        mesh = self.system._fine
-        shares = mesh.space.mean(mesh.reaction.optimality(self._solved.fine)[1])
-        return {name: float(share) for name, share in zip(mesh.model.controls, shares, strict=True) if share}
+        level = self.system.levels.study
+        shares = level.space.mean(level.reaction.optimality(self.solved.u)[1])
+        return {name: float(share) for name, share in zip(level.model.controls, shares, strict=True) if share}
 
     @property
     def eigenvalues(self) -> np.ndarray:
         """Those that count towards the defect, and the slowest few of the others."""
-        return np.sort_complex(self._solved.slow.values)
+        return np.sort_complex(self.solved.spectrum.values)
 
     @cached_property
     def fields(self) -> dict[str, Array]:
         """States, costates, controls and profit at `system.points`. Collective."""
-        mesh = self.system._fine
-        return dict(zip(mesh.physical_names, mesh.space.gather(mesh.physical(self._solved.fine)).T, strict=True))
+        level = self.system.levels.study
+        return level.named_fields(level.physical(self.solved.u))
 
     def functions(self) -> dict[str, Any]:
         """The same as Firedrake functions. Collective."""
-        space, values = self.system._fine.space, np.stack(list(self.fields.values()), -1)
-        return as_functions(space.domain, space.nodes, list(self.fields), values, self.system.comm)
+        space = self.system.levels.study.space
+        return as_functions(space.domain, space.nodes, self.fields, self.system.comm)
 
-    def _on(self, mesh: Discretisation) -> Array:
-        own, u = self.system._fine, self._solved.fine
-        if mesh.space is not own.space:
-            u = own.space.nodes.interpolation(mesh.space.points) @ own.space.gather(u)
-        count = min(len(own.scale), len(mesh.scale))
-        return u[:, :count] * (own.scale[:count] / mesh.scale[:count])
+    def on(self, level: SemiDiscreteSystem) -> Array:
+        own, u = self.system.levels.study, self.solved.u
+        if level.space is not own.space:
+            u = own.space.at(level.space.points) @ u
+        count = min(len(own.scale), len(level.scale))
+        return u[:, :count] * (own.scale[:count] / level.scale[:count])
 
-    def _on_both(self, system: CanonicalSystem, other: Discretisation) -> tuple[Array, Array]:
-        return (self._solved.root.u, self._on(other)) if system is self.system else super()._on_both(system, other)
+    def on_levels(self, levels: Hierarchy) -> OnLevels:
+        if levels is self.system.levels:
+            return OnLevels(self.solved.root.u, self.on(levels.finer))
+        return super().on_levels(levels)
 
 
 def finish(system: CanonicalSystem, root: Root, id: str) -> SteadyState:
-    """The root on the system's own mesh, with its spectrum."""
-    return SteadyState(system, _solve(system, root), id)
+    """The root on the study's level, with its spectrum."""
+    return SteadyState(system, _solve(system.levels, root), id)
 
 
 def finish_all(system: CanonicalSystem, roots: Sequence[Root]) -> list[SteadyState]:
-    """Those of the roots that exist on the system's own mesh; time slabs share the work. Their ids are left empty."""
+    """Those of the roots that exist on the study's level; time slabs share the work. Their ids are left empty."""
 
-    def attempt(root: Root) -> _Solved | str:
+    def attempt(root: Root) -> Solved | str:
         try:
-            return _solve(system, root)
+            return _solve(system.levels, root)
         except SolverError as error:
             return str(error)
 
-    _ = system._base, system._fine  # both are built collectively
+    _ = system.levels.search, system.levels.study  # these are built by all ranks together
     states = []
-    for root, solved in zip(roots, spread(system._layout.time, attempt, roots), strict=True):
+    for root, solved in zip(roots, parallel_map(system.levels.layout.time, attempt, roots), strict=True):
         if isinstance(solved, str):
             warn(f"left out a state from {root.origin}: {solved}")
         else:
@@ -131,29 +148,39 @@ def finish_all(system: CanonicalSystem, roots: Sequence[Root]) -> list[SteadySta
     return states
 
 
-def _solve(system: CanonicalSystem, root: Root) -> _Solved:
-    base, mesh = system._base, system._fine
+def _solve(levels: Hierarchy, root: Root) -> Solved:
+    search, finer = levels.search, levels.finer
     with stage("Defect"):
-        coarse = root.spectrum(base)
-    other = system._other
+        coarse = root.spectrum(search)
     with stage("Steady state"):
-        attempt = polish(other, interpolation(base.space, other.space) @ root.u, base)
-    if mesh is not base and not attempt:
-        raise SolverError(f"it exists on the search mesh, but on the study's mesh {attempt.failure}")
-    found = bool(attempt) and other.norm(attempt.u - interpolation(base.space, other.space) @ root.u) < 0.5
-    if mesh is not base and not found:
-        raise SolverError("it exists on the search mesh, but on the study's mesh Newton's method left it")
-    unseen = system._unseen.of_maps(root.u)
-    if not found:
-        return _Solved(root, coarse, root.u, coarse, np.nan, unseen, None, np.nan)
-    error = system._space_error((base.profit(root.u) - other.profit(attempt.u)) / base.rho) + unseen
+        guess = search.space.to(finer.space) @ root.u
+        attempt = solve_steady(finer, guess, search)
+    oscillation = levels.oscillation.of_maps(root.u)
+    if not attempt or finer.norm(attempt.u - guess) >= ANOTHER_STATE:
+        if levels.study_is_finer:
+            failure = attempt.failure or "Newton's method left it"
+            raise SolverError(f"it exists on the search mesh, but on the study's mesh {failure}")
+        return Solved(root, coarse, root.u, coarse, oscillation)
+    error = levels.space_error((search.profit(root.u) - finer.profit(attempt.u)) / search.rho) + oscillation
     with stage("Defect"):
-        # A mesh that the user made very coarse can move any eigenvalue, so its check counts afresh where that is cheap.
-        afresh = mesh is base and (other.shape[0] < 1000 or (other.uniform and other.is_flat(attempt.u)))
-        slow = spectrum(other, attempt.u) if afresh else refine(coarse, base, other, attempt.u)
-    own, second = (coarse, slow) if mesh is base else (slow, coarse)
+        fine = _finer_spectrum(levels, root, attempt.u)
+    u, own, other = (attempt.u, fine, coarse) if levels.study_is_finer else (root.u, coarse, fine)
     nearest = int(np.argmin(abs(own.edges)))
-    change = abs(own.edges[nearest] - second.edges[min(nearest, len(second.edges) - 1)])
-    # Modes that barely move a spot converge erratically, as the mesh pins the spot here or there.
-    margin_error = float(change * (10 if own.margin < base.rho / 50 else 2))
-    return _Solved(root, coarse, root.u if mesh is base else attempt.u, own, error, unseen, second.defect, margin_error)
+    change = abs(own.edges[nearest] - other.edges[min(nearest, len(other.edges) - 1)])
+    safety = PINNED_SAFETY if own.margin < PINNED_MARGIN * search.rho else MARGIN_SAFETY
+    return Solved(root, coarse, u, own, oscillation, error, other.defect, float(safety * change))
+
+
+def _finer_spectrum(levels: Hierarchy, root: Root, u: Array) -> Spectrum:
+    """Counted afresh where that is cheap or the user has asked for it; else followed from the search level."""
+    search, finer, coarse = levels.search, levels.finer, root.spectrum(levels.search)
+    if not levels.study_is_finer and (finer.node_count < RECOUNTED_NODES or finer.is_flat_state(u)):
+        return spectrum(finer, u)
+    if levels.settings.defect != "count":
+        return follow(coarse, search, finer, u)
+    if not factors_fit(finer):
+        raise InputError(f"solver.defect = count needs a sparse LU on {finer.node_count:,} nodes, which does not fit")
+    if finer.is_flat_state(u):
+        return spectrum(finer, u)
+    guesses = search.space.to(finer.space) @ coarse.vectors
+    return by_shift_invert(finer, u, Region.around(search, root.u), guesses).slowest(KEPT_MODES)

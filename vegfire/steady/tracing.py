@@ -1,292 +1,165 @@
-"""Following one branch of steady states, and locating the special points on it."""
+"""Following one branch of steady states."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from vegfire.discrete.discretisation import Discretisation
-from vegfire.discrete.nodes import Array
+from vegfire.arrays import Array
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.lumped import flattened
 from vegfire.errors import SolverError
-from vegfire.files.journal import storable
-from vegfire.nonlinear import arclength
-from vegfire.nonlinear.arclength import Pace, Point
-from vegfire.spectrum.defect import Spectrum, mesh_waves, of_flat_state, spectrum
-from vegfire.spectrum.dispersion import Waves
-from vegfire.steady import excursions
-from vegfire.steady.cell import Cell
-from vegfire.steady.problem import SteadyProblem, polish
+from vegfire.nonlinear.arclength import Point, correct, distance, follow, inner, solve_at
+from vegfire.nonlinear.events import crossings
+from vegfire.spectrum.defect import of_flat_state, spectrum
+from vegfire.spectrum.slow import Spectrum
+from vegfire.steady.bifurcations import BifurcationFinder, Sample
+from vegfire.steady.branches import Kind, ParameterRange, TracedPoint
+from vegfire.steady.cell import SymmetryCell
+from vegfire.steady.problem import SteadyProblem, solve_steady
 
-#: Eigenvalues this near the edge at a located point, relative to rho, cross together with the one located.
-TOGETHER = 2e-3
-CAREFUL = Pace(longest=0.12)
+FIRST_STEP = 0.03
+#: `StepControl.leaps` for patterns without maps.
+LEAPS = (1.6, 2.5)
 #: A branch ends where the parameter changes by less than this, relative to the state.
 VERTICAL = 1e-6
-#: On a flat branch, the dispersion relation is looked at in this many places along each step.
-SAMPLES = 9
-#: On any other, a step is split if a parabola takes an eigenvalue this share of the way to the strip's edge.
-NEAR_MISS = 0.5
+#: A pattern from its cell is solved for on the whole mesh in this many steps, and kept as it is if it moves further
+#: than this, as when a branch point nearby draws it away.
+UNFOLDING_STEPS, UNFOLDING_REACH = 5, 0.01
+#: A loop has at least this many points. It has closed if the way by its first point is within this factor of the last
+#: step, and the cosine between the tangents there is above the last number.
+SHORTEST_LOOP, LOOP_DETOUR, LOOP_ALIGNMENT = 9, 1.1, 0.8
 #: A branch that stalls with a state this near its bound everywhere, relative to its scale, has reached that bound.
 AT_BOUND = 1e-3
+#: An eigenvalue vanishes along with the state if it is under this share of what it was with the state this much higher.
+VANISHED, HIGHER = 0.2, 30
 
 
-@storable
-@dataclass
-class Station:
-    """A point of a branch. `kind` is "step", "exact" (at a value asked for), "fold", "branch" or "hopf".
+class BranchTracer:
+    """Continuation on a level. A flat branch is followed on one node, and its points hold that node alone.
 
-    `kernel` holds the null vectors at a branch point; it is empty where the branch is the daughter of a pitchfork,
-    or ends because a state dies out.
+    In two dimensions, the branch `through` a repeating pattern is followed on its symmetry cell. The points that
+    `points` yields are on the level itself.
     """
 
-    kind: str
-    point: Point
-    defect: int
-    multiplicity: int = 0
-    frequency: float = 0.0
-    kernel: Array | None = None
-
-    @property
-    def special(self) -> bool:
-        return self.multiplicity > 0
-
-    @property
-    def is_crossing(self) -> bool:
-        """Whether an eigenvalue crosses the strip's edge here, and does not just touch it."""
-        return self.special and (self.kernel is None or len(self.kernel) > 0)
-
-
-@dataclass(frozen=True)
-class Course:
-    """What is varied and how far, and the values at which exact points are wanted."""
-
-    name: str
-    low: float
-    high: float
-    marks: Sequence[float] = ()
-    pace: Pace = CAREFUL
-
-
-class Tracer:
-    """Continuation on a whole mesh. A flat branch is followed on one node, and its points hold that node alone.
-
-    In two dimensions, the branch `through` a repeating pattern is followed on its cell. Stations are on the whole mesh.
-    """
-
-    def __init__(self, mesh: Discretisation, course: Course, flat: bool, through: Array | None = None) -> None:
-        self.mesh, self.course, self.flat = mesh, course, flat
-        plain = flat or mesh.space.domain.dimension == 1
-        self._cell = None if through is None or plain else Cell.repeated_in(mesh, through)
-        span = course.high - course.low
-        self._whole = SteadyProblem(mesh.flattened() if flat else mesh, None, course.name, span)
-        self.problem = SteadyProblem(self._cell.mesh, None, course.name, span) if self._cell else self._whole
-        #: On a flat branch: how many crossings of the strip's edge the dispersion relation has predicted.
-        self.predicted = 0
+    def __init__(
+        self, level: SemiDiscreteSystem, varied: ParameterRange, flat: bool, through: Array | None = None
+    ) -> None:
+        self.level, self.varied, self.flat = level, varied, flat
+        may_repeat = through is not None and not flat and level.dimension > 1
+        self._cell = SymmetryCell.repeated_in(level, through) if may_repeat and through is not None else None
+        self._whole = SteadyProblem(flattened(level) if flat else level, None, varied.name, varied.span)
+        self.problem = SteadyProblem(self._cell.level, None, varied.name, varied.span) if self._cell else self._whole
+        self.finder = BifurcationFinder(level, self.problem, varied, flat, lambda x: self.spectrum(self._unfolded(x)))
         self.stopped_vertical = False
 
+    def first_point(self, u: Array, parameter: float, heading: float, step: float = FIRST_STEP) -> Point | None:
+        """The solution u, with the tangent along which the parameter changes with the sign of `heading`."""
+        point = solve_at(self._whole, u, parameter, heading, self.varied.control)
+        return point and replace(point, step=step)
+
     def spectrum(self, point: Point) -> Spectrum:
-        mesh = self.mesh.at(self.course.name, point.parameter)
-        return of_flat_state(mesh, point.u[0]) if self.flat else spectrum(mesh, self._unfolded(point).u)
-
-    def _folded(self, point: Point) -> Point:
-        if self._cell is None:
-            return point
-        u, tangent = self._cell.fold @ point.u, self._cell.fold @ point.tangent
-        found = arclength.correct(self.problem, u, point.parameter, tangent, point.slope, self.course.pace)[0]
-        if found is None:
-            raise SolverError("the pattern's cell has no such state")
-        return replace(found, step=point.step)
-
-    def _unfolded(self, point: Point) -> Point:
-        """Newton's method removes the difference between the meshes, unless a branch point nearby draws it away."""
-        if self._cell is None:
-            return point
-        mesh, spread = self.mesh.at(self.course.name, point.parameter), self._cell.unfold[0]
-        u = spread @ point.u
-        attempt = polish(mesh, u, max_steps=5)
-        return replace(
-            point, u=attempt.u if attempt and mesh.norm(attempt.u - u) < 0.01 else u, tangent=spread @ point.tangent
-        )
-
-    def _whole_spectrum(self, point: Point) -> Spectrum:
-        """At a point that is on the whole mesh already, as a station's is."""
-        return self.spectrum(point) if self.flat else spectrum(self.mesh.at(self.course.name, point.parameter), point.u)
-
-    def first_defect(self, point: Point) -> int:
-        return self._whole_spectrum(point).defect
+        level = self.level.at(self.varied.name, point.parameter)
+        return of_flat_state(level, point.u[0]) if self.flat else spectrum(level, point.u)
 
     def steps(self, point: Point) -> Iterator[tuple[Point, Point, list[Point]]]:
-        """Each step's ends, and the exact points on it."""
-        course = self.course
-        pace = replace(course.pace, leap=not self.flat and not self.mesh.parameters.maps)
-        for new in arclength.follow(self.problem, point, course.low, course.high, pace):
-            exact = [
-                x for mark in course.marks for x in arclength.crossings(self.problem, point, new, mark, course.pace)
-            ]
-            if self._is_vertical(new):
+        """Each step's ends, and the exact points on it, as solutions of `problem`."""
+        varied, problem = self.varied, self.problem
+        leaps = () if self.flat or self.level.parameters.maps else LEAPS
+        for new in follow(problem, point, varied.low, varied.high, replace(varied.control, leaps=leaps)):
+            exact = [x for mark in varied.marks for x in crossings(problem, point, new, mark, varied.control)]
+            # The parameter stops moving where, for one, a control rests on its bound and frees its costate.
+            if new.slope**2 * problem.metric(new.u, new.parameter)[1] < VERTICAL**2:
                 self.stopped_vertical = True
                 return
             yield point, new, exact
             point = new
 
-    def stations(self, point: Point) -> Iterator[list[Station]]:
-        """For each step from `point`, what lies on it in order; the last is the step's end."""
-        try:
-            point = self._folded(point)
-            before, earlier = self.spectrum(point), None
-            for a, b, exact in self.steps(point):
-                after = self.spectrum(b)
-                found = self._special(a, b, before, after, 5, self._excursion(earlier, (a, before), (b, after)))
-                found += [Station("exact", x, self.spectrum(x).defect) for x in exact if x is not b]
-                found.sort(key=lambda station: arclength.distance(self.problem, a, station.point))
-                found.append(Station("exact" if any(x is b for x in exact) else "step", b, after.defect))
-                yield [replace(station, point=self._unfolded(station.point)) for station in found]
-                earlier, before = (a, before), after
-        except SolverError:
-            return  # without a defect the branch ends here, and is reported as stalled
+    def points(self, first: Point) -> Iterator[list[TracedPoint]]:
+        """For each step from `first`, what lies on it in order; the last is the step's end.
 
-    def bare_stations(self, first: Station) -> Iterator[list[Station]]:
+        Where a spectrum cannot be had, the branch ends as if it had stalled.
+        """
+        with suppress(SolverError):
+            earlier, before = None, self._sample(self._folded(first))
+            for a, b, exact in self.steps(before.point):
+                after = self._sample(b)
+                found = self.finder.on_step(earlier, before, after)
+                found += [TracedPoint(Kind.EXACT, x, self._sample(x).spectrum.defect) for x in exact if x is not b]
+                found.sort(key=lambda x: distance(self.problem, a, x.solution))
+                kind = Kind.EXACT if any(x is b for x in exact) else Kind.STEP
+                found.append(TracedPoint(kind, b, after.spectrum.defect))
+                yield [replace(x, solution=self._unfolded(x.solution)) for x in found]
+                earlier, before = before, after
+
+    def unclassified_points(self, first: TracedPoint) -> Iterator[list[TracedPoint]]:
         """The same without spectra, and so without special points. It stops where the pattern passes through a flat
         state."""
-        mesh = self.problem.mesh
+        level = self.problem.level
         with suppress(SolverError):
-            for a, b, exact in self.steps(self._folded(first.point)):
-                kinds = [*(("exact", x) for x in exact if x is not b), ("step", b)]
-                yield [Station(kind, self._unfolded(x), first.defect) for kind, x in kinds]
-                if mesh.inner(a.u - mesh.space.mean(a.u), b.u - mesh.space.mean(b.u)) < 0:
+            for a, b, exact in self.steps(self._folded(first.solution)):
+                kinds = [*((Kind.EXACT, x) for x in exact if x is not b), (Kind.STEP, b)]
+                yield [TracedPoint(kind, self._unfolded(x), first.defect) for kind, x in kinds]
+                if level.inner(a.u - level.space.mean(a.u), b.u - level.space.mean(b.u)) < 0:
                     return
 
-    def has_closed(self, stations: Sequence[Station]) -> bool:
+    def has_closed(self, points: Sequence[TracedPoint]) -> bool:
         """Whether the last step has passed the first point again, heading the same way."""
-        if len(stations) < 9:
+        if len(points) < SHORTEST_LOOP:
             return False
-        first, last = stations[0].point, stations[-1].point
-        before = next(x.point for x in reversed(stations[:-1]) if x.kind == "step" or x is stations[0])
-        gaps = sum(arclength.distance(self._whole, first, x) for x in (before, last))
-        aligned = arclength.inner(self._whole, first, (first.tangent, first.slope), (last.tangent, last.slope))
-        return gaps < 1.1 * arclength.distance(self._whole, before, last) and aligned > 0.8
+        first, last = points[0].solution, points[-1].solution
+        before = next(x.solution for x in reversed(points[:-1]) if x.kind is Kind.STEP or x is points[0])
+        detour = sum(distance(self._whole, first, x) for x in (before, last))
+        is_aligned = inner(self._whole, first, first.direction, last.direction) > LOOP_ALIGNMENT
+        return detour < LOOP_DETOUR * distance(self._whole, before, last) and is_aligned
 
-    def at_bound(self, stations: Sequence[Station]) -> tuple[str, Station] | None:
+    def at_bound(self, points: Sequence[TracedPoint]) -> tuple[str, TracedPoint] | None:
         """If the branch has stalled because a state dies out: its name, and the point where it does.
 
         That is a transcritical branch point if an eigenvalue vanishes along with the state, as it does when the state,
         once gone, stays gone.
         """
-        last, lower = stations[-1], self.mesh.reaction.lower
-        heights = np.array([(x.point.u[:, : len(lower)] - lower).max(0) for x in stations])
+        level, last, point = self._whole.level, points[-1], points[-1].solution
+        heights = np.array([level.heights(x.solution.u) for x in points])
         state = int(heights[-1].argmin())
-        height, speed = heights[-1, state], last.point.tangent[last.point.u[:, state].argmax(), state]
-        if not (height < AT_BOUND and height < -speed * AT_BOUND):
+        values, speeds = level.space.gather(np.c_[point.u[:, state], point.tangent[:, state]]).T
+        height, speed = heights[-1, state], speeds[values.argmax()]
+        if not height < AT_BOUND * min(1, -speed):
             return None
-        point, rest = last.point, height / -speed
+        rest = height / -speed
         end = replace(point, u=point.u + rest * point.tangent, parameter=point.parameter + rest * point.slope)
-        if not self.course.low <= end.parameter <= self.course.high:
+        if not self.varied.low <= end.parameter <= self.varied.high:
             return None
         higher = [
-            x for x, above in zip(stations, heights[:, state], strict=True) if above > 30 * height and not x.special
+            x for x, above in zip(points, heights[:, state], strict=True) if above > HIGHER * height and not x.special
         ]
-        slowest = [abs(self._whole_spectrum(x.point).critical).min() for x in (last, *higher[-1:])]
-        crosses = slowest[0] < 0.2 * slowest[-1]
-        kernel = np.zeros((0, *self.mesh.shape))
-        station = (
-            Station("branch", end, last.defect, 1, kernel=kernel) if crosses else Station("step", end, last.defect)
-        )
-        return list(self.mesh.model.states)[state], station
+        slowest = [abs(self.spectrum(x.solution).critical).min() for x in (last, *higher[-1:])]
+        name = list(level.model.states)[state]
+        if slowest[0] < VANISHED * slowest[-1]:
+            return name, TracedPoint(Kind.BRANCH, end, last.defect, 1, kernel=np.zeros((0, *self.level.shape)))
+        return name, TracedPoint(Kind.STEP, end, last.defect)
 
-    def _excursion(self, *ends: tuple[Point, Spectrum] | None) -> float | None:
-        """Where on the last step an eigenvalue may have crossed and come back, judged with the step before it."""
-        if self.flat or ends[0] is None:
-            return None
-        (earlier, a, b), spectra = zip(*filter(None, ends), strict=True)
-        behind = arclength.distance(self.problem, earlier, a) / arclength.distance(self.problem, a, b)
-        count = min(len(slow.indicators) for slow in spectra)
-        distances = np.array([slow.indicators[:count] for slow in spectra])
-        return excursions.turn_across(np.array([-behind, 0, 1]), distances, NEAR_MISS)
+    def _sample(self, point: Point) -> Sample:
+        return Sample(point, self.spectrum(self._unfolded(point)))
 
-    def _special(
-        self, a: Point, b: Point, before: Spectrum, after: Spectrum, depth: int, share: float | None = None
-    ) -> list[Station]:
-        """The special points of a step, which is split at `share`, or where it has to be, up to `depth` times."""
-        share = share or self._needs_splitting(a, b, before, after, depth)
-        middle = None if share is None else arclength.between(self.problem, a, b, share, self.course.pace)
-        if middle is not None:
-            inside = self.spectrum(middle)
-            return self._special(a, middle, before, inside, depth - 1) + self._special(
-                middle, b, inside, after, depth - 1
-            )
-        if self.flat:
-            counted = self._distances_by_mode(a, b, np.array([0.0, 1.0])) <= 0
-            self.predicted += int(np.sum(counted[0] != counted[1]))
-        found, index, turns = [], min(before.defect, after.defect), a.slope * b.slope < 0
-        while index < max(before.defect, after.defect):
-            found.append(self._crossing(a, b, before, after, index))
-            index += found[-1].multiplicity * (1 + (found[-1].kind == "hopf"))
-        real = [station for station in found if station.kind == "branch"]
-        level = min(real, key=lambda station: abs(station.point.slope), default=None)
-        if turns and level is not None and abs(level.point.slope) < 0.1 * max(abs(a.slope), abs(b.slope)):
-            level.kind = "fold"
-        elif turns:
-            # The parameter turns but no eigenvalue crosses: this is a pitchfork, seen from its daughter.
-            u, parameter = arclength.interpolate(self.problem, a, b, arclength.turning(self.problem, a, b))
-            point = Point(u, parameter, (a.tangent + b.tangent) / 2, 0.0, b.step)
-            found.append(
-                Station("branch", point, min(before.defect, after.defect), 1, kernel=np.zeros((0, *self.mesh.shape)))
-            )
-        return found
+    def _folded(self, point: Point) -> Point:
+        """From the level to the symmetry cell."""
+        if self._cell is None:
+            return point
+        u, tangent = self._cell.fold @ point.u, self._cell.fold @ point.tangent
+        if (found := correct(self.problem, u, point.parameter, (tangent, point.slope), self.varied.control)) is None:
+            raise SolverError("the pattern's cell has no such state")
+        return replace(found, step=point.step)
 
-    def _is_vertical(self, point: Point) -> bool:
-        """Whether the parameter has stopped moving, as where a control rests on its bound and frees its costate."""
-        return point.slope**2 * self.problem.metric(point.u, point.parameter)[1] < VERTICAL**2
-
-    def _needs_splitting(self, a: Point, b: Point, before: Spectrum, after: Spectrum, depth: int) -> float | None:
-        """Where to split a step on which crossings in opposite directions could hide each other."""
-        if depth <= 0:
-            return None
-        if self.flat:
-            shares = np.linspace(0, 1, SAMPLES)
-            distances = self._distances_by_mode(a, b, shares)
-            return excursions.between_opposite_crossings(shares, distances) or excursions.turn_across(shares, distances)
-        if a.slope * b.slope < 0 and depth > 3 and (after.defect - before.defect) % 2 == 0:
-            # Close in on a turn from both sides, in case it is a fold beside another crossing.
-            share = arclength.turning(self.problem, a, b)
-            return 0.75 * share if share > 0.5 else 0.25 + 0.75 * share
-        near = 0.15 * self.mesh.rho
-        crowded = all((-near < x.edges[x.edges <= 0]).any() and x.decay_rate < near for x in (before, after))
-        return 0.5 if crowded and depth > 4 else None
-
-    def _distances_by_mode(self, a: Point, b: Point, shares: Array) -> Array:
-        """By the dispersion relation, the eigenvalues' distances to the strip's edge at these shares of a step, as an
-        array (shares, modes times states). Negative ones count towards the defect."""
-        squares = max((mesh_waves(self.mesh.at(self.course.name, x.parameter), x.u[0])[1] for x in (a, b)), key=len)
-        reaction, rows = self.mesh.without_maps, []
-        for share in shares:
-            u, parameter = arclength.interpolate(self.problem, a, b, share)
-            waves = Waves.at(replace(reaction, values=reaction.values | {self.course.name: parameter}), u[0])
-            rows.append(waves.distances(squares).ravel())
-        return np.array(rows)
-
-    def _crossing(self, a: Point, b: Point, before: Spectrum, after: Spectrum, index: int) -> Station:
-        seen = {id(a): (a, before), id(b): (b, after)}
-
-        def edge(slow: Spectrum) -> float:
-            return float(slow.indicators[min(index, len(slow.edges) - 1)])
-
-        def test(point: Point) -> float:
-            seen[id(point)] = point, self.spectrum(point)
-            return edge(seen[id(point)][1])
-
-        sharpness = 1e-4 if self.flat or self.mesh.space.domain.dimension == 1 else 5e-3
-        point = arclength.locate(self.problem, a, b, test, (edge(before), edge(after)), self.course.pace, sharpness)
-        slow, rho = seen[id(point)][1], self.mesh.rho
-        crossing = slow.critical[min(index, len(slow.edges) - 1) : max(before.defect, after.defect)]
-        width = min(TOGETHER * rho, 0.02 * abs(edge(before) - edge(after)))
-        together = abs(crossing.real - crossing[0].real) + abs(abs(crossing.imag) - abs(crossing[0].imag)) <= width
-        count, frequency = int(together.sum()), abs(crossing[0].imag)
-        defect = min(before.defect, after.defect)
-        if frequency > TOGETHER * rho:
-            return Station("hopf", point, defect, max(count // 2, 1), float(frequency))
-        nearest = np.argsort(abs(slow.values))[slow.neutral : slow.neutral + count]
-        return Station("branch", point, defect, count, kernel=slow.vectors[nearest])
+    def _unfolded(self, point: Point) -> Point:
+        """From the symmetry cell to the level."""
+        if self._cell is None:
+            return point
+        level, unfold = self.level.at(self.varied.name, point.parameter), self._cell.unfold[0]
+        u = unfold @ point.u
+        attempt = solve_steady(level, u, max_steps=UNFOLDING_STEPS)
+        is_same = attempt and level.norm(attempt.u - u) < UNFOLDING_REACH
+        return replace(point, u=attempt.u if is_same else u, tangent=unfold @ point.tangent)

@@ -1,0 +1,47 @@
+"""Loading C through Firedrake's compiler and its disk cache."""
+
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vegfire.stack import MPI
+
+
+def load(source: str, **macros: int | str) -> Callable[..., None]:
+    """Compiles `source`, and returns call(name, *arguments) for its void functions.
+
+    An argument is an int (a C long), None (a null pointer) or a C-contiguous array.
+    """
+    from pyop2.compilation import load as compile_and_load
+
+    header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
+    flags = ("-fopenmp-simd", "-Wno-psabi")
+    library = compile_and_load(header + source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
+
+    def call(name: str, *arguments: Any) -> None:
+        getattr(library, name)(*map(_argument, arguments))
+
+    return call
+
+
+@cache
+def kernels_of(module: str, **macros: int | str) -> Callable[..., None]:
+    """`load` for the C file with the name of this Python file."""
+    return load(Path(module).with_suffix(".c").read_text(), **macros)
+
+
+def bound(*arguments: Any) -> tuple[Any, ...]:
+    """Arguments converted once, for calls that are made very often. They keep their arrays alive."""
+    assert all(x.flags.c_contiguous for x in arguments if isinstance(x, np.ndarray))
+    return tuple(x.ctypes.data_as(ctypes.c_void_p) if isinstance(x, np.ndarray) else _argument(x) for x in arguments)
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return ctypes.c_void_p(value.ctypes.data)
+    return ctypes.c_long(value) if isinstance(value, int) else value

@@ -1,0 +1,171 @@
+"""The levels that a problem is solved on, and how the ranks share each."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+from vegfire.discrete import memory
+from vegfire.discrete.assembled import AssembledSystem
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.lumped import LumpedSystem
+from vegfire.discrete.oscillation import DataOscillation
+from vegfire.discrete.plan import LINEAR_SPACING, MeshPlan, spacings
+from vegfire.discrete.settings import Settings
+from vegfire.geometry.domain import Box, Domain
+from vegfire.parallel import Comm, Layout, stage
+from vegfire.problem.control_problem import ControlProblem
+from vegfire.stack import firedrake
+
+#: A mesh is split only while each part keeps this many nodes; the other ranks become time slabs.
+NODES_PER_PART = 3000
+#: A path's memory is estimated for this many intervals, unless the user has set them.
+EXPECTED_INTERVALS = 32
+#: The difference to a richer mesh is nearly the study's whole error. This factor covers what that mesh still lacks.
+SAFETY_AGAINST_RICHER = 1.5
+#: The usual safety factor of Richardson's estimate from a coarser mesh (Roache's grid convergence index).
+SAFETY_AGAINST_COARSER = 1.25
+#: That estimate divides the difference by (ratio of spacings)^order - 1, but by no less than this.
+LEAST_GAIN = 0.5
+
+
+class Hierarchy:
+    """Up to three levels, each built on first use and collectively.
+
+    - `study` is the mesh that results are given on.
+    - `search` just resolves the patterns. Searches and continuation run there, and it is multigrid's coarsest level. On
+      a small study it is `study` itself.
+    - `finer` is where everything is solved a second time, which gives the error: `study`, unless that is `search`, and
+      then a richer mesh than was asked for.
+    """
+
+    def __init__(self, problem: ControlProblem, plan: MeshPlan, settings: Settings, comm: Comm) -> None:
+        self.problem, self.plan, self.settings, self.comm = problem, plan, settings, comm
+
+    @classmethod
+    def planned(cls, problem: ControlProblem, land: Domain, settings: Settings, comm: Comm) -> Hierarchy:
+        """Chooses whatever `land` leaves open. Land too large for the machine is refused before any cell is split."""
+        search, study = spacings(land, problem.scales.length, settings.tolerance)
+        if land.automatic:
+            unresolved = cls(problem, MeshPlan(land, land, search), settings, comm)
+            nodes, search_nodes = (land.area / x**land.dimension for x in (study, max(study, search)))
+            sizes = nodes, search_nodes, land.dimension, len(problem.scales.size)
+            unresolved._require(memory.Demand(*sizes, comm.size, unresolved._parts(nodes)))
+        return cls(problem, MeshPlan(land, land.resolved(study), search), settings, comm)
+
+    def at(self, name: str, value: float) -> Hierarchy:
+        """The same meshes with one parameter changed."""
+        other = Hierarchy(self.problem.at(name, value), self.plan, self.settings, self.comm)
+        other.layout, other.study = self.layout, self.study.at(name, value)
+        other.search = self.search.at(name, value) if self.study_is_finer else other.study
+        other.finer = other.study if self.study_is_finer else self.finer.at(name, value)
+        return other
+
+    @property
+    def assembly(self) -> type[SemiDiscreteSystem]:
+        """The fast kernels if the form allows them, unless the user has asked for Firedrake's assembly."""
+        is_fast = self.settings.assembly == "auto" and self.problem.promises.constant_stiffness
+        return LumpedSystem if is_fast else AssembledSystem
+
+    @cached_property
+    def layout(self) -> Layout:
+        """How the ranks share the study's mesh."""
+        domain, settings = self.plan.study, self.settings
+        cells = max(domain.nodes.cells) if isinstance(domain, Box) else len(domain.cells)
+        parts = self._parts(domain.node_count, most=cells)
+        must_be_whole = self.plan.traced or settings.method == "direct" or domain.dimension == domain.degree == 1
+        is_small = self.plan.single_mesh and self.plan.replicate_search and not settings.time_slabs
+        if must_be_whole or is_small or parts == 1:
+            return Layout.slabs(self.comm)
+        self._ensemble = firedrake.Ensemble(self.comm, parts)  # it owns the two communicators
+        return Layout(self.comm, self._ensemble.ensemble_comm, self._ensemble.comm)
+
+    @property
+    def search_layout(self) -> Layout:
+        """How they share the search level. Its `time` joins the groups that can each take a task of their own."""
+        return Layout.slabs(self.comm) if self.plan.replicate_search else self.layout
+
+    @cached_property
+    def study_is_finer(self) -> bool:
+        """Whether the study's level is another one than the search level: if not finer, then at least split."""
+        return not self.plan.single_mesh or self.layout.space.size != self.search_layout.space.size
+
+    @cached_property
+    def study(self) -> SemiDiscreteSystem:
+        self.require_memory(paths=False)
+        with stage("Mesh"):
+            return self.assembly.on(self.problem, self.plan.study, self.layout.space)
+
+    @cached_property
+    def search(self) -> SemiDiscreteSystem:
+        plan, comm = self.plan, self.search_layout.space
+        if not self.study_is_finer:
+            return self.study
+        self.require_memory(paths=False)
+        if plan.single_mesh or isinstance(plan.study, Box):
+            return self.assembly.on(self.problem, plan.study if plan.single_mesh else plan.search_box, comm)
+        return self.study.coarsened(LINEAR_SPACING * plan.spacing, split=comm.size > 1)
+
+    @cached_property
+    def finer(self) -> SemiDiscreteSystem:
+        return (
+            self.study if self.study_is_finer else self.assembly.on(self.problem, self.plan.richer, self.layout.space)
+        )
+
+    @property
+    def node_count(self) -> int:
+        """Of the study's mesh. A box need not be built for this."""
+        return self.plan.study.node_count if isinstance(self.plan.study, Box) else self.study.node_count
+
+    @cached_property
+    def oscillation(self) -> DataOscillation:
+        return DataOscillation(self.study, self.search)
+
+    def space_error(self, difference: float) -> float:
+        """The error of a value on the study's mesh, from its difference between `search` and `finer`.
+
+        Values converge at twice the degree, but only the degree itself is counted on; and with a map, which may jump,
+        only the first order.
+        """
+        domain = self.plan.study
+        if not self.study_is_finer:
+            return SAFETY_AGAINST_RICHER * abs(difference)
+        order = self.plan.search_box.degree if isinstance(domain, Box) else 2
+        assert domain.degree and order
+        if self.plan.single_mesh or (isinstance(domain, Box) and domain.degree < order):
+            return SAFETY_AGAINST_COARSER * abs(difference)
+        ratio = (self.study.node_count / self.search.node_count) ** (1 / domain.dimension)
+        gain = ratio ** (1 if self.problem.parameters.maps else order) - 1
+        return SAFETY_AGAINST_COARSER * abs(difference) / max(gain, LEAST_GAIN)
+
+    def demand(self, intervals: int) -> memory.Demand:
+        """The sizes of a path on the study's mesh, or without intervals those of a steady state."""
+        domain, is_direct = self.plan.study, self.settings.method == "direct"
+        sizes = domain.node_count, self.plan.search_nodes, domain.dimension, len(self.problem.scales.size)
+        assert domain.degree
+        couplings = (domain.degree + 2) ** domain.dimension if self.assembly is AssembledSystem else 0
+        return memory.Demand(*sizes, self.comm.size, self.layout.space.size, intervals, 0, is_direct, couplings)
+
+    def require_memory(self, paths: bool, modes: float = 0) -> None:
+        """Refuses work that does not fit. `modes` is the number of eigenvectors that the search level will need."""
+        intervals = self.settings.intervals or EXPECTED_INTERVALS
+        self._require(replace(self.demand(intervals if paths else 0), modes=modes))
+
+    def _parts(self, nodes: float, most: float = float("inf")) -> int:
+        """Into how many parts a mesh of this size is split, if it is."""
+        size, slabs = self.comm.size, self.settings.time_slabs
+        most = min(most, size // slabs if slabs else nodes / NODES_PER_PART)
+        return max(n for n in range(1, size + 1) if size % n == 0 and (n == 1 or n <= most))
+
+    def _require(self, demand: memory.Demand) -> None:
+        asked, front = self.plan.asked, self.problem.scales.length
+        smaller_land = (
+            f"the domain is {asked.width:.6g} wide, or {asked.width / front:.3g} times the model's sharpest front; "
+            "if it is in metres or other units, scale it to the model's unit of length, or else take a part of it"
+        )
+        if asked.automatic:
+            coarser_mesh = "use a larger tolerance"
+        else:
+            coarser_mesh = "use fewer domain.cells" if isinstance(asked, Box) else "use a coarser domain.mesh"
+            coarser_mesh += ", a lower domain.degree" * (asked.degree != 1)
+        memory.require(demand, self.comm, smaller_land, coarser_mesh)

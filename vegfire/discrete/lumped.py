@@ -1,0 +1,58 @@
+"""The fast semi-discrete system: compiled kernels for the reaction at each node, and one constant stiffness matrix."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.geometry.domain import Box, Domain
+from vegfire.linear.jacobians import Jacobians, NodalJacobians
+from vegfire.parallel import Comm
+from vegfire.problem.control_problem import ControlProblem
+from vegfire.problem.parameters import Parameters
+from vegfire.spaces.elements import ElementSpace
+from vegfire.spaces.rectangle import RectangleSpace
+from vegfire.spaces.space import CoarsenedSpace, PointSpace
+
+
+class LumpedSystem(SemiDiscreteSystem):
+    """F(u) = stiffness u - mass reaction(u). It is the weak form only if that promises a constant stiffness."""
+
+    @classmethod
+    def on(cls, problem: ControlProblem, domain: Domain, comm: Comm) -> Self:
+        assert problem.promises.constant_stiffness
+        diffusion_varies = not problem.promises.transport_inputs.isdisjoint(problem.parameters.maps)
+        if isinstance(domain, Box) and domain.dimension == 2 and not diffusion_varies:
+            return cls(problem, RectangleSpace(domain, comm))
+        return cls(problem, ElementSpace(domain, comm))
+
+    def coarsened(self, spacing: float, split: bool) -> Self:
+        return type(self)(self.problem, CoarsenedSpace(self.space, spacing, split))
+
+    def jacobians(self, count: int = 1) -> NodalJacobians:
+        return NodalJacobians(self.stiffness, np.empty((count, *self.shape, self.shape[1])))
+
+    def residual(self, u: Array, out: Array, jacobians: Jacobians | None = None, first: int = 0) -> Array:
+        count, m = len(u) if u.ndim == 3 else 1, self.shape[1]
+        blocks = self.jacobians(count).values if jacobians is None else jacobians.values[first : first + count]
+        calls = count if self.reaction.fields else 1  # without fields, all slices are just more points
+        points = count * self.shape[0] // calls
+        pieces = u.reshape(calls, points, m), out.reshape(calls, points, m), blocks.reshape(calls, points, m, m)
+        for arrays in zip(*pieces, strict=True):
+            self.reaction.linearise(*arrays)
+        if not self.mass.lumped:
+            out[:] = self.mass @ out
+        return self.stiffness.apply(u, out, keep=-1)
+
+    def profit(self, u: Array) -> float:
+        return float(self.space.mean(self.reaction.outcome(u)[:, -1]))
+
+
+def flattened(level: SemiDiscreteSystem) -> LumpedSystem:
+    """A level's reaction alone, on a single node, with every map replaced by its mean."""
+    problem = replace(level.problem, parameters=Parameters(level.parameters.values, {}))
+    return LumpedSystem(problem, PointSpace(level.space.domain))

@@ -1,0 +1,76 @@
+"""The data oscillation: the error in a value from what a map or a start does between the nodes.
+
+Two meshes can both miss a narrow reserve and agree perfectly. So the inputs are also compared with their interpolants
+at many more points, and the difference is priced to first order: by the Hamiltonian for a map, by the costates for a
+start.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.geometry.domain import Box
+
+#: The points at which inputs are compared with their interpolants, by dimension.
+SAMPLES = {1: 20_000, 2: 60_000}
+
+
+class DataOscillation:
+    """That of the level `study`. Solutions are given on the level `search`, over whose ranks all is collective."""
+
+    def __init__(self, study: SemiDiscreteSystem, search: SemiDiscreteSystem) -> None:
+        self._study, self._search = study, search
+        self._starts: dict[object, Array] = {}
+
+    @cached_property
+    def _samples(self) -> tuple[Array, Array]:
+        """Points all over the domain, and their shares of it."""
+        domain = self._study.space.domain
+        if isinstance(domain, Box):
+            count = round(SAMPLES[domain.dimension] ** (1 / domain.dimension))
+            axes = [((np.arange(count) + 0.5) / count - 0.5) * length for length in domain.size]
+            points = np.stack([x.ravel() for x in np.meshgrid(*axes)], -1)
+            return points, np.full(len(points), 1 / len(points))
+        while 4 * len(domain.cells) <= SAMPLES[2]:
+            domain = domain.refined()
+        every = slice(None, None, 1 + len(domain.cells) // SAMPLES[2])
+        return domain.vertices[domain.cells[every]].mean(1), domain.areas()[every] / domain.areas()[every].sum()
+
+    def _both(self, at: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """A field at the samples: as it is, and as the mesh has it."""
+        nodes, points = self._study.space.nodes, self._samples[0]
+        true = at(points)
+        return true, np.clip(nodes.interpolation(points) @ at(nodes.points), true.min(0), true.max(0))
+
+    @cached_property
+    def _maps(self) -> list[dict[str, Array]]:
+        pairs = {name: self._both(source.at) for name, source in self._study.parameters.maps.items()}
+        return [{name: pair[k].ravel() for name, pair in pairs.items()} for k in (0, 1)]
+
+    def _sampled(self, u: Array) -> Array:
+        return self._search.space.at(self._samples[0]) @ u
+
+    def of_maps(self, u: Array) -> float:
+        """The size of the error in the value of the steady state u."""
+        search, s = self._search, self._search.states
+        if not search.parameters.maps:
+            return 0.0
+        values, densities = self._sampled(u), []
+        for fields in self._maps:
+            reaction = replace(search.reaction, fields=fields)
+            gains = reaction.linearise(values)[0][:, :s] * search.scale[:s]
+            prices = values[:, s:] * search.scale[s:] if search.canonical else 0 * gains
+            densities.append(reaction.outcome(values)[:, -1] + (gains * prices).sum(1))
+        return float(abs(self._samples[1] @ (densities[0] - densities[1])) / search.rho)
+
+    def of_start(self, at: Callable[[Array], Array], costates: Array) -> float:
+        """The same for a start, given the path's first costates in physical units."""
+        if at not in self._starts:
+            self._starts[at] = np.subtract(*self._both(at))[:, : self._search.states]
+        return float(abs(self._samples[1] @ (self._starts[at] * self._sampled(costates)).sum(1)))

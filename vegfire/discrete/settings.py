@@ -1,0 +1,40 @@
+"""How a problem is to be solved."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+
+from vegfire.errors import InputError
+
+_CHOICES = {"method": ("auto", "iterative", "direct"), "assembly": ("auto", "firedrake"), "defect": ("auto", "count")}
+#: The cubics that correct a path's value need this many.
+FEWEST_INTERVALS = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `CanonicalSystem` with the same names."""
+
+    tolerance: float
+    intervals: int | None
+    horizon: float | None
+    method: str
+    time_slabs: int | None
+    assembly: str
+    defect: str
+
+    def check(self, ranks: int) -> None:
+        if not 0 < self.tolerance < 1:
+            raise InputError(f"tolerance must be between 0 and 1, not {self.tolerance}")
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise InputError(f"solver.{name} must be {', '.join(choices[:-1])} or {choices[-1]}, not '{value}'")
+        count = self.intervals
+        if count is not None and not (isinstance(count, numbers.Integral) and count >= FEWEST_INTERVALS):
+            raise InputError(f"time.intervals must be a whole number from {FEWEST_INTERVALS}, not {count}")
+        if self.horizon is not None and not 0 < self.horizon < math.inf:
+            raise InputError(f"time.horizon must be above 0, not {self.horizon}")
+        if self.time_slabs is not None and (self.time_slabs < 1 or ranks % self.time_slabs):
+            raise InputError(f"solver.time_slabs = {self.time_slabs} does not divide the {ranks} rank(s)")

@@ -1,1 +1,0 @@
-"""Reading what users bring, and storing what the solvers find."""

@@ -1,0 +1,1 @@
+"""Domains and their nodes, as plain arrays."""

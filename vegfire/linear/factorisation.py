@@ -1,0 +1,100 @@
+"""Choosing a sparse LU: the block LU on one rank, SuperLU where that would need to pivot, and MUMPS on several."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from vegfire.arrays import Array
+from vegfire.linear.jacobians import Jacobians
+from vegfire.linear.matrices import to_petsc
+from vegfire.parallel import Comm, max_abs
+from vegfire.stack import PETSc
+
+#: The block LU is trusted if it recovers a known solution of size 1 to this accuracy.
+TRUSTED_ERROR = 1e-7
+#: SuperLU keeps a diagonal pivot that is at least this share of the largest, which preserves the sparsity.
+PIVOT_THRESHOLD = 1e-3
+#: MUMPS's room for pivoting, in per cent of its estimate; these indefinite matrices outgrow its default.
+MUMPS_EXTRA_ROOM = 60
+
+
+class Inverse(Protocol):
+    def solve(self, b: Array) -> Array:
+        """The solution, in the shape of b. It is not finite if the matrix is singular."""
+
+    def close(self) -> None:
+        """Frees the factors now. Collective."""
+
+
+def factorise(jacobians: Jacobians, k: int = 0, rate: float = 0.0, theta: float = 1.0, rough: bool = False) -> Inverse:
+    """The inverse of  rate mass + theta (the k-th Jacobian).  A `rough` one is fit for a preconditioner. Collective."""
+    mass, (_, n, m) = jacobians.mass, jacobians.shape
+
+    def rows() -> sp.csr_array:
+        return rate * mass.rows(m) + theta * jacobians.rows(k)
+
+    if mass.comm.size > 1:
+        return Mumps(rows(), mass.comm, "level_lu_")
+    lu = jacobians.block_lu(k, rate, theta, single=rough)
+    if rough:
+        return lu
+    known, values = np.cos(np.arange(n * m)).reshape(1, n, m), jacobians.values[k : k + 1]
+    with np.errstate(all="ignore"):
+        product = rate * (mass @ known) + theta * jacobians.with_values(values).apply(known, np.empty(known.shape))
+        if not abs(lu.solve(product) - known).max() < TRUSTED_ERROR and np.isfinite(values).all():
+            with suppress(RuntimeError):  # exactly singular
+                return SuperLU(rows())
+    return lu
+
+
+class SuperLU:
+    def __init__(self, matrix: sp.csr_array) -> None:
+        from scipy.sparse.linalg import splu
+
+        self._lu = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=PIVOT_THRESHOLD)
+
+    def solve(self, b: Array) -> Array:
+        return self._lu.solve(b.ravel()).reshape(b.shape)
+
+    def close(self) -> None:
+        """Python frees these factors by itself."""
+
+
+class Mumps:
+    """From this rank's `rows`. PETSc's options under `prefix` can choose another solver."""
+
+    def __init__(self, rows: sp.csr_array, comm: Comm, prefix: str) -> None:
+        self._pc = None
+        if not np.isfinite(max_abs(comm, rows.data)):
+            return
+        mat = to_petsc(rows, comm)
+        self._pc = PETSc.PC().create(comm)
+        self._pc.setOptionsPrefix(prefix)
+        self._pc.setType("lu")
+        self._pc.setFactorSolverType("mumps")
+        self._pc.setOperators(mat)
+        self._pc.setFromOptions()
+        self._pc.setFactorSetUpSolverType()
+        if self._pc.getFactorSolverType() == "mumps":
+            self._pc.getFactorMatrix().setMumpsIcntl(14, MUMPS_EXTRA_ROOM)
+        self._pc.setUp()
+        self._x, self._b = mat.createVecs()
+        mat.destroy()
+
+    def solve(self, b: Array) -> Array:
+        if self._pc is None:
+            return np.full(b.shape, np.nan)
+        self._b.array_w[:] = b.ravel()
+        self._pc.apply(self._b, self._x)
+        return self._x.array_r.reshape(b.shape).copy()
+
+    def close(self) -> None:
+        """Left to Python, a parallel object would wait for PETSc's next clean-up."""
+        if self._pc is not None:
+            for thing in (self._pc, self._x, self._b):
+                thing.destroy()
+        self._pc = None

@@ -1,0 +1,129 @@
+"""Distributed sparse matrices over the nodes, applied to all unknowns and all times at once.
+
+PETSc's own product would repeat the pattern for each unknown, and read the matrix and wait for the neighbouring ranks
+once for each time. Rows are this rank's, and columns are in the distributed numbering.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from vegfire import compiled
+from vegfire.arrays import Array, Index
+from vegfire.linear.halo import Halo, ownership_starts
+from vegfire.parallel import Comm
+from vegfire.stack import MPI, PETSc
+
+
+class _Rows:
+    """Compressed rows with `values` (entries, 1 or unknowns). They belong to the nodes `targets`, if given."""
+
+    def __init__(self, starts: Index, columns: Index, values: Array, targets: Index | None = None) -> None:
+        pattern = np.asarray(starts, np.int32), np.asarray(columns, np.int32)
+        self.arrays = compiled.bound(*pattern, np.ascontiguousarray(values, float))
+        rest = compiled.bound(values.shape[1], None if targets is None else targets.astype(np.int32))
+        self._arguments = len(starts) - 1, *self.arrays, *rest
+
+    def multiply(self, x: Array, out: Array, keep: int) -> None:
+        call = compiled.kernels_of(__file__, M=x.shape[2])
+        call("multiply", *self._arguments, *x.shape[:2], x, out.shape[1], keep, out)
+
+
+class NodeMatrix:
+    """One matrix for each unknown, or one for all. This rank owns `own_columns` of the nodes that it acts on.
+
+    Collective.
+    """
+
+    def __init__(self, matrices: Sequence[sp.csr_array], comm: Comm, own_columns: int) -> None:
+        self.matrices, self.comm = list(matrices), comm
+        self._rows, self._columns = matrices[0].shape[0], own_columns
+        starts, columns, values = _merged(self.matrices)
+        ownership = ownership_starts(comm, own_columns)
+        first, last = ownership[comm.rank : comm.rank + 2]
+        foreign = np.flatnonzero((columns < first) | (columns >= last))
+        foreign_starts = np.searchsorted(foreign, starts)
+        #: The entries in this rank's own columns.
+        self.local = _Rows(starts - foreign_starts, np.delete(columns, foreign) - first, np.delete(values, foreign, 0))
+        ghosts, ghost_columns = np.unique(columns[foreign], return_inverse=True)
+        rim = np.flatnonzero(np.diff(foreign_starts))
+        self._remote = _Rows(np.r_[0, foreign_starts[rim + 1]], ghost_columns, values[foreign], rim)
+        self._halo = Halo(comm, ownership, ghosts) if comm.size > 1 else None
+
+    def apply(self, x: Array, out: Array, keep: int = 0) -> Array:
+        """out = keep * out + matrix x, for an array (nodes, unknowns) or a stack of them."""
+        stack, result = (np.ascontiguousarray(a if a.ndim == 3 else a[None]) for a in (x, out))
+        assert out.flags.c_contiguous and len(self.matrices) in (1, x.shape[-1]) and x.dtype == out.dtype == float
+        assert stack.shape[1] == self._columns and result.shape == (len(stack), self._rows, stack.shape[2])
+        if self._halo is None:
+            self.local.multiply(stack, result, keep)
+        else:
+            with self.adding_remote(lambda nodes: np.take(stack, nodes, 1), result):
+                self.local.multiply(stack, result, keep)
+        return out
+
+    @contextmanager
+    def adding_remote(self, stack_at: Callable[[Index], Array], out: Array) -> Iterator[None]:
+        """Wraps the product with `local`, and ends by adding that with other ranks' nodes to the stack `out`.
+
+        `stack_at(nodes)` gives the operand at some of this rank's nodes.
+        """
+        if self._halo is None or not len(out):
+            yield
+            return
+        with self._halo.fetching(stack_at(self._halo.shared).swapaxes(0, 1)) as ghosts:
+            yield
+        self._remote.multiply(np.ascontiguousarray(ghosts.swapaxes(0, 1)), out, keep=1)
+
+    def rows(self, unknowns: int) -> sp.csr_array:
+        """This rank's rows of the matrix that acts on flattened arrays (nodes, unknowns)."""
+        m, (rows, columns) = unknowns, self.matrices[0].shape
+        each = enumerate(self.matrices * (m // len(self.matrices)))
+        apart = [sp.csr_array((a.data, a.indices * m + i, a.indptr), (rows, columns * m)) for i, a in each]
+        return sp.vstack(apart, "csr")[np.arange(rows * m).reshape(m, rows).T.ravel()]
+
+
+def _merged(matrices: list[sp.csr_array]) -> tuple[Index, Index, Array]:
+    """One pattern for all the matrices, and their values on it side by side."""
+    for matrix in matrices:
+        matrix.sum_duplicates()
+    first = matrices[0]
+    if all(np.array_equal(x.indptr, first.indptr) and np.array_equal(x.indices, first.indices) for x in matrices[1:]):
+        return first.indptr, first.indices, np.stack([x.data for x in matrices], -1)
+    pattern = sp.csr_array(sum(map(abs, matrices[1:]), abs(first)))
+    rows = row_of_each_entry(pattern)
+    values = [x[rows, pattern.indices] if len(rows) else np.zeros(0) for x in matrices]
+    return pattern.indptr, pattern.indices, np.stack(values, -1)
+
+
+def row_of_each_entry(matrix: sp.csr_array) -> Index:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def to_petsc(rows: sp.csr_array, comm: Comm = MPI.COMM_SELF, own_columns: int | None = None) -> Any:
+    """A PETSc matrix from this rank's rows; square unless `own_columns` is given."""
+    rows = rows if rows.has_sorted_indices else rows.sorted_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    sizes = (rows.shape[0], None), (rows.shape[0] if own_columns is None else own_columns, rows.shape[1])
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def from_petsc(mat: Any) -> sp.csr_array:
+    """This rank's rows of a PETSc matrix."""
+    starts, columns, values = mat.getValuesCSR()
+    return sp.csr_array((values, columns, starts), (len(starts) - 1, mat.getSize()[1]))
+
+
+def apply_to_each(matrix: sp.csr_array, stack: Array, onto: Array | None = None) -> Array:
+    """A matrix on this rank alone, applied to each slice of a stack; the result is added to `onto` if that is given."""
+    out = np.empty((len(stack), matrix.shape[0], stack.shape[2])) if onto is None else onto
+    assert matrix.format == "csr" and matrix.shape[1] == stack.shape[1]
+    assert out.shape == (len(stack), matrix.shape[0], stack.shape[2])
+    rows = _Rows(matrix.indptr, matrix.indices, matrix.data[:, None])
+    rows.multiply(np.ascontiguousarray(stack, float), out, keep=int(onto is not None))
+    return out

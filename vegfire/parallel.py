@@ -1,0 +1,126 @@
+"""Work on several ranks: agreeing on failures, spreading independent tasks, and speaking once."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from vegfire.errors import InputError, SolverError
+from vegfire.stack import MPI, PETSc
+
+T = TypeVar("T")
+R = TypeVar("R")
+Comm = MPI.Intracomm
+
+_log = logging.getLogger("vegfire")
+_in_task: ContextVar[bool] = ContextVar("in_task", default=False)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Ranks arranged as time slabs by spatial parts.
+
+    `space` joins the ranks that together hold one copy of a mesh. `time` joins those that hold the same part of it,
+    each in another copy; they share out a path's intervals, or independent tasks.
+    """
+
+    world: Comm
+    time: Comm
+    space: Comm
+
+    @classmethod
+    def slabs(cls, comm: Comm) -> Layout:
+        return cls(comm, comm, MPI.COMM_SELF)
+
+    @classmethod
+    def parts(cls, comm: Comm) -> Layout:
+        return cls(comm, MPI.COMM_SELF, comm)
+
+    def one_slab(self) -> Layout:
+        """This rank's copy of the mesh, working by itself."""
+        return Layout.parts(self.space)
+
+
+def shares(count: int, size: int) -> np.ndarray:
+    """Where each of `size` even, contiguous shares of `count` things starts, and where the last ends."""
+    return -(-np.arange(size + 1) * count // size)
+
+
+def total(comm: Comm, value: Any) -> Any:
+    """The sum over ranks of a number or an array."""
+    if comm.size == 1:
+        return value
+    summed = np.array(value, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, summed)
+    return summed[()]
+
+
+def largest(comm: Comm, values: np.ndarray | float) -> float:
+    """The maximum over ranks; infinite if any entry is NaN, so that all ranks take the same branch."""
+    local = float(np.max(values, initial=-np.inf))
+    local = np.inf if np.isnan(local) else local
+    return local if comm.size == 1 else comm.allreduce(local, MPI.MAX)
+
+
+def max_abs(comm: Comm, values: np.ndarray) -> float:
+    """`largest` of the absolute values, without a copy of them."""
+    return largest(comm, np.array([values.max(initial=0), -values.min(initial=0)]))
+
+
+def collectively(comm: Comm, work: Callable[[], R]) -> R:
+    """Runs `work`, which must not communicate over `comm`; if it fails on any rank, it fails on all."""
+    failure: Exception | None = None
+    try:
+        result = work()
+    except (InputError, SolverError, OSError) as error:
+        failure = error
+    for first in comm.allgather(failure) if comm.size > 1 else [failure]:
+        if first is not None:
+            raise first
+    return result
+
+
+def on_root(comm: Comm, work: Callable[[], R]) -> R:
+    """Runs `work` on rank 0 and gives every rank its result, or its failure."""
+    result: Any = collectively(comm, lambda: work() if comm.rank == 0 else None)
+    return comm.bcast(result) if comm.size > 1 else result
+
+
+def parallel_map(comm: Comm, work: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
+    """Deals independent tasks out to the ranks, and gives every rank all results, in order."""
+
+    def share() -> list[R]:
+        token = _in_task.set(_in_task.get() or comm.size == MPI.COMM_WORLD.size)
+        try:
+            return [work(task) for task in tasks[comm.rank :: comm.size]]
+        finally:
+            _in_task.reset(token)
+
+    mine = collectively(comm, share)
+    if comm.size == 1:
+        return mine
+    results = comm.allgather(mine)
+    return [results[i % comm.size][i // comm.size] for i in range(len(tasks))]
+
+
+def say(message: str, level: int = logging.INFO) -> None:
+    """Reports progress once: from rank 0, or from whichever rank runs a task of its own."""
+    if MPI.COMM_WORLD.rank == 0 or _in_task.get():
+        _log.log(level, message)
+
+
+def warn(message: str) -> None:
+    say(message, logging.WARNING)
+
+
+@contextmanager
+def stage(name: str) -> Iterator[None]:
+    """A stage in PETSc's `-log_view`."""
+    with PETSc.Log.Stage(name):
+        yield

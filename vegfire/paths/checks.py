@@ -1,0 +1,65 @@
+"""Whether a solution of the all-at-once form is a true path to its target. All is collective."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.errors import SolverError
+from vegfire.parallel import largest, total
+from vegfire.spacetime.form import AllAtOnceForm
+
+#: A path must be near its target from this share of the horizon on. At the very end, Psi alone could put it there.
+SETTLED_FROM = 0.75
+#: An interval is late once rho t is above this.
+LATE = 2
+#: A move within one interval is a jump if it is above this share of the path's length, and above this scaled distance.
+JUMP_SHARE, JUMP_SIZE = 0.15, 0.05
+#: The path has come to rest before the jump if its speed has been under this share of the jump's.
+RESTING_SPEED = 0.2
+
+
+def terminal_distance(form: AllAtOnceForm, u: Array, target: Array) -> float:
+    """The farthest that the last part of the path is from the target, in scaled units."""
+    times = form.time_mesh.times
+    late = itertools.compress(form.stages(u), times[1:][form.time_mesh.own] > SETTLED_FROM * times[-1])
+    return largest(form.layout.time, np.array([form.level.norm(x - target) for x in late]))
+
+
+def jumps_late(form: AllAtOnceForm, u: Array) -> bool:
+    """Whether the path comes to rest on the way, and then crosses to the target within one long, late interval.
+
+    A true path cannot choose when to leave a steady state. Only the time mesh holds such a one in place.
+    """
+    level, time_mesh = form.level, form.time_mesh
+    states = np.r_[form.start[None], time_mesh.gather(u)[..., : level.states]]
+    moves, is_late = np.array([level.norm(x) for x in np.diff(states, axis=0)]), level.rho * time_mesh.times[1:] > LATE
+    speeds, k = moves * time_mesh.rates, int(np.argmax(moves * is_late))
+    is_jump = is_late[k] and moves[k] > max(JUMP_SHARE * moves.sum(), JUMP_SIZE)
+    return bool(is_jump and speeds[:k].min(initial=np.inf) < RESTING_SPEED * speeds[k])
+
+
+def inspect_controls(form: AllAtOnceForm, u: Array, value: float) -> dict[str, Any]:
+    """Raises unless the controls maximise H all along. Says when and where a bound holds each, and how far the states
+    dip under theirs."""
+    level, time_mesh, stages, world = form.level, form.time_mesh, form.stages(u), form.layout.world
+    names, points = list(level.model.controls), level.space.points
+    shares, wrong = np.zeros((len(time_mesh), len(names))), 0
+    touched = np.zeros((len(points), len(names)), bool)
+    for k, values in enumerate(stages, time_mesh.first):
+        optimal, active = level.reaction.optimality(values)
+        shares[k], touched, wrong = level.space.weights @ active, touched | active, wrong + np.sum(~optimal)
+    if total(world, wrong) or not np.isfinite(value):
+        raise SolverError("along the path the controls do not maximise the Hamiltonian, or the profit is not finite")
+    bounds = {}
+    for name, share, where in zip(names, total(world, shares).T, touched.T, strict=True):
+        if len(when := np.flatnonzero(share)):
+            bounds[name] = {
+                "times": time_mesh.times[[when[0], when[-1] + 1]].tolist(),
+                "largest_share": float(share.max()),
+                "region": [[sign * largest(world, sign * x) for sign in (-1, 1)] for x in points[where].T],
+            }
+    return {"active_bounds": bounds, "undershoot": largest(form.layout.time, level.undershoot(stages))}

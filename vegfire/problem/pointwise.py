@@ -1,0 +1,174 @@
+"""A model's canonical system at arrays of points, compiled from its Hamiltonian by Firedrake's form compiler."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vegfire import compiled
+from vegfire.arrays import Array
+from vegfire.disk import replacing
+from vegfire.models.base import Model
+from vegfire.problem import hamiltonian
+from vegfire.stack import firedrake
+
+#: How far above its lower bound a state is raised before the model sees it, relative to its scale.
+FLOOR = 1e-9
+#: Stands for a lower bound of minus infinity, which the kernels cannot hold. Any bound under `UNBOUNDED` is none.
+NO_BOUND, UNBOUNDED = -1e300, -1e100
+#: Several controls are at a maximum if no eigenvalue of H's Hessian, scaled to a unit diagonal, is above this.
+FLAT_CURVATURE = 1e-8
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """The reaction terms of one regime. Unknowns are arrays (points, unknowns), divided by `scale`.
+
+    `values` has a number for each input; `fields` overrides some of them with one value for each point.
+    """
+
+    model: Model
+    regime: str
+    scale: Array
+    values: dict[str, float]
+    fields: dict[str, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        names = hamiltonian.inputs(self.model, self.regime)
+        arguments = (
+            self.scale,
+            self.lower + FLOOR,
+            self.numbers,
+            len(self.fields),
+            np.array([names.index(name) for name in self.fields], np.int64),
+            np.array(list(self.fields.values()), float),
+        )
+        object.__setattr__(self, "_arguments", arguments)
+
+    @property
+    def states(self) -> int:
+        return len(self.model.states)
+
+    @property
+    def numbers(self) -> Array:
+        """`values` in the order of the inputs."""
+        return np.array([self.values.get(name, 0.0) for name in hamiltonian.inputs(self.model, self.regime)], float)
+
+    @property
+    def lower(self) -> Array:
+        """The states' lower bounds, scaled; finite, since the kernels assume there is no infinity."""
+        bounds = np.array([state.lower for state in self.model.states.values()])
+        return np.maximum(bounds / self.scale[: self.states], NO_BOUND)
+
+    @property
+    def signs(self) -> Array:
+        """1 for states and -1 for costates: `linearise` gives the rates times these."""
+        return np.where(np.arange(len(self.scale)) < self.states, 1.0, -1.0)
+
+    def linearise(self, u: Array, rates: Array | None = None, blocks: Array | None = None) -> tuple[Array, Array]:
+        """The signed rates, and their Jacobian at each point."""
+        rates = np.empty(u.shape) if rates is None else rates
+        blocks = np.empty((*u.shape, u.shape[-1])) if blocks is None else blocks
+        self._call("linearise", u, rates, blocks)
+        return rates, blocks
+
+    def outcome(self, u: Array) -> Array:
+        """The controls, then the profit."""
+        return self._plain("outcome", u, len(self.model.controls) + 1)
+
+    def diffusion(self, count: int = 1) -> Array:
+        return self._plain("diffusion", np.ones((count, len(self.scale))), self.states)
+
+    def optimality(self, u: Array) -> tuple[np.ndarray, np.ndarray]:
+        """At each point, whether the controls maximise H within their bounds; and for each control, whether a bound is
+        active."""
+        count = len(self.model.controls)
+        room, verdicts, curvatures = np.split(self._plain("optimality", u, count * (2 + count)), [count, 2 * count], 1)
+        optimal, active = (verdicts == 1).all(1) & np.isfinite(room).all(1), room <= 0
+        if count > 1:  # each control may be the best by itself at a saddle of H
+            with np.errstate(all="ignore"):
+                hessians = curvatures.reshape(-1, count, count)
+                units = np.where(active, 0, abs(np.einsum("nii->ni", hessians)) ** -0.5)
+                normalised = np.nan_to_num(hessians * units[:, None] * units[:, :, None], posinf=0, neginf=0)
+            optimal &= np.linalg.eigvalsh(normalised)[:, -1] <= FLAT_CURVATURE
+        return optimal, active
+
+    def balance(self, u: Array) -> tuple[Array, Array]:
+        """The signed rates, and the size of the terms in each: what it changes by if every unknown is doubled.
+
+        A state counts as at least its scale. A costate does not, since near zero it can change a control without limit.
+        """
+        rates, blocks = self.linearise(u)
+        is_state = self.signs > 0
+        return rates, np.einsum("nij,nj->ni", abs(blocks), abs(u) + is_state) + self.values["rho"] * is_state
+
+    def _plain(self, name: str, u: Array, width: int) -> Array:
+        values = np.empty((len(u), width))
+        self._call(name, u, values)
+        return values
+
+    def _call(self, name: str, u: Array, *outputs: Array) -> None:
+        assert u.shape[1:] == self.scale.shape and all(len(x) == len(u) for x in self.fields.values())
+        call = _library(type(self.model), self.regime)  # type: ignore[arg-type]
+        call(name, len(u), np.ascontiguousarray(u), *self._arguments, *outputs)  # type: ignore[attr-defined]
+
+
+@cache
+def _library(kind: type[Model], regime: str) -> Callable[..., None]:
+    model = kind()
+    count, inputs = len(hamiltonian.unknowns(model, regime)), len(hamiltonian.inputs(model, regime))
+    source = Path(__file__).with_suffix(".c").read_text().replace("KERNELS", _kernels(model, regime, count, inputs))
+    return compiled.load(source, M=count, P=inputs, S=len(model.states), K=len(model.controls))
+
+
+def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
+    """C for one point. It is cached on disk under the signature of the model's UFL, since deriving it takes seconds."""
+    import finat.ufl
+    import loopy
+    import tsfc
+    import ufl
+    from pyop2.configuration import configuration
+
+    def element(width: int) -> Any:
+        return finat.ufl.VectorElement("DG", ufl.interval, 0, dim=width)
+
+    point = ufl.Mesh(finat.ufl.VectorElement("P", ufl.interval, 1))
+    controls = len(model.controls)
+    w = list(ufl.Coefficient(ufl.FunctionSpace(point, element(count + inputs + controls))))
+    h = hamiltonian.Hamiltonian(model, regime, w[:count], w[count:-controls])
+    bounded = h.clamp(h.stated_controls() or w[-controls:])
+    stated = [*h.dynamics(w[-controls:]), h.profit(w[-controls:]), *h.diffusion(), *bounded]
+    tests = ufl.TestFunction(ufl.FunctionSpace(point, element(len(stated))))
+    signature = (ufl.dot(ufl.as_vector(stated), tests) * ufl.dx).signature()
+    derivation = Path(inspect.getfile(hamiltonian))
+    generators = [Path(__file__), derivation, *map(derivation.with_name, ("maximiser.py", "power_laws.py"))]
+    key = [signature, regime, str(count), firedrake.__file__, *(file.read_text() for file in generators)]
+    cached = Path(configuration["cache_dir"], "vegfire", hashlib.sha256("\n".join(key).encode()).hexdigest() + ".c")
+    with suppress(OSError):
+        return cached.read_text()
+
+    outputs = {
+        "rates": [*h.rates(), *(entry for row in h.jacobian() for entry in row)],
+        "outcome": [*h.controls, h.profit(h.controls)],
+        "optimality": h.optimality(),
+        "diffusion": h.diffusion(),
+    }
+    source = ""
+    for name, entries in outputs.items():
+        # The extra last entry keeps `w` among the kernel's arguments even if nothing else depends on it.
+        vector = ufl.as_vector([*entries, w[0]])
+        kernel = tsfc.compile_expression_dual_evaluation(vector, element(len(vector)), domain=point, name=name)
+        code = loopy.generate_code_v2(kernel.ast).device_code()
+        source += code.replace(f"void {name}(", f"INLINE void {name}_kernel(") + "\n"
+    source = source.replace("  for (", '  _Pragma("GCC unroll 256") for (')
+    with suppress(OSError), replacing(cached) as temporary:
+        temporary.write_text(source)
+    return source

@@ -1,0 +1,1 @@
+"""Reading what users write: studies, formulas, tables and Gmsh meshes."""

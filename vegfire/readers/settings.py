@@ -1,0 +1,80 @@
+"""What a study holds. None always means that vegfire chooses."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+
+@dataclass(frozen=True)
+class DomainSettings:
+    """A box centred on the origin, or a mesh file.
+
+    Without `size`, one entry in `cells` or `periodic` stands for every direction of the model's own box.
+    """
+
+    size: tuple[float, ...] | None = None
+    cells: tuple[int, ...] | None = None
+    degree: int | None = None
+    mesh: str | None = None
+    periodic: tuple[bool, ...] | None = None
+
+
+@dataclass(frozen=True)
+class TimeSettings:
+    """The time grid of a path."""
+
+    intervals: int | None = None
+    horizon: float | None = None
+
+
+@dataclass(frozen=True)
+class SolverSettings:
+    """How paths are solved. Ranks are arranged as `time_slabs` by spatial parts."""
+
+    method: Literal["auto", "direct", "iterative"] = "auto"
+    time_slabs: int | None = None
+    assembly: Literal["auto", "firedrake"] | None = None
+    defect: Literal["auto", "count"] | None = None
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    """Effort spent on steady states: starting guesses, generations of branches, and continuation points."""
+
+    budget: int | None = None
+    seed: int = 0
+    depth: int | None = None
+    points: int | None = None
+
+
+@dataclass(frozen=True)
+class Study:
+    """A problem and the settings to solve it with.
+
+    A parameter is a number, a formula or the path of a table; so is each state of a start that is no STATE.
+    """
+
+    model: str = "vegetation"
+    tolerance: float = 1e-4
+    start: str | dict[str, float | str] = "flat"
+    parameters: dict[str, float | str] = field(default_factory=dict)
+    domain: DomainSettings = DomainSettings()
+    time: TimeSettings = TimeSettings()
+    solver: SolverSettings = SolverSettings()
+    search: SearchSettings = SearchSettings()
+    origins: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
+
+    def origin(self, key: str) -> str:
+        """Where a dotted key was given, such as "study.toml, line 7" or "--set R=-1"; empty if it was not."""
+        return self.origins.get(key, "")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data in the shape of the study file, without the keys that are None."""
+        data = asdict(self)
+        del data["origins"]
+        return _plain(data)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    return list(value) if isinstance(value, tuple) else value

@@ -1,0 +1,188 @@
+"""Loading and checking a study: the TOML file, then the `--set` overrides."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from vegfire.errors import InputError
+from vegfire.readers.keys import MAX_CELLS, check_field, described, folded, key_checks, resolve_state
+from vegfire.readers.settings import DomainSettings, SearchSettings, SolverSettings, Study, TimeSettings
+from vegfire.readers.text import nearest, quoted, read_text
+from vegfire.readers.toml import Entry, parse_entries, parse_key, parse_value
+
+__all__ = [
+    "MAX_CELLS",
+    "MAX_STUDY_BYTES",
+    "DomainSettings",
+    "SearchSettings",
+    "SolverSettings",
+    "Study",
+    "TimeSettings",
+    "load_study",
+    "resolve_state",
+    "study_from_dict",
+]
+
+MAX_STUDY_BYTES = 1_000_000
+
+_SECTIONS = ("start", "parameters", "domain", "time", "solver", "search")
+_TOP_KEYS = ("model", "tolerance", "start")
+_BOX_KEYS = ("domain.size", "domain.cells", "domain.periodic")
+
+
+def load_study(path: Path | None, overrides: Sequence[str] = ()) -> Study:
+    """The study in a TOML file (the default one for None), changed by `KEY=VALUE` strings."""
+    draft = _Draft()
+    if path is not None:
+        draft.add(parse_entries(read_text(path, MAX_STUDY_BYTES), str(path)), Path(path).parent)
+    for override in overrides:
+        draft.add([_override_entry(override)], Path())
+    return draft.finish()
+
+
+def study_from_dict(data: Mapping[str, Any]) -> Study:
+    """The inverse of `Study.to_dict`, with the checks of a study file."""
+    if not isinstance(data, Mapping):
+        raise InputError(f"a study must be a table of keys and values, not {described(data)}")
+    draft = _Draft()
+    draft.add((Entry((str(key),), value, "") for key, value in data.items()), Path())
+    return draft.finish()
+
+
+class _Draft:
+    """Checked values by dotted key, with their origins."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, Any] = {}
+        self.origins: dict[str, str] = {}
+
+    def add(self, entries: Iterable[Entry], folder: Path) -> None:
+        """Lay one source, a file or an override, over the earlier ones."""
+        checks = key_checks(folder)
+        given: dict[str, str] = {}
+        for parts, value, origin in _leaves(entries):
+            key = _known_key(parts, checks, origin)
+            if key in given:
+                raise _refusal(origin, f"{key} is given twice" + (f" (first in {given[key]})" if origin else ""))
+            given[key] = origin
+            for rival, reason in self.rivals(key).items():
+                if rival in given:
+                    raise _refusal(origin, f"{key} cannot be combined with {rival}: {reason}")
+                self.drop(rival)
+            self.drop(key)
+            try:
+                self.values[key] = checks[key](value) if key in checks else check_field(value, folder)
+            except InputError as error:
+                raise _refusal(origin, f"{key} {error}") from None
+            self.origins[key] = origin
+
+    def rivals(self, key: str) -> dict[str, str]:
+        """The keys that this one replaces, each with the reason."""
+        if key == "domain.mesh" or key in _BOX_KEYS:
+            return dict.fromkeys(_BOX_KEYS if key == "domain.mesh" else ["domain.mesh"], "a domain is a mesh or a box")
+        if key.partition(".")[0] == "start":
+            others = [x for x in self.values if x.startswith("start.")] if key == "start" else ["start"]
+            return dict.fromkeys(others, "a start is one name or a table of states")
+        return {}
+
+    def drop(self, key: str) -> None:
+        self.values.pop(key, None)
+        self.origins.pop(key, None)
+
+    def finish(self) -> Study:
+        self.settle_box()
+        tables: dict[str, dict[str, Any]] = {section: {} for section in ("", *_SECTIONS)}
+        for key, value in self.values.items():
+            section, _, name = key.rpartition(".")
+            tables[section][name] = value
+        if tables["start"]:
+            tables[""]["start"] = tables["start"]
+        return Study(
+            **tables[""],
+            parameters=tables["parameters"],
+            domain=DomainSettings(**tables["domain"]),
+            time=TimeSettings(**tables["time"]),
+            solver=SolverSettings(**tables["solver"]),
+            search=SearchSettings(**tables["search"]),
+            origins=self.origins,
+        )
+
+    def settle_box(self) -> None:
+        """Give size, cells and periodic the same number of directions."""
+        given = [key for key in _BOX_KEYS if key in self.values]
+        dim = max((len(self.values[key]) for key in given), default=0)
+        for key in given:
+            if len(self.values[key]) == dim:
+                continue
+            if key == "domain.size":
+                longer = next(other for other in given if len(self.values[other]) == dim)
+                raise _refusal(self.origins[longer], f"{longer} has 2 entries, but domain.size has 1")
+            self.values[key] *= dim
+        if (count := math.prod(self.values.get("domain.cells", ()))) > MAX_CELLS:
+            cause = f"domain.cells asks for {count:,} cells; the limit is {MAX_CELLS:,}"
+            raise _refusal(self.origins["domain.cells"], cause)
+
+
+def _override_entry(override: str) -> Entry:
+    origin = "--set " + (override if override.isprintable() and len(override) <= 200 else quoted(override))
+    key, equals, written = (part.strip() for part in override.partition("="))
+    if not (key and equals and written):
+        raise InputError(f"{origin}: expected KEY=VALUE, such as R=25 or domain.cells=40")
+    parts = parse_key(key, origin)
+    # In "R=2#5" the rest is more likely a slip than a comment.
+    value = None if "#" in written and written[0] not in "\"'" else parse_value(written)
+    if len(parts) == 1 and folded(parts[0]) not in _TOP_KEYS and not isinstance(value, dict):
+        parts = ("parameters", *parts)
+    return Entry(parts, written if value is None else value, origin)
+
+
+def _leaves(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """The entries with whole sections opened into their keys."""
+    for entry in entries:
+        is_named_start = folded(entry.key[0]) == "start" and not isinstance(entry.value, Mapping)
+        if len(entry.key) == 1 and folded(entry.key[0]) in _SECTIONS and not is_named_start:
+            if not isinstance(entry.value, Mapping):
+                raise _refusal(entry.origin, f"[{entry.key[0]}] is a section; it cannot be set to a value")
+            for name, value in entry.value.items():
+                yield Entry((entry.key[0], str(name).strip()), value, entry.origin)
+        elif len(entry.key) == 1 and isinstance(entry.value, Mapping):
+            raise _unknown_section(entry.key[0], entry.origin)
+        else:
+            yield entry
+
+
+def _known_key(parts: tuple[str, ...], known: Iterable[str], origin: str) -> str:
+    """The dotted key in its standard spelling."""
+    section = folded(parts[0]) if len(parts) > 1 else ""
+    if len(parts) > 1 and section not in _SECTIONS:
+        raise _unknown_section(parts[0], origin)
+    typed = ".".join(parts[1:] or parts)
+    if section in ("parameters", "start"):
+        if not typed or "." in typed or not typed.isprintable():
+            raise _refusal(
+                origin, f"{quoted(typed)} is not a valid name for a {'state' if section == 'start' else 'parameter'}"
+            )
+        return f"{section}.{typed}"
+    homes = {name: home for home, _, name in (key.rpartition(".") for key in known)}
+    here = [name for name, home in homes.items() if home == section]
+    name = folded(typed)
+    if name in here:
+        return f"{section}.{name}" if section else name
+    if name in homes:
+        hint = f"it belongs in [{homes[name]}]" if homes[name] else "it belongs at the top, before any section"
+    elif near := nearest(name, here):
+        hint = f"did you mean {near}?"
+    else:
+        hint = f"the keys are {', '.join(here)}" + ("" if section else "; model parameters go in [parameters]")
+    raise _refusal(origin, f"unknown key {quoted(typed)}{f' in [{section}]' if section else ''}; {hint}")
+
+
+def _unknown_section(name: str, origin: str) -> InputError:
+    near = nearest(name, _SECTIONS)
+    hint = f"did you mean [{near}]?" if near else f"the sections are {', '.join(_SECTIONS)}"
+    return _refusal(origin, f"unknown section {quoted(name)}; {hint}")
+
+
+def _refusal(origin: str, cause: str) -> InputError:
+    return InputError(f"{origin}: {cause}" if origin else cause)

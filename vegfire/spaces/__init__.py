@@ -1,0 +1,1 @@
+"""Finite-element spaces on PETSc's meshes, and moving fields between them."""

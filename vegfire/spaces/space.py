@@ -1,0 +1,134 @@
+"""What the solvers know of a mesh: its nodes, their weights, who owns them, and the matrices of diffusion.
+
+Elements are mass-lumped (Lobatto points on intervals and quadrilaterals, Kong-Mulder-Veldhuizen points on triangles),
+so terms without derivatives are needed at the nodes alone.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from vegfire.arrays import Array, Cache
+from vegfire.geometry.domain import Domain
+from vegfire.geometry.nodes import Nodes, ScatteredNodes, TensorNodes
+from vegfire.linear.stiffness import Mass
+from vegfire.parallel import largest, total
+from vegfire.spaces.distribution import Distribution
+from vegfire.spaces.transfer import Transfer
+from vegfire.stack import MPI
+
+#: A function of points (n, dimension).
+Coefficient = Callable[[Array], Array]
+
+#: The step of a central difference, in cell widths.
+DIFFERENCE_STEP = 1e-4
+#: A field is averaged onto a mesh with this many times fewer nodes, or more, since samples would alias a rough one.
+AVERAGING_RATIO = 4
+
+
+class Space(ABC):
+    """This rank has the `weights` of its own nodes, which over all ranks sum to 1, and those rows of every matrix.
+
+    Whatever takes or gives a field is collective over `comm`.
+    """
+
+    def __init__(self, domain: Domain, nodes: Nodes, distribution: Distribution, weights: Array) -> None:
+        self.domain, self.nodes, self.distribution, self.weights = domain, nodes, distribution, weights
+        self.comm, self.own, self.cache = distribution.comm, distribution.own, Cache()
+
+    @abstractmethod
+    def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
+        """-div(coefficient grad): the stiffness matrix, with each row divided by its node's lumped mass."""
+
+    @cached_property
+    def laplacian(self) -> sp.csr_array:
+        return self.stiffness(None)
+
+    @cached_property
+    def mass(self) -> Mass:
+        return Mass(self.comm, len(self.own))
+
+    @cached_property
+    def points(self) -> Array:
+        return self.nodes.points if self.comm.size == 1 else self.nodes.points[self.own]
+
+    def mean(self, values: Array) -> Any:
+        return total(self.comm, self.weights @ values)
+
+    def maximum(self, values: Array) -> Array:
+        """Of each column."""
+        return np.array([largest(self.comm, column) for column in values.T])
+
+    def gather(self, values: Array) -> Array:
+        """Values at all nodes in stored order, on every rank."""
+        return self.distribution.gather(values)
+
+    def at(self, points: Array) -> Transfer:
+        """Evaluates fields at these points."""
+        return Transfer(self.nodes.interpolation(points), self.distribution)
+
+    def to(self, other: Space) -> Transfer:
+        """Interpolates fields to this rank's nodes of another space."""
+        return other.cache.built((Transfer, self), lambda: self.at(other.points))
+
+    def coarsen(self, values: Array, coarse: Space) -> Array:
+        """A field on a space that is whole, or split over the same ranks; by averages if that is much coarser."""
+        if self.nodes.count < AVERAGING_RATIO * coarse.nodes.count:
+            return self.to(coarse) @ values
+        sums = coarse.to(self).transposed(self.weights[:, None] * np.c_[values, np.ones(len(values))])
+        sums = total(self.comm, sums) if coarse.comm.size == 1 else sums
+        return sums[:, :-1] / sums[:, -1:]
+
+    @cached_property
+    def periodic_derivatives(self) -> list[Transfer]:
+        """For each periodic direction, the slope times a cell's width; between cells, the mean of both sides."""
+        nodes, derivatives = self.nodes, []
+        if isinstance(nodes, TensorNodes):
+            for offset in np.diag(DIFFERENCE_STEP * np.divide(nodes.size, nodes.cells))[list(nodes.periodic)]:
+                ahead, behind = (nodes.interpolation(nodes.wrapped(self.points + x)) for x in (offset, -offset))
+                derivatives.append(Transfer((ahead - behind) / (2 * DIFFERENCE_STEP), self.distribution))
+        return derivatives
+
+
+class PointSpace(Space):
+    """A single node, which carries flat states at no cost."""
+
+    def __init__(self, domain: Domain) -> None:
+        super().__init__(domain, ScatteredNodes(np.zeros((1, domain.dimension))), Distribution.whole(1), np.ones(1))
+
+    def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
+        return sp.csr_array((1, 1))
+
+
+class CoarsenedSpace(Space):
+    """The Galerkin restriction of an unstructured space to a subset of its nodes about `spacing` apart.
+
+    It is `split` like that space, or else whole on every rank.
+    """
+
+    def __init__(self, fine: Space, spacing: float, split: bool) -> None:
+        nodes = fine.nodes.thinned(spacing)
+        prolong = nodes.interpolation(fine.nodes.points)
+        restrict = (sp.diags_array(fine.weights) @ prolong[fine.own]).T
+        if fine.comm.size > 1:
+            prolong = prolong[np.argsort(fine.distribution.position)]
+        summed = fine.comm.allreduce(sp.csr_array(restrict @ (fine.laplacian @ prolong)), MPI.SUM)
+        self._couplings = sp.coo_array(summed - sp.diags_array(summed.diagonal()))
+        owners = Distribution.whole(nodes.count)
+        if split:
+            owners = fine.distribution.followed_by(fine.nodes.nearest(nodes.points))
+        super().__init__(fine.domain, nodes, owners, total(fine.comm, restrict.sum(1))[owners.own])
+
+    def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
+        couplings = self._couplings.copy()
+        if coefficient is not None:
+            values = coefficient(self.nodes.points)
+            couplings.data *= (values[couplings.row] + values[couplings.col]) / 2
+        rows = sp.csr_array(couplings - sp.diags_array(couplings.sum(1)))[self.own]
+        return self.distribution.renumbered(sp.csr_array(sp.diags_array(1 / self.weights) @ rows))

@@ -1,0 +1,99 @@
+"""The intermediate meshes of multigrid in space, with Galerkin's restriction of the stiffness on each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from vegfire.arrays import Array, Index
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.geometry.nodes import Nodes
+from vegfire.linear.matrices import NodeMatrix, from_petsc, to_petsc
+from vegfire.linear.stiffness import Mass, Stiffness
+from vegfire.spaces.distribution import Distribution
+from vegfire.spaces.space import Space
+
+#: Coarsening stops once the spacing is within this factor of the search level's, which the smoother can bridge.
+LAST_RATIO = 2.4
+#: No intermediate mesh is wider than this share of the search level's spacing, since its elements are only linear.
+WIDEST = 0.75
+#: Nor is one worth having if it keeps more than this share of the nodes.
+LEAST_THINNING = 0.8
+
+
+@dataclass(frozen=True)
+class Grid:
+    """This rank's part of one mesh."""
+
+    nodes: Nodes
+    distribution: Distribution
+    weights: Array
+    stiffness: Stiffness
+
+
+@dataclass(frozen=True)
+class Coarsening:
+    """The `grid` below another. Each of its nodes borrows the reaction's block from the node `sources` above."""
+
+    grid: Grid
+    prolong: NodeMatrix
+    restrict: NodeMatrix
+    sources: Index
+
+
+class GridSequence:
+    """The `coarsenings` from a level down towards the search level, and the transfers from the last to that one."""
+
+    def __init__(self, level: SemiDiscreteSystem, search: Space) -> None:
+        grid = Grid(level.space.nodes, level.space.distribution, level.space.weights, level.stiffness)
+        self.coarsenings: list[Coarsening] = []
+        while grid.nodes.count > LAST_RATIO**level.dimension * search.nodes.count:
+            nodes = grid.nodes.thinned(min(2 * grid.nodes.spacing, WIDEST * search.nodes.spacing))
+            if nodes.count > LEAST_THINNING * grid.nodes.count:
+                break
+            self.coarsenings.append(_coarsen(grid, nodes))
+            grid = self.coarsenings[-1].grid
+        self.from_search = search.at(grid.nodes.points[grid.distribution.own])
+        self._weights = grid.weights[:, None], search.weights[:, None]
+
+    @classmethod
+    def between(cls, level: SemiDiscreteSystem, search: SemiDiscreteSystem) -> GridSequence:
+        """It depends on the stiffness alone, and so is built once for all that share that."""
+        return level.stiffness.cache.built((cls, search.space), lambda: cls(level, search.space))
+
+    def to_search(self, residual: Array) -> Array:
+        """If the search level is whole, this is only the part from this rank's nodes."""
+        return self.from_search.transposed(self._weights[0] * residual) / self._weights[1]
+
+
+def _coarsen(fine: Grid, nodes: Nodes) -> Coarsening:
+    comm, nearest = fine.distribution.comm, fine.nodes.nearest(nodes.points)
+    owners = fine.distribution.followed_by(nearest)
+    prolong = owners.renumbered(nodes.interpolation(fine.nodes.points[fine.distribution.own]))
+    weighing, interpolation = sp.diags_array(fine.weights), to_petsc(prolong, comm, len(owners.own))
+    made = [interpolation]
+
+    def galerkin(matrix: sp.csr_array) -> sp.csr_array:
+        made.append(weighted := to_petsc(weighing @ matrix, comm))
+        made.append(product := weighted.ptap(interpolation))
+        return from_petsc(product)
+
+    made.append(transpose := interpolation.copy())
+    made.append(scaling := interpolation.createVecLeft())
+    scaling.array_w[:] = fine.weights
+    transpose.diagonalScale(scaling)
+    sums = from_petsc(transpose.transpose())
+    weights = sums.sum(1)
+    averaging, distinct = sp.diags_array(1 / weights), {id(matrix): matrix for matrix in fine.stiffness.matrices}
+    below = {key: averaging @ galerkin(matrix) for key, matrix in distinct.items()}
+    for thing in made:
+        thing.destroy()
+    stiffness = Stiffness([below[id(matrix)] for matrix in fine.stiffness.matrices], Mass(comm, len(weights)))
+    return Coarsening(
+        Grid(nodes, owners, weights, stiffness),
+        NodeMatrix([prolong], comm, len(weights)),
+        NodeMatrix([averaging @ sums], comm, len(fine.weights)),
+        np.searchsorted(fine.distribution.own, nearest[owners.own]),
+    )

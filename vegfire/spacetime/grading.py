@@ -1,0 +1,73 @@
+"""The graded time mesh of a path to a steady state, and the theta of each interval."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.checkpoints import storable
+from vegfire.parallel import Comm
+from vegfire.spacetime.time_mesh import Combination, TimeMesh, time_interpolation
+
+#: The first interval is fully implicit, to damp a rough start, and has only this share of a regular one's length.
+FIRST = 0.25
+#: Intervals start to grow after this many reaction times, but no later than after this many times 1 / rho.
+ONSET, LATEST_ONSET = 3.5, 0.5
+#: In log(t + onset) the density of intervals is a floor plus exp(-rho t `DECAY`). The second floor is for paths that
+#: leave a weak saddle late.
+USUAL_FLOOR, LATE_FLOOR, DECAY = 0.15, 3, 0.5
+#: The density is integrated on this many points.
+SAMPLES = 2001
+#: Under this value of rho dt, theta's formula loses its digits; it is then 1/2 anyway.
+SHORTEST_STEP = 1e-4
+
+
+@storable
+@dataclass(frozen=True)
+class Grading:
+    """Intervals grow in proportion to t + `onset`, and faster once discounting has made errors cheap, unless the mesh
+    is to resolve `late_events`."""
+
+    onset: float
+    rho: float
+    horizon: float
+    late_events: bool = False
+
+    @staticmethod
+    def onset_for(rate: float, rho: float) -> float:
+        return min(ONSET / rate, LATEST_ONSET / rho)
+
+    @property
+    def reaction_rate(self) -> float:
+        return ONSET / self.onset
+
+    def mesh(self, intervals: int, comm: Comm) -> TimeMesh:
+        t = self.onset * np.expm1(np.linspace(0, np.log1p(self.horizon / self.onset), SAMPLES))
+        density = (LATE_FLOOR if self.late_events else USUAL_FLOOR) + np.exp(-DECAY * self.rho * (t[1:] + t[:-1]) / 2)
+        progress = np.r_[0, np.cumsum(density)] / density.sum()
+        lengths = np.diff(np.interp(np.r_[0, np.arange(intervals) + FIRST] / regular(intervals), progress, t))
+        return TimeMesh(1 / lengths, np.r_[1, self.theta(lengths[1:])], comm)
+
+    def theta(self, lengths: Array) -> Array:
+        """It is 1/2 + O(dt), which keeps the second order, and tends to 1 on intervals much longer than 1 / rho.
+
+        The midpoint rule alone would let fast modes ring through the long intervals to the end.
+        """
+        z = np.maximum(self.rho * lengths, SHORTEST_STEP)
+        return -1 / np.expm1(-z) - 1 / z
+
+
+def regular(intervals: int) -> float:
+    """The number of regular intervals that a time mesh amounts to; errors go with its inverse square."""
+    return intervals - 1 + FIRST
+
+
+def remesh(old: TimeMesh, u: Array, start: Array, end: Array, new: TimeMesh) -> Array:
+    """A path on another time mesh, given its states at the start and its costates at the end."""
+    s, weights = start.shape[1], time_interpolation(old.times, new.times)
+    later, earlier = Combination(old, weights[1:, 1:], weights[:-1, :-1])(u)
+    states = later[..., :s] + np.multiply.outer(weights[1:, 0][new.own], start)
+    costates = earlier[..., s:] + np.multiply.outer(weights[:-1, -1][new.own], end)
+    return np.concatenate([states, costates], -1)

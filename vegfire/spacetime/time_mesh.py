@@ -1,0 +1,96 @@
+"""Time meshes, shared out among ranks as slabs of intervals.
+
+On interval k the unknowns are the states at its end and the costates at its start: each is the value that its own
+equation, which runs forward for states and backward for costates, arrives at. Arrays are (own intervals, nodes,
+unknowns).
+"""
+
+from __future__ import annotations
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.parallel import Comm, shares
+from vegfire.stack import MPI
+
+
+class TimeMesh:
+    """Intervals with the inverse lengths `rates`, each with its `theta`. This rank has those from `first` to `last`."""
+
+    def __init__(self, rates: Array, theta: Array, comm: Comm) -> None:
+        self.rates, self.theta, self.comm = rates, theta, comm
+        self.starts = shares(len(rates), comm.size)
+        self.first, self.last = self.starts[comm.rank : comm.rank + 2].tolist()
+        self.own = slice(self.first, self.last)
+        #: The ranks that hold the neighbouring intervals, if there are any.
+        self.earlier, self.later = self._owner(self.first - 1), self._owner(self.last)
+        #: Whether this slab has the last interval.
+        self.has_end = self.count > 0 and self.later is None
+
+    @classmethod
+    def steady(cls, rate: float = 0.0) -> TimeMesh:
+        """One implicit step, of infinite length by default."""
+        return cls(np.array([rate]), np.ones(1), MPI.COMM_SELF)
+
+    def __len__(self) -> int:
+        return len(self.rates)
+
+    @property
+    def count(self) -> int:
+        """Of this slab's intervals."""
+        return self.last - self.first
+
+    @cached_property
+    def times(self) -> Array:
+        return np.r_[0, np.cumsum(1 / self.rates)]
+
+    def _owner(self, interval: int) -> int | None:
+        inside = 0 <= interval < len(self) and self.count > 0
+        return int(np.searchsorted(self.starts, interval, "right")) - 1 if inside else None
+
+    def neighbours(self, z: Array, earlier: Array, later: Array) -> None:
+        """Overwrites `earlier` and `later` with the slices next to this slab, where other ranks hold them."""
+        requests = []
+        for rank, mine, theirs in ((self.earlier, 0, earlier), (self.later, -1, later)):
+            if rank is not None:
+                requests += [self.comm.Irecv(theirs, rank, 1), self.comm.Isend(z[mine], rank, 1)]
+        MPI.Request.Waitall(requests)
+
+    def gather(self, z: Array) -> Array:
+        """All intervals, on every rank."""
+        return z if self.comm.size == 1 else np.concatenate(self.comm.allgather(z))
+
+
+class Combination:
+    """Linear combinations of a time mesh's slices. Each rank gets an even share of the rows of every matrix, and
+    fetches only the slices that those need."""
+
+    def __init__(self, time_mesh: TimeMesh, *matrices: Array) -> None:
+        self._comm, rank, stacked = time_mesh.comm, time_mesh.comm.rank, np.array(matrices)
+        rows = [stacked[:, a:b] for a, b in itertools.pairwise(shares(stacked.shape[1], time_mesh.comm.size))]
+        wanted = [np.flatnonzero(share.any((0, 1))) for share in rows]
+        own = [k[(k >= time_mesh.first) & (k < time_mesh.last)] - time_mesh.first for k in wanted]
+        edges = itertools.pairwise(np.searchsorted(wanted[rank], time_mesh.starts).tolist())
+        self._sources = {r: slice(a, b) for r, (a, b) in enumerate(edges) if b > a and r != rank}
+        self._sinks = {r: k for r, k in enumerate(own) if len(k) and r != rank}
+        self._local, self._remote = rows[rank][..., time_mesh.own], rows[rank][..., wanted[rank]]
+
+    def __call__(self, z: Array) -> Array:
+        """matrix @ z for each matrix."""
+        fetched = {r: np.empty((k.stop - k.start, *z.shape[1:])) for r, k in self._sources.items()}
+        sent = {r: np.take(z, k, 0) for r, k in self._sinks.items()}
+        requests = [self._comm.Irecv(slices, r, 2) for r, slices in fetched.items()]
+        requests += [self._comm.Isend(slices, r, 2) for r, slices in sent.items()]
+        result = np.tensordot(self._local, z, 1)
+        MPI.Request.Waitall(requests)
+        for r, slices in fetched.items():
+            result += np.tensordot(self._remote[..., self._sources[r]], slices, 1)
+        return result
+
+
+def time_interpolation(times: Array, at: Array) -> Array:
+    """The matrix of linear interpolation from `times` to `at`, constant beyond the ends."""
+    return np.array([np.interp(at, times, unit) for unit in np.eye(len(times))]).T

@@ -1,0 +1,1 @@
+"""Result folders: claiming, reading and exporting them. None of this needs Firedrake."""

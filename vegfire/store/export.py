@@ -1,0 +1,128 @@
+"""A stored result as CSV and ParaView files (docs/reports.md)."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.readers.columns import FIELD_SUFFIX
+from vegfire.store import sheets, vtk
+from vegfire.store.cells import Cells, linear_cells
+from vegfire.store.outputs import write_outputs
+from vegfire.store.result import Result, StoredPath, StoredState
+from vegfire.store.vetting import open_result, presenting, summary_file
+
+#: Files by their relative names. The large ones are generators, so that each is made only as it is written.
+Files = Iterator[tuple[str, Iterable[bytes]]]
+
+
+def export(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None) -> Path:
+    """Writes the states, paths and tables of a result to `out`, by default FOLDER/export, and returns that folder."""
+    result = open_result(folder)
+    own = result.folder / "export"
+    root = own if out is None else Path(out)
+    with presenting(summary_file(result)):
+        files = dict([*_tables(result.summary), *_landscapes(result)])
+    write_outputs(root, files, own, result.folder)
+    return root
+
+
+def _tables(summary: dict[str, Any]) -> Files:
+    branches, relation = summary.get("branches", []), summary.get("dispersion")
+    waves = zip(relation["wave_numbers"], relation["growth"], strict=True) if relation else ()
+    skiba = summary.get("skiba") or {}
+    run: dict[str, Any] = {
+        key: summary[key] for key in ("command", "status", "value", "value_error", "order", "vary") if key in summary
+    }
+    run |= {"skiba": {key: skiba[key] for key in ("alpha", "value")}} if skiba else {}
+    tables = {
+        "run": [run | {key: summary.get(key) for key in ("nodes", "ranks", "seconds", "study", "versions")}],
+        "states": summary.get("states", []),
+        "paths": summary.get("paths", []) + ([summary["simulation"]] if "simulation" in summary else []),
+        "branches": [{"branch": x["id"], "flat": x["flat"], **point} for x in branches for point in x["points"]],
+        "special-points": [{"branch": x["branch"], **x} for x in summary.get("special_points", [])],
+        "dispersion": [{"wave_number": k, "growth": growth} for k, growth in waves],
+        "value-curves": [
+            {"target": curve["target"], "alpha": alpha, "value": value}
+            for curve in skiba.get("curves", [])
+            for alpha, value in zip(curve["alpha"], curve["value"], strict=True)
+        ],
+        "policy-map": [_nested(row, "best", without="paths") for row in summary.get("policy_map", [])],
+        "comparison": [_nested(row, "flat", "lasting") for row in summary.get("comparison", [])],
+        "levels": summary.get("levels", []),
+    }
+    return ((f"{name}.csv", [sheets.records(rows)]) for name, rows in tables.items() if rows)
+
+
+def _nested(row: dict[str, Any], *states: str, without: str = "") -> dict[str, Any]:
+    """A row in which these keys hold states; one that is missing leaves its columns blank and adds none."""
+    return {key: value or {} if key in states else value for key, value in row.items() if key != without}
+
+
+def _landscapes(result: Result) -> Files:
+    if not result.states and not result.paths:
+        return
+    cells = linear_cells(result)
+    grid = vtk.Grid(cells)
+    for state in result.states.values():
+        fields = state.fields
+        yield f"states/{state.id}.csv", _csv(state, cells, fields)
+        yield f"states/{state.id}.vtu", grid.vtu(fields)
+    for path in result.paths.values():
+        yield from ((f"paths/{path.id}/{name}", pieces) for name, pieces in _path(path, cells, grid))
+
+
+def _path(path: StoredPath, cells: Cells, grid: vtk.Grid) -> Files:
+    instants = [_with_tax(path, dict(zip(path.names, values.T, strict=True))) for values in path.values]
+    steps = [f"steps/{k:04d}.vtu" for k in range(len(instants))]
+    means = _with_tax(path, path.means)
+    yield "path.csv", _space_time(path, cells, instants)
+    yield "start.csv", _csv(path, cells, {name: instants[0][name] for name in path.roles["states"]})
+    yield "means.csv", [_header(["t"], means), *sheets.numbers(np.column_stack([path.times, *means.values()]))]
+    yield from zip(steps, map(grid.vtu, instants), strict=True)
+    yield "path.pvd", [vtk.pvd(zip(path.times, steps, strict=True))]
+
+
+def _with_tax(path: StoredPath, fields: dict[str, Array]) -> dict[str, Array]:
+    if not path.roles["costates"]:
+        return fields
+    return dict(zip(_beside(["tax"], fields), fields.values(), strict=True)) | {
+        "tax": fields[path.roles["costates"][0]]
+    }
+
+
+def _beside(taken: list[str], names: Iterable[str]) -> list[str]:
+    """The names of the fields, with "_field" added to one that a column of vegfire's own has taken."""
+    columns = list(names)
+    for k, name in enumerate(columns):
+        if name in taken:
+            while name in taken or name in columns:
+                name += FIELD_SUFFIX
+            columns[k] = name
+    return columns
+
+
+def _header(own: list[str], names: Iterable[str], reserved: Iterable[str] = ()) -> bytes:
+    return sheets.lines([own + _beside([*own, *reserved], names)])
+
+
+def _coordinates(cells: Cells) -> list[str]:
+    return ["x", "y"][: cells.points.shape[1]]
+
+
+def _csv(item: StoredState | StoredPath, cells: Cells, fields: dict[str, Array]) -> Iterator[bytes]:
+    # In 1D the reader takes a column y for a coordinate, unless the model has an unknown of that name.
+    yield _header(_coordinates(cells), fields, {"y"} - {*item.roles["states"], *item.roles["costates"]})
+    yield from sheets.numbers(np.column_stack([cells.points, *(x[cells.nodes] for x in fields.values())]))
+
+
+def _space_time(path: StoredPath, cells: Cells, instants: list[dict[str, Array]]) -> Iterator[bytes]:
+    yield _header(["t", *_coordinates(cells)], instants[0])
+    for t, fields in zip(path.times, instants, strict=True):
+        columns = [np.full(len(cells.points), t), cells.points, *(x[cells.nodes] for x in fields.values())]
+        yield from sheets.numbers(np.column_stack(columns))

@@ -1,0 +1,123 @@
+"""A model on a domain, as users hold it."""
+
+from __future__ import annotations
+
+import copy
+import math
+import os
+from dataclasses import asdict, replace
+from functools import cached_property
+from pathlib import Path
+
+from vegfire import __version__
+from vegfire.arrays import Array
+from vegfire.checkpoints import Journal
+from vegfire.discrete.hierarchy import Hierarchy
+from vegfire.discrete.plan import MeshPlan
+from vegfire.discrete.settings import Settings
+from vegfire.errors import InputError
+from vegfire.geometry.domain import Domain, box
+from vegfire.models.base import Model
+from vegfire.parallel import Comm
+from vegfire.problem.control_problem import ControlProblem
+from vegfire.stack import MPI
+
+
+class CanonicalSystem:
+    """The canonical system of `model` on `domain`, which defaults to the model's own box.
+
+    `tolerance` is the relative error wanted in values. It sets whatever is not given of the mesh, the number of time
+    `intervals` and the first `horizon`. `method` is "auto", "iterative" or "direct". The ranks of `comm` form
+    `time_slabs` groups, each of which splits the mesh. Every function that takes a system is collective over `comm`.
+    Searches and continuation keep their progress in the folder `checkpoints`, and take it up again from there.
+    With `assembly` = "firedrake", Firedrake assembles the weak form even where the fast kernels apply. With `defect` =
+    "count", defects are counted afresh on the study's mesh, and not followed there from the search level.
+
+    Within the package it is only a handle: solvers take what they need from `levels`, `settings` and `journal`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        domain: Domain | None = None,
+        *,
+        tolerance: float = 1e-4,
+        intervals: int | None = None,
+        horizon: float | None = None,
+        method: str = "auto",
+        time_slabs: int | None = None,
+        comm: Comm | None = None,
+        checkpoints: str | os.PathLike[str] | None = None,
+        assembly: str = "auto",
+        defect: str = "auto",
+    ) -> None:
+        comm = MPI.COMM_WORLD if comm is None else comm
+        settings = Settings(tolerance, intervals, horizon, method, time_slabs, assembly, defect)
+        settings.check(comm.size)
+        land = box(model.size) if domain is None else domain
+        self.levels = Hierarchy.planned(ControlProblem.of(model, land, comm), land, settings, comm)
+        self.checkpoints = None if checkpoints is None else Path(checkpoints)
+
+    model = property(lambda self: self.problem.model)
+    comm = property(lambda self: self.levels.comm)
+    tolerance = property(lambda self: self.settings.tolerance)
+    intervals = property(lambda self: self.settings.intervals)
+    horizon = property(lambda self: self.settings.horizon)
+    method = property(lambda self: self.settings.method)
+
+    @property
+    def problem(self) -> ControlProblem:
+        return self.levels.problem
+
+    @property
+    def plan(self) -> MeshPlan:
+        return self.levels.plan
+
+    @property
+    def settings(self) -> Settings:
+        return self.levels.settings
+
+    @property
+    def points(self) -> Array:
+        """The coordinates of all nodes, in the order of every array that a result hands out."""
+        return self.levels.study.space.nodes.points
+
+    @cached_property
+    def journal(self) -> Journal:
+        """The checkpoints of this very problem; those of others may share the folder."""
+        if self.checkpoints is None:
+            return Journal()
+        plan, settings = self.plan, replace(self.settings, time_slabs=None)
+        identity = [__version__, self.problem.content(), plan.study, plan.traced, plan.spacing, settings]
+        return Journal(self.checkpoints, identity, self.levels.search_layout.space)
+
+    def refined(self, factor: float = 2) -> CanonicalSystem:
+        """The same problem with cells `factor` times narrower. A mesh's cells are halved, or its degree is raised."""
+        if not 0 < factor < math.inf:
+            raise InputError(f"a mesh is refined by a factor above 0, not {factor}")
+        return self.changed(plan=replace(self.plan, study=self.plan.study.refined(factor), traced=False))
+
+    def changed(
+        self, problem: ControlProblem | None = None, plan: MeshPlan | None = None, settings: Settings | None = None
+    ) -> CanonicalSystem:
+        """With some of its parts replaced, and new levels."""
+        levels = Hierarchy(problem or self.problem, plan or self.plan, settings or self.settings, self.comm)
+        return self._with(levels, self.checkpoints)
+
+    def at(self, name: str, value: float) -> CanonicalSystem:
+        """The same meshes and scales with one parameter changed."""
+        return self._with(self.levels.at(name, value), self.checkpoints)
+
+    def keeping_checkpoints_in(self, folder: Path) -> CanonicalSystem:
+        return self._with(self.levels, folder)
+
+    def for_model(self, model: Model, comm: Comm) -> CanonicalSystem:
+        """Another model with the same land and settings, and meshes of its own."""
+        settings = self.settings if comm is self.comm else replace(self.settings, time_slabs=None)
+        return CanonicalSystem(model, self.plan.asked, **asdict(settings), comm=comm, checkpoints=self.checkpoints)
+
+    def _with(self, levels: Hierarchy, checkpoints: Path | None) -> CanonicalSystem:
+        other = copy.copy(self)
+        other.levels, other.checkpoints = levels, checkpoints
+        vars(other).pop("journal", None)
+        return other
