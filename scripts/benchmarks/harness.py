@@ -15,14 +15,22 @@ from benchmarks import inputs
 
 HERE = Path(__file__).parent
 CONVERGED_VALUE = 470.254
+LARGE = (384, 336)
 #: What a process reported, and its "wall" time.
 Run = dict[str, Any]
 Case = Callable[[], Run]
 
 
+def ratio(first: float, second: float, unit: str = "s") -> str:
+    digits = 0 if unit == "MB" else 1
+    return f"{first / second:.2f}x ({first:,.{digits}f} / {second:,.{digits}f} {unit})"
+
+
 class Bench:
-    def __init__(self, folder: Path, repeats: int) -> None:
-        self.folder, self.repeats = folder, repeats
+    """Runs in `folder`. The package comes from the checkout `source`."""
+
+    def __init__(self, folder: Path, repeats: int, source: Path = HERE.parents[1]) -> None:
+        self.folder, self.repeats, self._source = folder, repeats, source
         self.baseline = cache(self._baseline)
 
     def medians(self, *cases: Case) -> list[Run]:
@@ -41,7 +49,8 @@ class Bench:
     def python(self, *arguments: str, ranks: int = 1, environment: dict[str, str] | None = None) -> tuple[float, str]:
         """The time and the output."""
         command = [*["mpiexec", "-n", str(ranks)] * (ranks > 1), sys.executable, *arguments]
-        variables, began = os.environ | (environment or {}), time.perf_counter()
+        search_path = {"PYTHONPATH": os.pathsep.join([str(self._source), os.environ.get("PYTHONPATH", "")])}
+        variables, began = os.environ | search_path | (environment or {}), time.perf_counter()
         done = subprocess.run(command, capture_output=True, text=True, cwd=self.folder, env=variables, check=False)
         seconds = time.perf_counter() - began
         if done.returncode:
@@ -76,6 +85,14 @@ class Bench:
         if abs(run["best"]["value"] - CONVERGED_VALUE) > within:
             raise SystemExit(f"J = {run['best']['value']} is not within {within} of {CONVERGED_VALUE}")
         return run
+
+    def rough_land(self, tiles: int) -> Run:
+        """The path to hexagons from a rough start, on `tiles` squared times the area."""
+        files = "--from", inputs.rough_start(self.folder, tiles), "--to", inputs.hexagon_guess(self.folder, tiles)
+        settings = f"size={(tiles * inputs.SIZE).tolist()}", f"cells={[48 * tiles, 42 * tiles]}", "degree=1"
+        return self.vegfire(
+            "path", *files, *(f"--set=domain.{x}" for x in settings), "--set=time.intervals=24", ranks=2
+        )
 
     def _baseline(self, refinements: int) -> Run:
         wall, output = self.python(str(HERE / "baseline_path.py"), str(refinements))

@@ -41,3 +41,17 @@ def rough_start(folder: Path, tiles: int) -> str:
     random, pattern = np.random.default_rng(0), _hexagons(tiles, x, y)
     fields = {name: (pattern[name] + 2 * flat) / 3 * random.uniform(0.7, 1.3, len(x)) for name, flat in FLAT.items()}
     return _write(folder / f"rough-{tiles}.csv", tiles, x, y, fields)
+
+
+def triangles(folder: Path, cells: tuple[int, int]) -> str:
+    """The rectangle as a Gmsh file, with each of these cells cut in two."""
+    path, (x, y), row = folder / "triangles.msh", _grid(1, cells), cells[0] + 1
+    corners = 1 + np.add.outer(row * np.arange(cells[1]), np.arange(cells[0])).reshape(-1, 1)
+    elements = np.r_[corners + np.array([0, 1, row + 1]), corners + np.array([0, row + 1, row])]
+    with path.open("w") as file:
+        file.write(f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{len(x)}\n")
+        np.savetxt(file, np.c_[1 + np.arange(len(x)), x - SIZE[0] / 2, y - SIZE[1] / 2], "%d %.12g %.12g 0")
+        file.write(f"$EndNodes\n$Elements\n{len(elements)}\n")
+        np.savetxt(file, np.c_[1 + np.arange(len(elements)), elements], "%d 2 0 %d %d %d")
+        file.write("$EndElements\n")
+    return str(path)

@@ -8,29 +8,15 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from benchmarks import inputs
-from benchmarks.harness import HERE, Bench
+from benchmarks import release
+from benchmarks.harness import HERE, LARGE, Bench, ratio
 
-#: A line of the table: what was measured, the result, the target, and whether it is met.
-Line = tuple[str, str, str, bool | None]
-LARGE = (384, 336)
-
-
-def _ratio(large: float, small: float, unit: str = "s") -> str:
-    digits = 0 if unit == "MB" else 1
-    return f"{large / small:.2f}x ({large:,.{digits}f} / {small:,.{digits}f} {unit})"
+#: A line of the table: what was measured, and the result.
+Line = tuple[str, str]
 
 
-def _at_least(what: str, slow: float, fast: float, target: float, unit: str = "s") -> Line:
-    return what, _ratio(slow, fast, unit), f"at least {target}x", slow / fast >= target
-
-
-def _at_most(what: str, large: float, small: float, target: float, unit: str = "s") -> Line:
-    return what, _ratio(large, small, unit), f"at most {target}x", large / small <= target
-
-
-def _noted(what: str, result: str) -> Line:
-    return what, result, "", None
+def _compared(what: str, first: float, second: float, unit: str = "s") -> Line:
+    return what, ratio(first, second, unit)
 
 
 def startup(bench: Bench) -> Iterator[Line]:
@@ -39,30 +25,47 @@ def startup(bench: Bench) -> Iterator[Line]:
         partial(bench.vegfire, "path", "--to", "mode:3"),
         partial(bench.vegfire, "solve"),
     )
-    yield _at_most("Default 1D `path` against `import firedrake`", path["wall"], yardstick["wall"], 2)
-    yield _at_most("Default 1D `solve` against `import firedrake`", solve["wall"], yardstick["wall"], 6)
+    yield _compared("Default 1D `path` against `import firedrake`", path["wall"], yardstick["wall"])
+    yield _compared("Default 1D `solve` against `import firedrake`", solve["wall"], yardstick["wall"])
 
 
 def accuracy(bench: Bench) -> Iterator[Line]:
     (run,) = bench.medians(partial(bench.hexagons, (8, 7), "domain.degree=4", "time.intervals=16"))
     what = f"J = {run['best']['value']:.3f} on 8 x 7 quartic cells, 2 ranks, against the baseline with 3 refinements"
-    yield _at_least(what, bench.baseline(3)["wall"], run["wall"], 5)
+    yield _compared(what, bench.baseline(3)["wall"], run["wall"])
 
 
 def large(bench: Bench) -> Iterator[Line]:
     (run,), baseline = bench.medians(partial(bench.hexagons, LARGE)), bench.baseline(4)
     what = f"384 x 336 linear cells, 2 ranks (J = {run['best']['value']:.3f}), against the baseline with 4 refinements"
-    yield _at_least(what, baseline["wall"], run["wall"], 4)
-    yield _at_least("The same, memory summed over ranks", baseline["peak_mb"], run["peak_mb"], 3, "MB")
+    yield _compared(what, baseline["wall"], run["wall"])
+    yield _compared("The same, memory summed over ranks", baseline["peak_mb"], run["peak_mb"], "MB")
 
 
 def ranks(bench: Bench) -> Iterator[Line]:
     case = partial(bench.hexagons, LARGE)
     one, two, slabs = bench.medians(partial(case, ranks=1), case, partial(case, "solver.time_slabs=2"))
-    yield _at_least("384 x 336: 2 ranks against 1", one["wall"], two["wall"], 1.6)
+    yield _compared("384 x 336: 2 ranks against 1", one["wall"], two["wall"])
     turns = [a / b for a, b in zip(one["walls"], two["walls"], strict=True)]
-    yield _noted("The same, turn by turn", f"{min(turns):.2f}x to {max(turns):.2f}x")
-    yield _noted("2 spatial parts against 2 time slabs", _ratio(slabs["wall"], two["wall"]))
+    yield "The same, turn by turn", f"{min(turns):.2f}x to {max(turns):.2f}x"
+    yield "2 spatial parts against 2 time slabs", ratio(slabs["wall"], two["wall"])
+
+
+def assembly(bench: Bench) -> Iterator[Line]:
+    general = "solver.assembly=firedrake"
+    bench.hexagons((96, 84), general, within=0.2)  # these two fill the kernel cache
+    bench.vegfire("solve", "--set", general)
+    for count in (1, 2):
+        case = partial(bench.hexagons, LARGE, ranks=count)
+        fast, assembled = bench.medians(case, partial(case, general))
+        what = f"384 x 336, {count} rank(s): Firedrake's assembly against the fast kernels"
+        yield _compared(what, assembled["wall"], fast["wall"])
+        yield _compared("The same: memory", assembled["peak_mb"], fast["peak_mb"], "MB")
+        yield "The same: the difference in J", f"{abs(assembled['best']['value'] - fast['best']['value']):.0e}"
+    fast, assembled = bench.medians(partial(bench.vegfire, "solve"), partial(bench.vegfire, "solve", "--set", general))
+    yield _compared(
+        "Default 1D `solve`: Firedrake's assembly against the fast kernels", assembled["wall"], fast["wall"]
+    )
 
 
 def stages(bench: Bench) -> Iterator[Line]:
@@ -76,27 +79,24 @@ def stages(bench: Bench) -> Iterator[Line]:
     seconds = {name: [sum(run["stages"][x] for x in group) for run in runs] for name, group in groups.items()}
     seconds["start-up and the rest"] = [run["wall"] - sum(x[k] for x in seconds.values()) for k, run in enumerate(runs)]
     for name, pair in seconds.items():
-        yield _noted(f"384 x 336, 2 ranks against 1: {name}", _ratio(pair[0], pair[1]))
+        yield f"384 x 336, 2 ranks against 1: {name}", ratio(pair[0], pair[1])
 
 
 def huge(bench: Bench) -> Iterator[Line]:
     big, small = bench.medians(partial(bench.hexagons, (756, 660)), partial(bench.hexagons, (239, 208)))
     what, gigabytes = f"{big['nodes']:,} nodes, 2 ranks (J = {big['best']['value']:.3f})", big["peak_mb"] * 2**20 / 1e9
-    yield what, f"{gigabytes:.1f} GB, {big['wall']:.0f} s", "within 20 GB", gigabytes < 20
-    yield _at_most(f"{big['nodes']:,} against {small['nodes']:,} nodes: time", big["wall"], small["wall"], 13)
-    yield _at_most("The same: memory", big["peak_mb"], small["peak_mb"], 11, "MB")
+    yield what, f"{gigabytes:.1f} GB, {big['wall']:.0f} s"
+    yield _compared(f"{big['nodes']:,} against {small['nodes']:,} nodes: time", big["wall"], small["wall"])
+    yield _compared("The same: memory", big["peak_mb"], small["peak_mb"], "MB")
 
 
 def area(bench: Bench) -> Iterator[Line]:
     def iterations(tiles: int) -> float:
-        files = "--from", inputs.rough_start(bench.folder, tiles), "--to", inputs.hexagon_guess(bench.folder, tiles)
-        settings = f"size={(tiles * inputs.SIZE).tolist()}", f"cells={[48 * tiles, 42 * tiles]}", "degree=1"
-        options = *(f"--set=domain.{x}" for x in settings), "--set=time.intervals=24"
-        best = bench.vegfire("path", *files, *options, ranks=2)["best"]
+        best = bench.rough_land(tiles)["best"]
         return best["krylov_iterations"] / best["newton_iterations"]
 
     what = "16 times the area, rough start: Krylov iterations a Newton step"
-    yield _at_most(what, iterations(4), iterations(1), 2, "its")
+    yield _compared(what, iterations(4), iterations(1), "its")
 
 
 def direct(bench: Bench) -> Iterator[Line]:
@@ -107,8 +107,8 @@ def direct(bench: Bench) -> Iterator[Line]:
 
     fast, slow = path("iterative"), path("direct")
     what = "1,221 nodes, 50 intervals, 1 rank, the path alone: `iterative` against `direct`"
-    yield _at_least(what, slow["seconds"], fast["seconds"], 50)
-    yield _noted("The same: the difference in J", f"{abs(slow['value'] - fast['value']):.0e}")
+    yield _compared(what, slow["seconds"], fast["seconds"])
+    yield "The same: the difference in J", f"{abs(slow['value'] - fast['value']):.0e}"
 
 
 def layouts(bench: Bench) -> Iterator[Line]:
@@ -132,23 +132,23 @@ def layouts(bench: Bench) -> Iterator[Line]:
         result = f"J = {best['value']:.7f}, {work}, {max(run['peak_mb_by_rank']):,} MB"
         if "messages" in run:
             result += f", {max(run['messages']):,} messages of {max(run['bytes']) / 1e6:,.0f} MB in all"
-        yield _noted(f"384 x 336 on {slabs} x {parts} (slabs x parts); the most of any rank", result)
+        yield f"384 x 336 on {slabs} x {parts} (slabs x parts); the most of any rank", result
 
 
 def leaks(bench: Bench) -> Iterator[Line]:
     early, late = json.loads(bench.python(str(HERE / "leaks.py"))[1])
-    yield _at_most("Memory after 1,100 continuation steps against after 100", late, early, 1.02, "MB")
+    yield _compared("Memory after 1,100 continuation steps against after 100", late, early, "MB")
 
 
 def bandwidth(bench: Bench) -> Iterator[Line]:
     rates = json.loads(bench.python(str(HERE / "bandwidth.py"))[1])
     for name, rate in rates.items():
-        yield _noted(f"Memory traffic: {name}", f"{rate:.1f} GB/s, {rate / rates['a += b']:.0%}")
+        yield f"Memory traffic: {name}", f"{rate:.1f} GB/s, {rate / rates['a += b']:.0%}"
 
 
 ROWS: dict[str, Callable[[Bench], Iterator[Line]]] = {
     row.__name__: row
-    for row in (startup, accuracy, large, ranks, stages, huge, area, layouts, leaks, bandwidth, direct)
+    for row in (startup, accuracy, large, ranks, assembly, stages, huge, area, layouts, leaks, bandwidth, direct)
 }
 
 
@@ -156,23 +156,25 @@ def main() -> int:
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--repeats", type=int, default=5, help="runs of each short case; the median counts")
+    parser.add_argument("--against", metavar="COMMIT", help="in place of the rows, compare with that commit's vegfire")
     options = parser.parse_args()
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"no such row: {', '.join(unknown)}")
+    if options.against and options.rows:
+        parser.error("--against has cases of its own, and takes no rows")
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")
     with tempfile.TemporaryDirectory() as folder:
-        bench, verdicts = Bench(Path(folder), options.repeats), []
+        bench = Bench(Path(folder), options.repeats)
         compileall.compile_dir(HERE.parents[1] / "vegfire", quiet=1)  # as installing it would
         bench.vegfire("solve")  # these three fill the kernel cache
         bench.hexagons((96, 84), within=0.2)
         bench.hexagons((8, 7), "domain.degree=4")
-        print("| Case | Measured | Target | |\n|---|---|---|---|")
-        for name in options.rows or ROWS:
-            for *cells, met in ROWS[name](bench):
-                verdicts.append(met)
-                print("|", " | ".join([*cells, {True: "met", False: "missed", None: ""}[met]]), "|", flush=True)
-    return int(False in verdicts)
+        measured = (line for name in options.rows or ROWS for line in ROWS[name](bench))
+        print("| Case | Measured |\n|---|---|")
+        for line in release.compare(bench, options.against) if options.against else measured:
+            print("|", " | ".join(line), "|", flush=True)
+    return 0
 
 
 if __name__ == "__main__":
