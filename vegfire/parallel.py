@@ -12,13 +12,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from vegfire.errors import InputError, SolverError
-from vegfire.stack import MPI, PETSc
+from vegfire.stack import MPI, PETSc, firedrake
 
 T = TypeVar("T")
 R = TypeVar("R")
 Comm = MPI.Intracomm
 
 _log = logging.getLogger("vegfire")
+_ENSEMBLES = MPI.Comm.Create_keyval()
 _in_task: ContextVar[bool] = ContextVar("in_task", default=False)
 
 
@@ -41,6 +42,16 @@ class Layout:
     @classmethod
     def parts(cls, comm: Comm) -> Layout:
         return cls(comm, MPI.COMM_SELF, comm)
+
+    @classmethod
+    def split(cls, comm: Comm, parts: int) -> Layout:
+        """With this many parts in each slab. Its communicators are made once, and kept with `comm`."""
+        ensembles: Any = comm.Get_attr(_ENSEMBLES)
+        if ensembles is None:
+            comm.Set_attr(_ENSEMBLES, ensembles := {})
+        if parts not in ensembles:
+            ensembles[parts] = firedrake.Ensemble(comm, parts)
+        return cls(comm, ensembles[parts].ensemble_comm, ensembles[parts].comm)
 
     def one_slab(self) -> Layout:
         """This rank's copy of the mesh, working by itself."""

@@ -114,7 +114,9 @@ class CanonicalSystem:
     def for_model(self, model: Model, comm: Comm) -> CanonicalSystem:
         """Another model with the same land and settings, and meshes of its own."""
         settings = self.settings if comm is self.comm else replace(self.settings, time_slabs=None)
-        return CanonicalSystem(model, self.plan.asked, **asdict(settings), comm=comm, checkpoints=self.checkpoints)
+        other = CanonicalSystem(model, self.plan.asked, **asdict(settings), comm=comm, checkpoints=self.checkpoints)
+        problem = replace(other.problem, hamiltonian=self.problem.hamiltonian)
+        return other.changed(problem, replace(other.plan, replicate_search=self.plan.replicate_search))
 
     def _with(self, levels: Hierarchy, checkpoints: Path | None) -> CanonicalSystem:
         other = copy.copy(self)

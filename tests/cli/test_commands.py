@@ -33,9 +33,14 @@ def test_saved_and_exported_states_serve_as_starts_and_guesses_on_other_meshes(c
     assert command.json("simulate", "--policy", "tax:a:mode3", ranks=2)["value"] == pytest.approx(474.531, rel=1e-4)
 
 
-@pytest.mark.parametrize(("ranks", "slabs"), [(4, 2), (4, 4), (3, 1), (3, 3)])
-def test_every_layout_gives_the_serial_answer(command, serial_run, ranks, slabs):
-    summary = command.json(*LAYOUT, "--set", f"solver.time_slabs={slabs}", "--out", "out", ranks=ranks)
+@pytest.mark.parametrize(
+    ("ranks", "slabs", "assembly"),
+    [(4, 2, "auto"), (4, 4, "auto"), (3, 1, "auto"), (3, 3, "auto"), (4, 2, "firedrake")],
+)
+def test_every_layout_gives_the_serial_answer(command, serial_run, ranks, slabs, assembly):
+    solver = f"--set=solver.time_slabs={slabs}", f"--set=solver.assembly={assembly}"
+    summary = command.json(*LAYOUT, *solver, "--out", "out", ranks=ranks)
+    assert summary["study"]["solver"].get("assembly", "auto") == assembly
     assert summary["time_slabs"] == slabs
     assert summary["best"]["value"] == pytest.approx(serial_run.value, rel=1e-8)
     assert summary["best"]["krylov_iterations"] == pytest.approx(serial_run.record["krylov_iterations"], abs=3)

@@ -71,3 +71,23 @@ def test_what_needs_a_dispersion_relation_is_refused_without_one():
         vegfire.steady_state(system_with(Drift, vegfire.box(6, 30, 4)), "mode:1")
     with pytest.raises(vegfire.SolverError, match="no dispersion relation"):
         vegfire.dispersion(system_with(Drift, vegfire.box(6, 30, 4)))
+
+
+def test_a_term_that_the_control_law_would_miss_is_refused():
+    class Subsidy(Hamiltonian):
+        def form(self, controls, measures):
+            return super().form(controls, measures) + 0.1 * controls[0] * measures.nodes
+
+    class Denser(Hamiltonian):
+        def density(self, controls):
+            return super().density(controls) + 0.1 * controls[0]
+
+    for hamiltonian, message in ((Subsidy, "uses a control outside the density"), (Denser, "overrides `density`")):
+        with pytest.raises(vegfire.InputError, match=message):
+            vegfire.steady_state(system_with(hamiltonian))
+
+
+def test_a_sweep_keeps_the_term():
+    system = system_with(LeakyEdge, vegfire.box(6, 30, 4))
+    (row,) = vegfire.policy_map(system, "r", [0.5], budget=0)
+    assert row["flat_value"] == pytest.approx(vegfire.steady_state(system).value)

@@ -19,6 +19,7 @@ from vegfire.spacetime.coarsening import GridSequence
 from vegfire.spacetime.direct import assemble
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading
+from vegfire.spacetime.implicit_step import ImplicitStep
 from vegfire.spacetime.jacobian import AllAtOnceJacobian
 from vegfire.spacetime.preconditioners import InTime
 from vegfire.spacetime.smoother import smooth
@@ -184,3 +185,19 @@ def test_the_block_lu_solves_even_where_it_would_need_to_pivot():
     blocks[0, ::2] = cancelling[::2]
     assert isinstance(factors := factorise(jacobian), SuperLU)
     assert factors.solve(jacobian.apply(x, np.empty(x.shape))) == pytest.approx(x, abs=1e-6)
+
+
+@pytest.mark.ranks
+def test_a_v_cycle_that_is_updated_equals_a_new_one():
+    levels = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([10, 8], [120, 100], 1), time_slabs=1).levels
+    fine, results = levels.study, []
+    jacobian = fine.linearised(fine.tiled(np.ones(4)))
+    for rates in ([1e4, 2.0], [2.0]):
+        step = ImplicitStep(fine, levels.search)
+        for rate in rates:
+            step.update(jacobian, rate)
+        step.precondition(np.cos(fine.space.points.repeat(2, 1)), z := np.empty(fine.shape))
+        step.close()
+        results.append(z)
+    assert not step.exact
+    assert results[0] == pytest.approx(results[1])

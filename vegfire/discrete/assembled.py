@@ -71,13 +71,17 @@ class _Assembler:
         self._level, self._space, reaction = level, level.space, level.reaction
         scalars = self._space.scalars
         vectors = fd.VectorFunctionSpace(scalars.mesh(), scalars.ufl_element(), dim=level.shape[1])
-        self._u, self._deficit, self._vector = fd.Function(vectors), fd.Function(vectors), fd.Cofunction(vectors.dual())
+        self._u, self._undershoot, self._vector = (
+            fd.Function(vectors),
+            fd.Function(vectors),
+            fd.Cofunction(vectors.dual()),
+        )
         self._numbers, self._fields = fd.Constant(reaction.numbers), {x: fd.Function(scalars) for x in reaction.fields}
         self._loaded: Pointwise | None = None
         self._from_own = np.argsort(self._space.in_firedrake)
         p = [self._fields.get(name, self._numbers[i]) for i, name in enumerate(inputs(level.model, reaction.regime))]
         measures = Measures(self._space.lumped_measure, self._space.cell_measure, self._space.boundary_measure)
-        arguments = self._u, self._deficit, fd.Constant(level.scale), p, measures
+        arguments = self._u, self._undershoot, fd.Constant(level.scale), p, measures
         form = weak_form(level.problem.hamiltonian, level.model, reaction.regime, *arguments)
         self._residuals = [_kept_assembler(group) for group in self._groups(form.residual)]
         self._jacobians = [_kept_assembler(group, mat_type="baij") for group in self._groups(form.jacobian)]
@@ -165,7 +169,7 @@ class _Assembler:
         floors = np.r_[reaction.lower + FLOOR, np.full(u.shape[1] - reaction.states, -np.inf)]
         ordered = np.take(u, self._from_own, 0)
         raised = np.maximum(ordered, floors, out=self._u.dat.data_wo.reshape(u.shape))
-        np.subtract(ordered, raised, out=self._deficit.dat.data_wo.reshape(u.shape))
+        np.subtract(ordered, raised, out=self._undershoot.dat.data_wo.reshape(u.shape))
         return (u < floors)[:, : reaction.states]
 
 

@@ -15,7 +15,7 @@ from vegfire.discrete.settings import Settings
 from vegfire.geometry.domain import Box, Domain
 from vegfire.parallel import Comm, Layout, stage
 from vegfire.problem.control_problem import ControlProblem
-from vegfire.stack import firedrake
+from vegfire.stack import PETSc
 
 #: A mesh is split only while each part keeps this many nodes; the other ranks become time slabs.
 NODES_PER_PART = 3000
@@ -75,10 +75,8 @@ class Hierarchy:
         parts = self._parts(domain.node_count, most=cells)
         must_be_whole = self.plan.traced or settings.method == "direct" or domain.dimension == domain.degree == 1
         is_small = self.plan.single_mesh and self.plan.replicate_search and not settings.time_slabs
-        if must_be_whole or is_small or parts == 1:
-            return Layout.slabs(self.comm)
-        self._ensemble = firedrake.Ensemble(self.comm, parts)  # it owns the two communicators
-        return Layout(self.comm, self._ensemble.ensemble_comm, self._ensemble.comm)
+        is_whole = must_be_whole or is_small or parts == 1
+        return Layout.slabs(self.comm) if is_whole else Layout.split(self.comm, parts)
 
     @property
     def search_layout(self) -> Layout:
@@ -87,12 +85,15 @@ class Hierarchy:
 
     @cached_property
     def study_is_finer(self) -> bool:
-        """Whether the study's level is another one than the search level: if not finer, then at least split."""
+        """Whether `finer` is `study`, and `search` a separate level. That may have the same mesh, where only the
+        study's is split. If this is false, `search` is `study`."""
         return not self.plan.single_mesh or self.layout.space.size != self.search_layout.space.size
 
     @cached_property
     def study(self) -> SemiDiscreteSystem:
         self.require_memory(paths=False)
+        if self.layout.space.size > 1:  # what Python has dropped of earlier split meshes is only freed collectively
+            PETSc.garbage_cleanup(self.layout.space)
         with stage("Mesh"):
             return self.assembly.on(self.problem, self.plan.study, self.layout.space)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum
@@ -176,34 +177,35 @@ def _solver_for(problem: NonlinearProblem, size: int) -> _NewtonSolver:
 class _NewtonSolver:
     """One SNES, with its KSP, for any number of solves of problems like the first."""
 
-    _problem: NonlinearProblem
+    problem: NonlinearProblem
     _stopping: _Stopping
 
     def __init__(self, like: NonlinearProblem, size: int) -> None:
         #: An exception in a callback leaves PETSc's objects in no known state.
         self.broken = False
-        self._mat = krylov.shell_matrix(lambda z, out: self._problem.multiply(z, out), size, like.comm)
+        this = weakref.proxy(self)  # PETSc holds the callbacks where Python cannot see a cycle
+        self._mat = krylov.shell_matrix(lambda z, out: this.problem.multiply(z, out), size, like.comm)
         self._snes = snes = PETSc.SNES().create(like.comm)
         self._f = self._mat.createVecLeft()
-        snes.setFunction(lambda _, x, f: self._problem.residual(x.array_r, f.array_w), self._f)
-        snes.setJacobian(lambda _, x, *matrices: self._problem.prepare(x.array_r), self._mat)
+        snes.setFunction(lambda _, x, f: this.problem.residual(x.array_r, f.array_w), self._f)
+        snes.setJacobian(lambda _, x, *matrices: this.problem.prepare(x.array_r), self._mat)
         snes.getLineSearch().setType("none")
-        snes.setLineSearchPreCheck(self._before_step)
-        snes.setConvergenceTest(self._test)
+        snes.setLineSearchPreCheck(lambda x, step: this.before_step(x, step))
+        snes.setConvergenceTest(lambda *arguments: this.test(*arguments))
         ksp = snes.getKSP()
-        krylov.configure(ksp, lambda r, out: self._problem.precondition(r, out), like.exact, like.rtol, like.restart)
+        krylov.configure(ksp, lambda r, out: this.problem.precondition(r, out), like.exact, like.rtol, like.restart)
         krylov.set_from_options(snes, like.prefix, inherited=("snes_", "ksp_"))
         self._max_steps_is_given = any(PETSc.Options(x).hasName("snes_max_it") for x in (like.prefix, None))
 
     def solve(self, problem: NonlinearProblem, u: Array, stopping: _Stopping) -> tuple[Status, int]:
-        self._problem, self._stopping, self.broken = problem, stopping, True
+        self.problem, self._stopping, self.broken = problem, stopping, True
         snes, x = self._snes, krylov.as_vector(u, problem.comm)
         if not self._max_steps_is_given:
             snes.setTolerances(max_it=stopping.max_steps)
         with np.errstate(all="ignore"), callback_errors():
             snes.solve(None, x)
         x.destroy()
-        del self._problem
+        del self.problem
         reason, self.broken = snes.getConvergedReason(), False
         if reason == _REASON.DIVERGED_LINEAR_SOLVE:
             problem.count_work(0, snes.getKSP().getIterationNumber())
@@ -214,10 +216,10 @@ class _NewtonSolver:
         return Status.CONVERGED if reason > 0 else failures.get(reason, Status.DIVERGED), snes.getIterationNumber()
 
     def solve_linear(self, problem: NonlinearProblem, b: Array) -> Array | None:
-        self._problem, self.broken, ksp = problem, True, self._snes.getKSP()
+        self.problem, self.broken, ksp = problem, True, self._snes.getKSP()
         ksp.setOperators(self._mat)
         x = krylov.solve_with(ksp, b, problem.comm)
-        del self._problem
+        del self.problem
         self.broken = False
         problem.count_work(0, ksp.getIterationNumber())
         return x
@@ -226,13 +228,13 @@ class _NewtonSolver:
         for thing in () if self.broken else (self._snes, self._mat, self._f):
             thing.destroy()
 
-    def _before_step(self, x: Any, step: Any) -> bool:
-        problem, stopping = self._problem, self._stopping
+    def before_step(self, x: Any, step: Any) -> bool:
+        problem, stopping = self.problem, self._stopping
         problem.count_work(0, 0 if problem.exact else self._snes.getKSP().getIterationNumber())
         stopping.sizes.append(max_abs(problem.comm, step.array))
         stopping.whole.append(bool(np.isfinite(stopping.sizes[-1])) and problem.limit_step(x.array_r, step.array))
         return True
 
-    def _test(self, snes: Any, _: int, norms: tuple[float, float, float]) -> int:
-        least_contraction = 0 if self._problem.exact else INEXACT_CONTRACTION * self._problem.rtol
+    def test(self, snes: Any, _: int, norms: tuple[float, float, float]) -> int:
+        least_contraction = 0 if self.problem.exact else INEXACT_CONTRACTION * self.problem.rtol
         return self._stopping.reason(norms[2], least_contraction, snes.getTolerances()[3])

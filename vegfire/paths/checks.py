@@ -37,7 +37,7 @@ def jumps_late(form: AllAtOnceForm, u: Array) -> bool:
     level, time_mesh = form.level, form.time_mesh
     states = np.r_[form.start[None], time_mesh.gather(u)[..., : level.states]]
     moves, is_late = np.array([level.norm(x) for x in np.diff(states, axis=0)]), level.rho * time_mesh.times[1:] > LATE
-    speeds, k = moves * time_mesh.rates, int(np.argmax(moves * is_late))
+    speeds, k = moves * time_mesh.inverse_lengths, int(np.argmax(moves * is_late))
     is_jump = is_late[k] and moves[k] > max(JUMP_SHARE * moves.sum(), JUMP_SIZE)
     return bool(is_jump and speeds[:k].min(initial=np.inf) < RESTING_SPEED * speeds[k])
 

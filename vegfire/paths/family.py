@@ -86,7 +86,8 @@ class PathFamily:
         return self._terminal[1]
 
     def problem(self, grid: PathGrid, segment: Segment, after: PathProblem | None = None) -> PathProblem:
-        """It takes over the share of the one that it comes `after`, and that one's fallback to the direct solver."""
+        """The problem on this grid. If it replaces the problem `after`, it starts at the same place on the segment, and
+        uses the direct solver if that one had fallen back to it."""
         time_mesh = grid.grading.mesh(grid.intervals, self.layout.time)
         form = AllAtOnceForm(self.level, time_mesh, self.layout, segment.end, self.terminal(grid))
         fell_back = after is not None and isinstance(after.preconditioner, Direct)

@@ -47,15 +47,15 @@ def weak_form(
     model: Model,
     regime: str,
     u: Any,
-    deficit: Any,
+    undershoot: Any,
     scale: Any,
     p: Sequence[Any],
     measures: Measures,
 ) -> WeakForm:
     """`u` is a vector function of the unknowns over their `scale`, and `p` has the regime's inputs.
 
-    States in `u` must be above their floors. `deficit` is how far the true ones are under them, and the state equations
-    continue linearly by that much.
+    The states in `u` have been raised to their floors, and `undershoot` is the true states less those, so zero or
+    negative. The state equations are extended linearly by it.
     """
     space, count = u.function_space(), len(model.states)
     test, zeros = firedrake.TestFunction(space), [0] * count
@@ -78,7 +78,7 @@ def weak_form(
         discounting = hamiltonian.p.rho * sum(a * z for a, z in zip(costates, weights[count:], strict=True))
         residual = state_equations + minus_variation([*weights[count:], *zeros]) + discounting * measures.nodes
     return WeakForm(
-        residual=_finished(residual + ufl.derivative(state_equations, u, deficit)),
+        residual=_finished(residual + ufl.derivative(state_equations, u, undershoot)),
         jacobian=_finished(ufl.derivative(residual, u, firedrake.TrialFunction(space))),
         profit=_finished(ufl.replace(form, {pair: ufl.as_vector([*states, *zeros]), controls: law})),
     )

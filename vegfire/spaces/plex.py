@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, kd_tree
 from vegfire.geometry.domain import Box, Domain, UnstructuredMesh
 from vegfire.geometry.nodes import sorting_keys
 from vegfire.parallel import Comm
@@ -15,9 +15,12 @@ from vegfire.stack import firedrake as fd
 
 def function_space(domain: Domain, comm: Comm, overlap: bool = False) -> Any:
     """The scalar space of mass-lumped elements. Only integrals over interior facets need parts that `overlap`."""
-    options: dict[str, Any] = {"comm": comm, "reorder": False}
+    # Time slabs build their meshes apart, and must get the same parts. Graph partitioners do not promise that, so the
+    # cells are dealt out in their order.
+    parts: dict[str, Any] = {"partitioner_type": "simple"}
     if not overlap:
-        options["distribution_parameters"] = {"overlap_type": (fd.DistributedMeshOverlapType.NONE, 0)}
+        parts["overlap_type"] = fd.DistributedMeshOverlapType.NONE, 0
+    options = {"comm": comm, "reorder": False, "distribution_parameters": parts}
     if isinstance(domain, Box):
         return fd.FunctionSpace(_box(domain, options), "CG", domain.degree)
     return fd.FunctionSpace(
@@ -50,7 +53,8 @@ def _box(box: Box, options: dict[str, Any]) -> Any:
 def _plex(land: UnstructuredMesh, comm: Comm) -> Any:
     """Vertices in one place become one, as nodes are known by their places. Rank 0 has all until it is partitioned."""
     _, kept, merged = np.unique(sorting_keys(land.vertices, land.vertices), return_index=True, return_inverse=True)
-    plex = fd.mesh.plex_from_cell_list(2, merged[land.cells].astype(np.int32), land.vertices[kept], comm)
+    cells = land.cells[kd_tree(land.vertices[land.cells].mean(1)).indices]  # any run of these is a compact part
+    plex = fd.mesh.plex_from_cell_list(2, merged[cells].astype(np.int32), land.vertices[kept], comm)
     plex.createLabel("Face Sets")
     first_vertex = plex.getDepthStratum(0)[0]
     for name, edges in land.boundaries.items() if comm.rank == 0 else ():

@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -75,7 +76,10 @@ class Space(ABC):
 
     def to(self, other: Space) -> Transfer:
         """Interpolates fields to this rank's nodes of another space."""
-        return other.cache.built((Transfer, self), lambda: self.at(other.points))
+        known: Any = other.cache.built(Transfer, WeakKeyDictionary)  # weak, since transfers go both ways
+        if self not in known:
+            known[self] = self.at(other.points)
+        return known[self]
 
     def coarsen(self, values: Array, coarse: Space) -> Array:
         """A field on a space that is whole, or split over the same ranks; by averages if that is much coarser."""

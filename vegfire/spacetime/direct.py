@@ -27,7 +27,7 @@ def assemble(jacobian: AllAtOnceJacobian) -> sp.csr_array:
 
     rows = [sp.csr_array((0, len(time_mesh) * width))]
     for k in range(time_mesh.first, time_mesh.last):
-        rate, theta, linearised = time_mesh.rates[k], time_mesh.theta[k], slices.rows(k - time_mesh.first)
+        rate, theta, linearised = time_mesh.inverse_lengths[k], time_mesh.theta[k], slices.rows(k - time_mesh.first)
         row, departure = placed(rate * mass + theta * linearised, k), (1 - theta) * linearised - rate * mass
         if k > 0:
             row += placed(departure @ sp.diags_array(is_state * 1.0), k - 1)

@@ -21,7 +21,7 @@ class ThetaScheme:
     def __init__(self, time_mesh: TimeMesh, unknowns: int, states: int) -> None:
         self._call, self._theta = compiled.kernels_of(__file__, M=unknowns, S=states), time_mesh.theta[time_mesh.own]
         #: The inverse lengths and the thetas of this slab's intervals, as kernels take them.
-        self.coefficients = compiled.bound(time_mesh.rates[time_mesh.own], self._theta)
+        self.coefficients = compiled.bound(time_mesh.inverse_lengths[time_mesh.own], self._theta)
 
     def stages(self, z: Array, earlier: Array, later: Array, first: int = 0, last: int | None = None) -> Array:
         """Of the slab's intervals from `first` up to `last`."""

@@ -6,7 +6,6 @@ solves each node's problem over the whole horizon. No matrix is stored or factor
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -36,11 +35,10 @@ class SpaceMultigrid:
         self, like: AllAtOnceJacobian, grids: GridSequence, bottom: Callable[[Array], Array], comm: Comm, prefix: str
     ) -> None:
         count, _, m = like.shape
-        self._grids, self._bottom, self._comm, self._coarse = grids, bottom, comm, []
+        self._grids, self._bottom, self._comm, self._operators = grids, bottom, comm, [like]
         for step in grids.coarsenings:
             slices = NodalJacobians(step.grid.stiffness, np.empty((count, len(step.sources), m, m)))
-            self._coarse.append(AllAtOnceJacobian(slices, like.time_mesh, like.states))
-        self._operators = [like, *self._coarse]
+            self._operators.append(AllAtOnceJacobian(slices, like.time_mesh, like.states))
         self._residuals = [np.empty(operator.shape) for operator in self._operators]
         self._pc = PETSc.PC().create(comm)
         self._pc.setOptionsPrefix(prefix)
@@ -52,11 +50,14 @@ class SpaceMultigrid:
         self._pc.setFromOptions()
 
     def update(self, jacobian: AllAtOnceJacobian) -> None:
-        """Takes a new Jacobian, and hands its node blocks down to the coarser grids."""
-        nodal = AllAtOnceJacobian(jacobian.slices.nodal(), jacobian.time_mesh, jacobian.states, jacobian.terminal)
-        self._operators[0] = nodal
-        for step, (above, below) in zip(self._grids.coarsenings, itertools.pairwise(self._operators), strict=True):
-            np.take(above.slices.values, step.sources, 1, below.slices.values, "clip")  # other modes copy first
+        """Takes a new Jacobian, and hands its time mesh and its node blocks down to the coarser grids."""
+        above, time_mesh, states = jacobian.slices.nodal(), jacobian.time_mesh, jacobian.states
+        self._operators[0] = AllAtOnceJacobian(above, time_mesh, states, jacobian.terminal)
+        values = above.values
+        for depth, step in enumerate(self._grids.coarsenings, 1):
+            below = self._operators[depth].slices
+            values = np.take(values, step.sources, 1, below.values, "clip")  # the other modes make a copy first
+            self._operators[depth] = AllAtOnceJacobian(below, time_mesh, states)
 
     def solve(self, r: Array, z: Array) -> None:
         vectors = krylov.as_vector(r, self._comm), krylov.as_vector(z, self._comm)
@@ -69,7 +70,7 @@ class SpaceMultigrid:
         """Frees the arrays now. Collective."""
         while self._made:
             self._made.pop().destroy()
-        self._operators, self._coarse, self._residuals = [], [], []
+        self._operators, self._residuals = [], []
 
     def _set_level(self, depth: int) -> None:
         """PCMG counts its levels from the coarsest. The search level is no level of its own, since ranks share it in
@@ -103,7 +104,7 @@ class SpaceMultigrid:
         """Sets z, or improves it. The level's residual vector is free meanwhile, and serves as scratch."""
         operator, scratch = self._operators[depth], self._residuals[depth]
         smooth(operator, r, operator.apply(z, scratch) if improve else None, z)
-        if depth == len(self._coarse):
+        if depth == len(self._grids.coarsenings):
             np.subtract(r, operator.apply(z, scratch), out=scratch)
             self._grids.from_search.add(self._bottom(self._grids.to_search(scratch)), onto=z)
             smooth(operator, r, operator.apply(z, scratch), z)

@@ -10,7 +10,7 @@ from vegfire.arrays import Array
 class TerminalCondition(ABC):
     """Gives the costates at the horizon from the states there. It is collective over the ranks that split the mesh.
 
-    Its arguments are slices (own nodes, unknowns), of which only the states count.
+    Its arguments are scaled arrays (own nodes, unknowns), of which only the states count.
     """
 
     #: `derivative` as a dense matrix on a whole mesh, if there is one. It makes the direct solver exact.
@@ -18,12 +18,13 @@ class TerminalCondition(ABC):
 
     @abstractmethod
     def costates(self, last: Array) -> Array:
-        """An array (own nodes, costates)."""
+        """The scaled costates, as an array (own nodes, costates)."""
 
     @abstractmethod
     def derivative(self, change: Array) -> Array:
-        """The change of `costates`, at the slice that it was last given."""
+        """The Jacobian of `costates` times `change`. A nonlinear condition must keep the point from the last call of
+        `costates`, and linearise there."""
 
     @abstractmethod
     def tail_value(self, last: Array) -> float:
-        """What all that lies beyond the horizon is worth at that time."""
+        """The value of all that lies beyond the horizon: a mean over the domain, in the model's units, undiscounted."""

@@ -18,11 +18,11 @@ from vegfire.stack import MPI
 
 
 class TimeMesh:
-    """Intervals with the inverse lengths `rates`, each with its `theta`. This rank has those from `first` to `last`."""
+    """Intervals given by their `inverse_lengths`, each with its `theta`. This rank has those from `first` to `last`."""
 
-    def __init__(self, rates: Array, theta: Array, comm: Comm) -> None:
-        self.rates, self.theta, self.comm = rates, theta, comm
-        self.starts = shares(len(rates), comm.size)
+    def __init__(self, inverse_lengths: Array, theta: Array, comm: Comm) -> None:
+        self.inverse_lengths, self.theta, self.comm = inverse_lengths, theta, comm
+        self.starts = shares(len(inverse_lengths), comm.size)
         self.first, self.last = self.starts[comm.rank : comm.rank + 2].tolist()
         self.own = slice(self.first, self.last)
         #: The ranks that hold the neighbouring intervals, if there are any.
@@ -36,7 +36,7 @@ class TimeMesh:
         return cls(np.array([rate]), np.ones(1), MPI.COMM_SELF)
 
     def __len__(self) -> int:
-        return len(self.rates)
+        return len(self.inverse_lengths)
 
     @property
     def count(self) -> int:
@@ -45,7 +45,7 @@ class TimeMesh:
 
     @cached_property
     def times(self) -> Array:
-        return np.r_[0, np.cumsum(1 / self.rates)]
+        return np.r_[0, np.cumsum(1 / self.inverse_lengths)]
 
     def _owner(self, interval: int) -> int | None:
         inside = 0 <= interval < len(self) and self.count > 0

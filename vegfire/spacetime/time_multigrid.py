@@ -30,7 +30,7 @@ class TimeMultigrid:
     def __init__(self, jacobian: AllAtOnceJacobian, grading: Grading) -> None:
         mesh, slices, rate = jacobian.time_mesh, jacobian.slices, grading.reaction_rate
         self.operator = AllAtOnceJacobian(slices.with_values(slices.values.copy()), mesh, jacobian.states)
-        rates = (mesh.rates + mesh.theta * rate / (1 + (rate / mesh.rates) ** 2))[mesh.own]
+        rates = (mesh.inverse_lengths + mesh.theta * rate / (1 + (rate / mesh.inverse_lengths) ** 2))[mesh.own]
         self.factors = [
             factorise(slices, k, rates[k], mesh.theta[mesh.first + k], rough=True) for k in range(mesh.count)
         ]
@@ -40,7 +40,7 @@ class TimeMultigrid:
         kept = np.unique(np.r_[np.arange(len(mesh), 0, -2), 0])
         lengths = np.diff(mesh.times[kept])
         parent = np.searchsorted(kept, np.arange(len(mesh)), "right") - 1
-        average = (parent == np.arange(len(lengths))[:, None]) / (lengths[:, None] * mesh.rates)
+        average = (parent == np.arange(len(lengths))[:, None]) / (lengths[:, None] * mesh.inverse_lengths)
         coarse = TimeMesh(1 / lengths, grading.theta(lengths), mesh.comm)
         weights = time_interpolation(mesh.times[kept], mesh.times)
         self._average, self._prolong = (
@@ -98,7 +98,7 @@ class TimeMultigrid:
             mesh.comm.Recv(handed := np.empty(z.shape[1:]), source, _TAG)
         for k in mine:
             theta, own, departure = mesh.theta[k], k - mesh.first, handed * carried
-            pull = mesh.rates[k] / theta * (mass @ departure)
+            pull = mesh.inverse_lengths[k] / theta * (mass @ departure)
             z[own] += self.factors[own].solve(pull if r is None else pull + r[own]) - (1 - theta) / theta * departure
             handed = z[own]
         if mine and mine[-1] != way[-1]:

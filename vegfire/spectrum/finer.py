@@ -16,7 +16,7 @@ from vegfire.parallel import total
 from vegfire.spacetime.implicit_step import ImplicitStep
 from vegfire.spectrum.dispersion import edge_distance
 from vegfire.spectrum.slow import Spectrum, real_parts, with_neutral
-from vegfire.spectrum.subspace import ShiftInvert, as_vectors, eigensolver
+from vegfire.spectrum.subspace import ShiftInvert, as_vectors, eigensolver, solve
 from vegfire.stack import PETSc, SLEPc
 
 #: Beside those that count, the eigenvalues within this share of rho of counting are followed, and this many more.
@@ -70,7 +70,7 @@ def follow(coarse: Spectrum, search: SemiDiscreteSystem, level: SemiDiscreteSyst
             eps.setDimensions(count, count, count)
             eps.setInitialSpace(xs)
             eps.setStoppingTest(stop)
-            eps.solve()
+            solve(eps)
             if mixtures is None:
                 raise SolverError("the slow eigenvalues did not settle on this mesh, so the defect cannot be trusted")
             for k, x in enumerate(xs):

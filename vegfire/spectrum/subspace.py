@@ -51,15 +51,21 @@ def eigensolver(operator: ShiftInvert, prefix: str) -> Iterator[Any]:
     eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
     krylov.set_from_options(eps, prefix)
     try:
+        yield eps
+    finally:
+        eps.destroy()
+        mat.destroy()
+
+
+def solve(eps: Any) -> None:
+    try:
         with np.errstate(all="ignore"), callback_errors():
-            yield eps
+            eps.solve()
     except BaseException as error:
         eps.incRef()  # a solver that failed halfway may fail again in being destroyed, so it is left allocated
         if isinstance(error, PETSc.Error):
             raise SolverError("the eigenvalue solver did not converge") from None
         raise
-    eps.destroy()
-    mat.destroy()
 
 
 @contextmanager
@@ -92,7 +98,8 @@ def nearest_eigenpairs(
             wanted = 1 if abs(found).max() > radius(values) else min(max(FIRST_BATCH, len(values)), LARGEST_BATCH)
         else:
             basis = np.eye(starts[-1], operator.size, -starts[comm.rank])
-    images = np.array([operator.apply(row).ravel() for row in basis])
+    with np.errstate(all="ignore"):
+        images = np.array([operator.apply(row).ravel() for row in basis])
     if not np.isfinite(max_abs(comm, images)):
         raise SolverError("the eigenvalue solver met a singular or undefined matrix")
     inverses, mixtures = scipy.linalg.eig(total(comm, basis @ images.T))
@@ -128,7 +135,7 @@ def _search(
     with as_vectors(np.r_[start[None], known], operator.comm) as vectors:
         eps.setInitialSpace(vectors[0])
         eps.setDeflationSpace(vectors[1:])
-        eps.solve()
+        solve(eps)
     if not (count := eps.getConverged()):
         raise SolverError("the eigenvalue solver did not converge")
     vectors = eps.getInvariantSubspace()
