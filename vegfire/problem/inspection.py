@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import copy
 import difflib
-import inspect
 import numbers
+import sys
 from dataclasses import astuple
 from functools import cache
 from typing import Any
@@ -158,7 +158,7 @@ class _Parameter(classes.Variable):
         return not self._equals(0)
 
     def _equals(self, number: object) -> bool:
-        asker = inspect.stack(0)[2].frame.f_globals.get("__name__", "")
+        asker = sys._getframe(2).f_globals.get("__name__", "")  # noqa: SLF001  (inspect.stack would take half a second)
         if (isinstance(self.value, str) or self.value == number) and asker.partition(".")[0] != "ufl":
             raise TypeError(f"Python cannot see that the symbol p.{self.name} is {number}; use ufl.conditional")
         return False
