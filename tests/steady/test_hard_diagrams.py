@@ -78,3 +78,11 @@ def test_a_pattern_on_a_ring_has_an_error_estimate(cells, degree):
     assert abs(state.value - half.value) <= state.value_error + half.value_error < 1e-4 * half.value
     assert (state.defect, state.defect_certain) == (1, True), "sliding along the ring does not count"
     assert np.ptp(state.fields["v"]) > 100
+
+
+def test_both_halves_leave_a_secondary_branch_point_however_exactly_it_is_located():
+    """There the corrector's tangent is arbitrary. Stepping off across it led back onto the parent."""
+    diagram = vegfire.diagram(vegfire.CanonicalSystem(vegfire.Vegetation()), "R", 21, 23, budget=0)
+    patterned = [x.parameter for branch, x in diagram.special_points if x.kind == "branch" and not branch.flat]
+    assert sorted(patterned) == pytest.approx([22.0816, 22.1919], abs=2e-4)
+    assert sum(x.parent is not None and not diagram.branches[x.parent - 1].flat for x in diagram.branches) == 4

@@ -80,7 +80,20 @@ class BifurcationFinder:
         while index < last:
             found.append(self._crossing(a, b, index))
             index += found[-1].multiplicity * (1 + (found[-1].kind is Kind.HOPF))
-        return self._with_turn(a, b, found) if a.point.slope * b.point.slope < 0 else found
+        if a.point.slope * b.point.slope < 0:
+            found = self._with_turn(a, b, found)
+        for x in found:
+            if x.kind is Kind.BRANCH and x.is_crossing and not self._flat:
+                x.solution = self._along_parent(a.point, b.point, x.solution)
+        return found
+
+    def _along_parent(self, a: Point, b: Point, point: Point) -> Point:
+        """At a branch point the corrector's tangent is any mixture of both branches', so it is interpolated instead."""
+        from_a, from_b = (distance(self._problem, end, point) for end in (a, b))
+        share = from_a / (from_a + from_b)
+        return replace(
+            point, tangent=a.tangent + share * (b.tangent - a.tangent), slope=a.slope + share * (b.slope - a.slope)
+        )
 
     def _with_turn(self, a: Sample, b: Sample, found: list[TracedPoint]) -> list[TracedPoint]:
         """Where the parameter turns, a crossing is a fold. Without one it is a pitchfork, seen from its daughter."""
