@@ -27,8 +27,8 @@ CASES: dict[str, Callable[[Bench], Run]] = {
     "500,377 nodes, 2 ranks": lambda bench: bench.hexagons((756, 660)),
     "4 times the area, rough start, 2 ranks": lambda bench: bench.rough_land(2),
     "A Gmsh mesh of 32,617 nodes, 2 ranks": _gmsh,
-    "`direct` in 1D, 401 nodes": lambda bench: bench.vegfire(
-        "path", "--to", "mode:3", "--set=solver.method=direct", "--set=domain.cells=100", "--set=domain.degree=4"
+    "`direct` in 1D, 241 nodes": lambda bench: bench.vegfire(
+        "path", "--to", "mode:3", "--set=solver.method=direct", "--set=domain.cells=60", "--set=domain.degree=4"
     ),
 }
 

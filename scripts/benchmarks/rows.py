@@ -101,12 +101,11 @@ def area(bench: Bench) -> Iterator[Line]:
 
 def direct(bench: Bench) -> Iterator[Line]:
     def path(method: str) -> dict[str, float]:
-        return bench.hexagons((9, 8), "domain.degree=4", "time.intervals=50", f"solver.method={method}", ranks=1)[
-            "best"
-        ]
+        settings = "domain.degree=4", "time.intervals=16", f"solver.method={method}"
+        return bench.hexagons((8, 7), *settings, ranks=1)["best"]
 
     fast, slow = path("iterative"), path("direct")
-    what = "1,221 nodes, 50 intervals, 1 rank, the path alone: `iterative` against `direct`"
+    what = "957 nodes, 16 intervals, 1 rank, the path alone: `iterative` against `direct`"
     yield _compared(what, slow["seconds"], fast["seconds"])
     yield "The same: the difference in J", f"{abs(slow['value'] - fast['value']):.0e}"
 
