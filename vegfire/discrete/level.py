@@ -190,7 +190,7 @@ class SemiDiscreteSystem(ABC):
         return self.profit(u) + self.inner(rates[:, :s] * self.scale[:s], u[:, s:] * self.scale[s:])
 
     def undershoot(self, u: Array) -> float:
-        """How far any state is under its lower bound, relative to its scale; u may be a stack of arrays."""
+        """How far any state is under its lower bound, relative to its scale."""
         least = np.array([u[..., i].min(initial=np.inf) for i in range(self.states)])
         return max(largest(self.comm, self.reaction.lower - least), 0.0)
 

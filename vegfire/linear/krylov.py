@@ -20,6 +20,8 @@ NEGLIGIBLE_RESIDUAL = 1e-13
 MAX_ITERATIONS = 100
 #: The Krylov vectors that GMRES keeps, memory allowing.
 RESTART = 50
+#: A solution with a larger relative error says too little about its own size.
+LOOSEST_RTOL = 0.1
 
 
 class _Shell:
@@ -61,38 +63,53 @@ def set_from_options(
         del options[name]
 
 
-def _converged(ksp: Any, iterations: int, norm: float) -> int:
-    """The residual has to be small beside the solution too. A preconditioner that is nearly singular inflates the first
-    residual, and removing that one component would otherwise pass for convergence."""
-    reason, (rtol, atol, _, limit) = PETSc.KSP.ConvergedReason, ksp.getTolerances()
-    if iterations == 0:
-        ksp.setAttr("first", norm)
-    if not np.isfinite(norm):
-        return reason.DIVERGED_NANORINF
-    if norm <= atol:
-        return reason.CONVERGED_ATOL
-    if norm <= rtol * ksp.getAttr("first"):
-        solution = ksp.buildSolution()
-        size = solution.norm()
-        solution.destroy()
-        if norm <= 2 * rtol * size:
-            return reason.CONVERGED_RTOL
-    return reason.DIVERGED_MAX_IT if iterations >= limit else reason.CONVERGED_ITERATING
+class ConvergenceTest:
+    """The preconditioned residual has to be small beside the solution, and not only beside its own first value. A
+    preconditioner that is nearly singular inflates that, and removing the one component would pass for convergence.
+
+    A solve also ends once the largest entry of its error is estimated to be under `accuracy`, if that is set.
+    """
+
+    def __init__(self) -> None:
+        self.accuracy = 0.0
+        #: That of the last solve: the tolerance, or more if it ended at `accuracy`.
+        self.relative_error = 0.0
+
+    def __call__(self, ksp: Any, iterations: int, norm: float) -> int:
+        reason, (rtol, atol, _, limit) = PETSc.KSP.ConvergedReason, ksp.getTolerances()
+        if iterations == 0:
+            self._first_norm, self.relative_error = norm, rtol
+        if not np.isfinite(norm):
+            return reason.DIVERGED_NANORINF
+        if norm <= atol:
+            return reason.CONVERGED_ATOL
+        if norm <= (LOOSEST_RTOL if self.accuracy else rtol) * self._first_norm:
+            solution = ksp.buildSolution()
+            size, largest = solution.norm(), solution.norm(PETSc.NormType.INFINITY) if self.accuracy else np.inf
+            solution.destroy()
+            if norm <= rtol * min(self._first_norm, 2 * size):
+                return reason.CONVERGED_RTOL
+            if norm <= LOOSEST_RTOL * size and norm / size * largest <= self.accuracy:
+                self.relative_error = norm / size
+                return reason.CONVERGED_ATOL
+        return reason.DIVERGED_MAX_IT if iterations >= limit else reason.CONVERGED_ITERATING
 
 
-def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, restart: int = RESTART) -> None:
+def configure(ksp: Any, precondition: Map, exact: bool, rtol: float, restart: int = RESTART) -> ConvergenceTest:
     """GMRES, preconditioned on the left so that its norm follows the error and not the stiffest equations.
 
     `precondition` must be one fixed linear map throughout a solve; see `GmresPolynomial` for inner iterations. If it is
     `exact`, it is applied once and that is all.
     """
+    test = ConvergenceTest()
     ksp.setType("preonly" if exact else "gmres")
     ksp.setTolerances(rtol=rtol, atol=NEGLIGIBLE_RESIDUAL, max_it=MAX_ITERATIONS)
     if not exact:
         ksp.setGMRESRestart(restart)
-        ksp.setConvergenceTest(_converged)
+        ksp.setConvergenceTest(test)
     ksp.getPC().setType("python")
     ksp.getPC().setPythonContext(_Shell(precondition))
+    return test
 
 
 def solve_with(ksp: Any, b: Array, comm: Comm) -> Array | None:

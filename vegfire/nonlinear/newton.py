@@ -18,8 +18,10 @@ from vegfire.stack import PETSc, callback_errors
 
 #: The ratio of successive errors that is assumed until two whole steps have shown it.
 UNKNOWN_CONTRACTION = 0.5
-#: With inexact linear solves, the ratio is taken as at least this many times their tolerance.
+#: With inexact linear solves, the ratio is taken as at least this many times their relative error.
 INEXACT_CONTRACTION = 3
+#: The error of the last step's linear solve may be this share of the tolerance, which leaves room for that factor.
+LAST_SOLVE_SHARE = 0.2
 #: A strict solve gives up if its second step, or any later one, is this many times the one before.
 SECOND_STEP_GROWTH, LATER_STEP_GROWTH = 1.5, 0.9
 
@@ -37,6 +39,8 @@ class NonlinearProblem(ABC):
     #: How accurately each Newton step is solved for. More saves no time, since few steps are taken.
     rtol = 1e-2
     restart = krylov.RESTART
+    #: Whether iterations are so dear that a step which will be the last is solved for only as well as that needs.
+    has_dear_iterations = False
 
     @cached_property
     def solvers(self) -> Cache:
@@ -193,7 +197,9 @@ class _NewtonSolver:
         snes.setLineSearchPreCheck(lambda x, step: this.before_step(x, step))
         snes.setConvergenceTest(lambda *arguments: this.test(*arguments))
         ksp = snes.getKSP()
-        krylov.configure(ksp, lambda r, out: this.problem.precondition(r, out), like.exact, like.rtol, like.restart)
+        self._linear_test = krylov.configure(
+            ksp, lambda r, out: this.problem.precondition(r, out), like.exact, like.rtol, like.restart
+        )
         krylov.set_from_options(snes, like.prefix, inherited=("snes_", "ksp_"))
         self._max_steps_is_given = any(PETSc.Options(x).hasName("snes_max_it") for x in (like.prefix, None))
 
@@ -235,6 +241,9 @@ class _NewtonSolver:
         stopping.whole.append(bool(np.isfinite(stopping.sizes[-1])) and problem.limit_step(x.array_r, step.array))
         return True
 
-    def test(self, snes: Any, _: int, norms: tuple[float, float, float]) -> int:
-        least_contraction = 0 if self.problem.exact else INEXACT_CONTRACTION * self.problem.rtol
-        return self._stopping.reason(norms[2], least_contraction, snes.getTolerances()[3])
+    def test(self, snes: Any, steps: int, norms: tuple[float, float, float]) -> int:
+        linear, stopping = self._linear_test, self._stopping
+        reason = stopping.reason(norms[2], INEXACT_CONTRACTION * linear.relative_error, snes.getTolerances()[3])
+        may_be_last = self.problem.has_dear_iterations and steps and reason == _REASON.CONVERGED_ITERATING
+        linear.accuracy = LAST_SOLVE_SHARE * stopping.tolerance if may_be_last else 0.0
+        return reason

@@ -45,11 +45,12 @@ def jumps_late(form: AllAtOnceForm, u: Array) -> bool:
 def inspect_controls(form: AllAtOnceForm, u: Array, value: float) -> dict[str, Any]:
     """Raises unless the controls maximise H all along. Says when and where a bound holds each, and how far the states
     dip under theirs."""
-    level, time_mesh, stages, world = form.level, form.time_mesh, form.stages(u), form.layout.world
+    level, time_mesh, world = form.level, form.time_mesh, form.layout.world
     names, points = list(level.model.controls), level.space.points
-    shares, wrong = np.zeros((len(time_mesh), len(names))), 0
+    shares, wrong, undershoot = np.zeros((len(time_mesh), len(names))), 0, 0.0
     touched = np.zeros((len(points), len(names)), bool)
-    for k, values in enumerate(stages, time_mesh.first):
+    for k, values in enumerate(form.stages(u), time_mesh.first):
+        undershoot = max(undershoot, level.undershoot(values))
         optimal, active = level.reaction.optimality(values)
         shares[k], touched, wrong = level.space.weights @ active, touched | active, wrong + np.sum(~optimal)
     if total(world, wrong) or not np.isfinite(value):
@@ -62,4 +63,4 @@ def inspect_controls(form: AllAtOnceForm, u: Array, value: float) -> dict[str, A
                 "largest_share": float(share.max()),
                 "region": [[sign * largest(world, sign * x) for sign in (-1, 1)] for x in points[where].T],
             }
-    return {"active_bounds": bounds, "undershoot": largest(form.layout.time, level.undershoot(stages))}
+    return {"active_bounds": bounds, "undershoot": largest(form.layout.time, undershoot)}

@@ -111,7 +111,7 @@ class PathFamily:
         else with a longer horizon; None if that would be too long."""
         grid, form, level, s = path.grid, path.problem.form, self.level, self.level.states
         if self.slides:
-            late = form.time_mesh.gather(form.stages(path.u))[-2][:, :s]
+            late = form.time_mesh.gather(np.reshape(list(form.stages(path.u)), form.shape))[-2][:, :s]
             slid = replace(grid, offset=self._offset_towards(late))
             before, after = (level.norm(late - self.terminal(x).target[:, :s]) for x in (grid, slid))
             if after < SLIDING_GAIN * before:

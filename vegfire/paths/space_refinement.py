@@ -35,6 +35,7 @@ def refine_in_space(
     terminal = stable_manifold(family.target, level, grid.offset)
     form = AllAtOnceForm(level, grid.grading.mesh(grid.intervals, layout.time), layout, start, terminal)
     problem = PathProblem(form, Segment(start, start), _preconditioner(family, coarse, form), work)
+    problem.has_dear_iterations = isinstance(problem.preconditioner, InSpace)
     say(f"  to {family.target.id}: {level.node_count:,} nodes, {grid.intervals} intervals")
     attempt = problem.solve(lambda: _prolonged(family, coarse, form, terminal.target), accuracy)
     problem.close()

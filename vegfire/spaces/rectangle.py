@@ -40,10 +40,15 @@ class RectangleSpace(Space):
 
 
 def _own_block(width: int, height: int, comm: Comm) -> Index:
-    """The stored numbers of this rank's nodes. A grid too narrow for blocks is cut across its length."""
+    """The stored numbers of this rank's nodes."""
     if comm.size == 1:
         return np.arange(width * height)
-    cuts = None if min(width, height) >= comm.size else (comm.size, 1) if width > height else (1, comm.size)
+    # Left to itself DMDA may cut a narrow grid too often across. And two ranks do best with halves of whole rows, which
+    # are nearly what they write to files.
+    in_rows, in_columns = (1, comm.size), (comm.size, 1)
+    cuts = (
+        None if 2 < comm.size <= min(width, height) else in_rows if height >= max(comm.size, width / 2) else in_columns
+    )
     grid = PETSc.DMDA().create(sizes=(width, height), proc_sizes=cuts, stencil_width=0, comm=comm)
     columns, rows = (np.arange(*ends) for ends in grid.getRanges())
     grid.destroy()

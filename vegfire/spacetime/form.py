@@ -48,8 +48,10 @@ class AllAtOnceForm:
                 self.level.residual(stages, out[first : first + batch], self.jacobian.slices, first)
             self._scheme.add_differences(self.level.mass, u, *ends, out)
 
-    def stages(self, u: Array) -> Array:
-        return self._scheme.stages(u, *self._ends(u))
+    def stages(self, u: Array) -> Iterator[Array]:
+        """Those of this slab's intervals, one at a time. The call is collective."""
+        ends = self._ends(u)
+        return (self._scheme.stages(u, *ends, k, k + 1)[0] for k in range(len(u)))
 
     def instants(self, u: Array) -> Iterator[Array]:
         """The unknowns at the start of each of this slab's intervals, and on the last slab at the horizon too."""

@@ -57,6 +57,7 @@ class SteadyProblem(ParametrisedProblem):
     ) -> None:
         self.level, self.comm, self.name, self._span = level, level.comm, name, span
         self._inverse, self._jacobian = ImplicitStep(level, search), level.jacobians()
+        self.has_dear_iterations = not self._inverse.exact
         #: The inverse length of an implicit step in pseudo-time; 0 for Newton's method.
         self.pseudo_rate = 0.0
         self._phase: tuple[Array, Array] | None = None
