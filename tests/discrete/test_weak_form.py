@@ -151,3 +151,8 @@ def test_a_run_that_cannot_fit_is_refused_before_it_starts(cells, method):
     with pytest.raises(vegfire.InputError, match="GB of memory"):
         vegfire.canonical_path(system, "flat", "mode:3")
     assert "study" not in vars(system.levels)
+
+
+def test_a_root_on_a_very_fine_mesh_is_not_taken_for_a_false_one():
+    system = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box(10, 40_000, 2))
+    assert vegfire.steady_state(system, "mode:3").value == pytest.approx(481.170, abs=1e-3)
