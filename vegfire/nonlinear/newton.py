@@ -39,7 +39,8 @@ class NonlinearProblem(ABC):
     #: How accurately each Newton step is solved for. More saves no time, since few steps are taken.
     rtol = 1e-2
     restart = krylov.RESTART
-    #: Whether iterations are so dear that a step which will be the last is solved for only as well as that needs.
+    #: Whether iterations are so dear that the last step is solved for only as well as the tolerance needs, and F is not
+    #: evaluated after it. The caller must then check that the solution is admissible.
     has_dear_iterations = False
 
     @cached_property
@@ -156,12 +157,15 @@ class _Stopping:
         sizes, taken = self.sizes, len(self.sizes)
         if not np.isfinite([residual_norm, *sizes[-1:]]).all():
             return _REASON.DIVERGED_DTOL
-        if taken and self.whole[-1] and self._error_left(least_contraction) <= self.tolerance:
+        if self.is_met(least_contraction):
             return _REASON.CONVERGED_SNORM_RELATIVE
         allowed_growth = SECOND_STEP_GROWTH if taken == 2 else LATER_STEP_GROWTH
         if self.strict and taken > 1 and sizes[-1] > allowed_growth * sizes[-2]:
             return _REASON.DIVERGED_DTOL
         return _REASON.DIVERGED_MAX_IT if taken >= max_steps else _REASON.CONVERGED_ITERATING
+
+    def is_met(self, least_contraction: float) -> bool:
+        return bool(self.sizes) and self.whole[-1] and self._error_left(least_contraction) <= self.tolerance
 
     def _error_left(self, least_contraction: float) -> float:
         """The sum of the remaining steps if they shrink geometrically, but no more than the last one."""
@@ -191,7 +195,7 @@ class _NewtonSolver:
         self._mat = krylov.shell_matrix(lambda z, out: this.problem.multiply(z, out), size, like.comm)
         self._snes = snes = PETSc.SNES().create(like.comm)
         self._f = self._mat.createVecLeft()
-        snes.setFunction(lambda _, x, f: this.problem.residual(x.array_r, f.array_w), self._f)
+        snes.setFunction(lambda _, x, f: this.residual(x, f), self._f)
         snes.setJacobian(lambda _, x, *matrices: this.problem.prepare(x.array_r), self._mat)
         snes.getLineSearch().setType("none")
         snes.setLineSearchPreCheck(lambda x, step: this.before_step(x, step))
@@ -201,7 +205,8 @@ class _NewtonSolver:
             ksp, lambda r, out: this.problem.precondition(r, out), like.exact, like.rtol, like.restart
         )
         krylov.set_from_options(snes, like.prefix, inherited=("snes_", "ksp_"))
-        self._max_steps_is_given = any(PETSc.Options(x).hasName("snes_max_it") for x in (like.prefix, None))
+        given = {x for x in ("snes_max_it", "snes_monitor") for y in (like.prefix, None) if PETSc.Options(y).hasName(x)}
+        self._max_steps_is_given, self._is_monitored = "snes_max_it" in given, "snes_monitor" in given
 
     def solve(self, problem: NonlinearProblem, u: Array, stopping: _Stopping) -> tuple[Status, int]:
         self.problem, self._stopping, self.broken = problem, stopping, True
@@ -233,6 +238,11 @@ class _NewtonSolver:
     def destroy(self) -> None:
         for thing in () if self.broken else (self._snes, self._mat, self._f):
             thing.destroy()
+
+    def residual(self, x: Any, f: Any) -> None:
+        may_skip = self.problem.has_dear_iterations and not self._is_monitored
+        if not (may_skip and self._stopping.is_met(INEXACT_CONTRACTION * self._linear_test.relative_error)):
+            self.problem.residual(x.array_r, f.array_w)
 
     def before_step(self, x: Any, step: Any) -> bool:
         problem, stopping = self.problem, self._stopping
