@@ -36,6 +36,8 @@ _HOMES = {
     "continuation": "steady.diagram",
     "diagram": "steady.diagram",
     "dispersion": "steady.dispersion",
+    "optimise": "policy.optimisation",
+    "solve": "policy.solution",
     "canonical_path": "policy.ranking",
     "ranked_paths": "policy.ranking",
     "best_path": "policy.ranking",

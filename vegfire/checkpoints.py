@@ -45,13 +45,13 @@ class Journal:
     def recall(self, key: tuple[Any, ...]) -> Any:
         if self.folder is None:
             return None
-        file = self._file(key)
+        file = self.file(key)
         parts = on_root(self._comm, lambda: _read(file))
         return parts and parts[self._comm.rank]
 
     def keep(self, key: tuple[Any, ...], value: Any) -> None:
         if self.folder is not None:
-            file, parts = self._file(key), self._of_all_ranks(value)
+            file, parts = self.file(key), self._of_all_ranks(value)
             on_root(self._comm, lambda: _write(file, parts))
 
     def once(self, key: tuple[Any, ...], work: Callable[[], T]) -> T:
@@ -65,7 +65,7 @@ class Journal:
     def _of_all_ranks(self, value: Any) -> list[Any]:
         return [value] if self._comm.size == 1 else self._comm.allgather(value)
 
-    def _file(self, key: tuple[Any, ...]) -> Path:
+    def file(self, key: tuple[Any, ...]) -> Path:
         assert self.folder is not None
         digest = fingerprint([self._problem, self._of_all_ranks(fingerprint(key, KEY_DECIMALS))])
         return self.folder / f"{key[0]}-{digest[:20]}.npz"

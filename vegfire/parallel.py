@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import logging
+import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -56,6 +58,21 @@ class Layout:
     def one_slab(self) -> Layout:
         """This rank's copy of the mesh, working by itself."""
         return Layout.parts(self.space)
+
+
+class Clock:
+    """Seconds since it was made, on which all ranks agree. It runs out after `seconds`, if that is given."""
+
+    def __init__(self, comm: Comm, seconds: float | None = None) -> None:
+        if seconds is not None and not 0 < seconds < math.inf:
+            raise InputError(f"search.seconds must be above 0, not {seconds}")
+        self._comm, self._seconds, self._began = comm, seconds, time.perf_counter()
+
+    def elapsed(self) -> float:
+        return largest(self._comm, time.perf_counter() - self._began)
+
+    def has_run_out(self) -> bool:
+        return self._seconds is not None and self.elapsed() > self._seconds
 
 
 def shares(count: int, size: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import vegfire
-from vegfire.runs.arrays import write_array
+from vegfire.store.arrays import write_array
 from vegfire.stack import MPI
 from vegfire.stack import firedrake as fd
 from vegfire.store.lock import LOCK

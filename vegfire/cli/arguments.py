@@ -17,7 +17,8 @@ STATES = """STATE is one of
 PETSc's options go after --. Exit status: 0 done, 2 bad input, 3 the solver found no answer."""
 
 _COMMANDS = {
-    "solve": "find the steady states, compute paths to those of defect 0, and rank them",
+    "solve": "find the best policy; on small land, also list the steady states and rank the paths to them",
+    "optimise": "find the best policy from the start, with no target and no list of steady states",
     "steady": "find and classify all steady states, or the one named",
     "path": "compute one canonical path",
     "diagram": "draw a bifurcation diagram",
@@ -66,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
         drawn = name not in ("path", "simulate")
         help = f"draw PNG figures (default: {'yes' if drawn else 'no'})"
         command.add_argument("--figures", action=argparse.BooleanOptionalAction, default=drawn, help=help)
-    for name in ("solve", "path", "simulate", "compare", "converge"):
+    for name in ("solve", "optimise", "path", "simulate", "compare", "converge"):
         of[name].add_argument("--from", dest="start", metavar="STATE", help="the start (default: the study's, or flat)")
     either = of["converge"].add_mutually_exclusive_group(required=True)
     either.add_argument("--to", dest="target", metavar="STATE", help="study the path to this target")

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from vegfire.report.verdict import optimised
+
 
 def describe(summary: dict[str, Any], folder: Path) -> str:
     ending = f"{summary['nodes']:,} nodes, {summary['ranks']} rank(s), {summary['seconds']:.1f} s. Saved in {folder}"
@@ -61,6 +63,16 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
             for x in summary["special_points"]
         ]
         yield _table("Special points", ["branch", "kind", summary["vary"], "multiplicity", "modes"], rows)
+    if ascents := summary.get("optimisation"):
+        rows = [
+            [x["origin"], x["estimate"], _rough(x["behind"]), f"{x['differs_on']:.0%}"] for x in ascents["leaders"]
+        ]
+        if len(rows) > 1:
+            header = ["found from", "J, roughly", "behind", "land that differs"]
+            yield _table("Leading optima, on coarse grids", header, rows)
+        yield optimised(ascents)
+    if summary.get("states_left_out"):
+        yield f"The list of steady states is left out: {summary['states_left_out']}."
     if search := summary.get("search"):
         yield _searched(search)
     if (point := summary.get("skiba")) and point["alpha"] is not None:
@@ -116,6 +128,8 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
 
 def _paths(summary: dict[str, Any]) -> Iterator[str]:
     def status(path: dict[str, Any]) -> str:
+        if path["value"] is None and path["status"].startswith("skipped"):
+            return path["status"] + ("" if path.get("estimate") is None else f" (about {path['estimate']:.5g})")
         if path["value"] is None:
             return f"{path['status']}, {path['reached']:.3f} of the way from the target"
         return "stays at the start" if path.get("stays") else path["status"]
@@ -125,15 +139,21 @@ def _paths(summary: dict[str, Any]) -> Iterator[str]:
     yield _table(f"Paths from {paths[0]['start']}", ["to", "J", "error", "J of target", "status"], rows)
     if not best or "skiba" in summary:
         return
-    lines = [f"Best found: {'stay at' if best.get('stays') else 'go to'} {best['target']}, J = {best['value']:.6g}."]
+    action = f"{'stay at' if best.get('stays') else 'go to'} {best['target']}"
+    if best["target"] is None:
+        action = f"a path that has not settled at a steady state by t = {best['horizon']:.3g}"
+    lines = [f"Best found: {action}, J = {best['value']:.6g}."]
     for name, bound in best.get("active_bounds", {}).items():
         when = "from t = {:.3g} to {:.3g}".format(*bound["times"])
         lines.append(f"A bound on {name} is active {when}, on up to {bound['largest_share']:.1%} of the domain.")
     verdicts = {True: "stable", False: "unstable", None: "of unknown stability"}
-    lines.append(
-        f"The target is {verdicts[best['stable_under_tax']]} under its tax, "
-        f"and {verdicts[best['stable_under_effort']]} under a fixed effort."
-    )
+    if best["target"] is None:
+        lines.append(f"The error includes {best['horizon_error']:.2g} for what lies beyond that time.")
+    else:
+        lines.append(
+            f"The target is {verdicts[best['stable_under_tax']]} under its tax, "
+            f"and {verdicts[best['stable_under_effort']]} under a fixed effort."
+        )
     yield "\n".join(lines)
 
 

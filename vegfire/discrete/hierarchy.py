@@ -10,7 +10,7 @@ from vegfire.discrete.assembled import AssembledSystem
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.lumped import LumpedSystem
 from vegfire.discrete.oscillation import DataOscillation
-from vegfire.discrete.plan import LINEAR_SPACING, MeshPlan, spacings
+from vegfire.discrete.plan import COARSE_SHARE, LARGE_LAND_NODES, LINEAR_SPACING, MeshPlan, spacings
 from vegfire.discrete.settings import Settings
 from vegfire.geometry.domain import Box, Domain
 from vegfire.parallel import Comm, Layout, stage
@@ -19,6 +19,8 @@ from vegfire.stack import PETSc
 
 #: A mesh is split only while each part keeps this many nodes; the other ranks become time slabs.
 NODES_PER_PART = 3000
+#: On large land time slabs would wait for each other, so parts may be this small.
+NODES_PER_LARGE_PART = 500
 #: A path's memory is estimated for this many intervals, unless the user has set them.
 EXPECTED_INTERVALS = 32
 #: The difference to a richer mesh is nearly the study's whole error. This factor covers what that mesh still lacks.
@@ -30,13 +32,14 @@ LEAST_GAIN = 0.5
 
 
 class Hierarchy:
-    """Up to three levels, each built on first use and collectively.
+    """Up to four levels, each built on first use and collectively.
 
     - `study` is the mesh that results are given on.
     - `search` just resolves the patterns. Searches and continuation run there, and it is multigrid's coarsest level. On
       a small study it is `study` itself.
     - `finer` is where everything is solved a second time, which gives the error: `study`, unless that is `search`, and
       then a richer mesh than was asked for.
+    - `coarse` is where optima are sought and compared. Ranks share it like `search`, which it may be.
     """
 
     def __init__(self, problem: ControlProblem, plan: MeshPlan, settings: Settings, comm: Comm) -> None:
@@ -47,11 +50,13 @@ class Hierarchy:
         """Chooses whatever `land` leaves open. Land too large for the machine is refused before any cell is split."""
         search, study = spacings(land, problem.scales.length, settings.tolerance)
         if land.automatic:
-            unresolved = cls(problem, MeshPlan(land, land, search), settings, comm)
             nodes, search_nodes = (land.area / x**land.dimension for x in (study, max(study, search)))
+            is_large = land.dimension == 2 and search_nodes >= LARGE_LAND_NODES
+            unresolved = cls(problem, MeshPlan(land, land, search, replicate_search=not is_large), settings, comm)
             sizes = nodes, search_nodes, land.dimension, len(problem.scales.size)
-            unresolved._require(memory.Demand(*sizes, comm.size, unresolved._parts(nodes)))
-        return cls(problem, MeshPlan(land, land.resolved(study), search), settings, comm)
+            unresolved._require(memory.Demand(*sizes, comm.size, unresolved._parts(nodes), large=is_large))
+        plan = MeshPlan(land, land.resolved(study), search)
+        return cls(problem, replace(plan, replicate_search=not plan.is_large), settings, comm)
 
     def at(self, name: str, value: float) -> Hierarchy:
         """The same meshes with one parameter changed."""
@@ -108,6 +113,17 @@ class Hierarchy:
         return self.study.coarsened(LINEAR_SPACING * plan.spacing, split=comm.size > 1)
 
     @cached_property
+    def coarse(self) -> SemiDiscreteSystem:
+        land, spacing, search = self.plan.study, self.plan.coarse_spacing, self.search
+        if isinstance(land, Box):
+            box = replace(land, cells=None, degree=None).resolved(spacing)
+            is_worth_having = box.node_count < COARSE_SHARE * search.node_count
+            return self.assembly.on(self.problem, box, search.comm) if is_worth_having else search
+        if land.area / (LINEAR_SPACING * spacing) ** 2 > COARSE_SHARE * search.node_count:
+            return search
+        return self.study.coarsened(LINEAR_SPACING * spacing, split=search.comm.size > 1)
+
+    @cached_property
     def finer(self) -> SemiDiscreteSystem:
         return (
             self.study if self.study_is_finer else self.assembly.on(self.problem, self.plan.richer, self.layout.space)
@@ -145,7 +161,8 @@ class Hierarchy:
         sizes = domain.node_count, self.plan.search_nodes, domain.dimension, len(self.problem.scales.size)
         assert domain.degree
         couplings = (domain.degree + 2) ** domain.dimension if self.assembly is AssembledSystem else 0
-        return memory.Demand(*sizes, self.comm.size, self.layout.space.size, intervals, 0, is_direct, couplings)
+        shares = self.comm.size, self.layout.space.size
+        return memory.Demand(*sizes, *shares, intervals, 0, is_direct, couplings, self.plan.is_large)
 
     def require_memory(self, paths: bool, modes: float = 0) -> None:
         """Refuses work that does not fit. `modes` is the number of eigenvectors that the search level will need."""
@@ -155,7 +172,8 @@ class Hierarchy:
     def _parts(self, nodes: float, most: float = float("inf")) -> int:
         """Into how many parts a mesh of this size is split, if it is."""
         size, slabs = self.comm.size, self.settings.time_slabs
-        most = min(most, size // slabs if slabs else nodes / NODES_PER_PART)
+        least = NODES_PER_PART if self.plan.replicate_search else NODES_PER_LARGE_PART
+        most = min(most, size // slabs if slabs else nodes / least)
         return max(n for n in range(1, size + 1) if size % n == 0 and (n == 1 or n <= most))
 
     def _require(self, demand: memory.Demand) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Self
@@ -10,7 +11,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from vegfire.arrays import Array, Cache
+from vegfire.arrays import Array, Cache, Mask
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain
 from vegfire.linear.jacobians import Jacobians
@@ -182,12 +183,17 @@ class SemiDiscreteSystem(ABC):
         """The flat field with these values."""
         return np.tile(values, (self.shape[0], 1))
 
-    def hamiltonian(self, u: Array, speed: Array | None = None) -> float:
-        """H over the area. Given the `speed` du/dt, the Lagrangian: H less the costates times the states' speed."""
-        s, rates = self.states, -self.residual(u, np.empty(u.shape))
-        if speed is not None:
-            rates -= self.mass @ speed
-        return self.profit(u) + self.inner(rates[:, :s] * self.scale[:s], u[:, s:] * self.scale[s:])
+    def profits(self, stack: Array) -> Array:
+        return np.array([self.profit(u) for u in stack])
+
+    def hamiltonians(self, stack: Array, speeds: Array | None = None) -> Array:
+        """H over the area for each of a stack of fields. Given their `speeds` du/dt, the Lagrangian: H less the
+        costates times the states' speed."""
+        s, losses = self.states, self.residual(stack, np.empty(stack.shape))
+        if speeds is not None:
+            losses += self.mass @ speeds
+        worth = (losses[..., :s] * stack[..., s:]) @ (self.scale[:s] * self.scale[s:])
+        return self.profits(stack) - total(self.comm, worth @ self.space.weights)
 
     def undershoot(self, u: Array) -> float:
         """How far any state is under its lower bound, relative to its scale."""
@@ -198,14 +204,17 @@ class SemiDiscreteSystem(ABC):
         """How far each state is above its lower bound at most."""
         return self.space.maximum(u[:, : self.states] - self.reaction.lower)
 
-    def fault(self, u: Array) -> str | None:
-        """Why a solution of the equations is none of the control problem, if so."""
+    def extinct(self, u: Array) -> Mask:
+        """Which states have died out."""
+        return self.heights(u) < EXTINCT
+
+    def fault(self, u: Array, may_die_out: Mask | bool = False) -> str | None:
+        """Why a solution of the equations is none that was wanted, if so."""
         with np.errstate(all="ignore"):
             if not np.isfinite(self.profit(u)):
                 return "the profit is not finite"
-        for name, height in zip(self.model.states, self.heights(u), strict=True):
-            if height < EXTINCT:
-                return f"{name} has died out"
+        for name in itertools.compress(self.model.states, self.extinct(u) & np.logical_not(may_die_out)):
+            return f"{name} has died out"
         if self.canonical and total(self.comm, np.sum(~self.reaction.optimality(u)[0])):
             return "the controls do not maximise the Hamiltonian everywhere"
         return None

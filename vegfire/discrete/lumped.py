@@ -51,6 +51,12 @@ class LumpedSystem(SemiDiscreteSystem):
     def profit(self, u: Array) -> float:
         return float(self.space.mean(self.reaction.outcome(u)[:, -1]))
 
+    def profits(self, stack: Array) -> Array:
+        if self.reaction.fields:
+            return super().profits(stack)
+        densities = self.reaction.outcome(stack.reshape(-1, self.shape[1]))[:, -1]
+        return self.space.mean(densities.reshape(stack.shape[:2]).T)
+
 
 def flattened(level: SemiDiscreteSystem) -> LumpedSystem:
     """A level's reaction alone, on a single node, with every map replaced by its mean."""

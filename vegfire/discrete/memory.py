@@ -16,6 +16,8 @@ MODE_COPIES = 4
 NODE_BYTES, UNKNOWN_BYTES, STEADY_FACTORS = 1000, 250, 3
 #: A path's solve holds this many arrays of the path's size, and this many copies of its node blocks.
 PATH_VECTORS, BLOCK_COPIES = 18, 1.4
+#: On large land it holds this many more arrays, in place of any factors.
+LARGE_LAND_VECTORS = 40
 #: The blocks of an LU for each node: in one dimension, and in two for each doubling of the nodes.
 FILL_1D, FILL_2D = 12, 6
 #: The exact Psi holds this many dense matrices.
@@ -37,7 +39,7 @@ class Demand:
 
     `nodes` is the study's mesh, which is split into `parts`; every rank holds the `base_nodes` of the search mesh, and
     on them `modes` eigenvectors. `intervals` is 0 for steady states alone. Where Firedrake assembles the Jacobian, each
-    node has `couplings` blocks of it.
+    node has `couplings` blocks of it. On `large` land the search mesh is split too, and factorised for `modes` alone.
     """
 
     nodes: float
@@ -50,14 +52,17 @@ class Demand:
     modes: float = 0
     direct: bool = False
     couplings: float = 0
+    large: bool = False
 
     @property
     def per_rank(self) -> float:
         """In bytes."""
         m, factor = self.unknowns, factor_bytes(self.base_nodes, self.dimension, self.unknowns)
+        base_parts = self.parts if self.large else 1
+        factor *= (not self.large or self.modes > 0) / base_parts
         assembler = MESH_BYTES + ENTRY_BYTES * m**2 * self.couplings if self.couplings else 0
         steady = self.nodes / self.parts * (NODE_BYTES + UNKNOWN_BYTES * m + assembler) + STEADY_FACTORS * factor
-        arrays = PATH_VECTORS + (BLOCK_COPIES + self.couplings) * m
+        arrays = PATH_VECTORS + (BLOCK_COPIES + self.couplings) * m + LARGE_LAND_VECTORS * self.large
         vectors = 8 * m * self.nodes * self.intervals * arrays / self.ranks
         factors = factor * math.ceil(2 * self.intervals / self.ranks)
         if self.direct and self.intervals:
@@ -65,7 +70,8 @@ class Demand:
             factors = DENSE_MATRICES * dense + factor_bytes(self.nodes, self.dimension, m * self.intervals) / (
                 4 * self.ranks
             )
-        return machine.PYTHON_BYTES + steady + max(vectors + factors, 8 * MODE_COPIES * self.base_nodes * self.modes)
+        modes = 8 * MODE_COPIES * self.base_nodes * self.modes / base_parts
+        return machine.PYTHON_BYTES + steady + max(vectors + factors, modes)
 
 
 def fits(per_rank: float, comm: Comm) -> bool:

@@ -24,6 +24,11 @@ LINEAR_SPACING = 0.7
 SINGLE_BOX, SINGLE_MESH, FEW_NODES = 1.4, 2.5, 600
 #: The usual step of refinement: cells are this many times narrower.
 REFINEMENT = 1.5
+#: Optima are sought on a mesh this many times as wide as the search level, by dimension, if that leaves no more than
+#: the last share of the nodes. In two dimensions it still ranks them to about 1e-4 of J.
+COARSE_SPACING, COARSE_SHARE = {1: 1.0, 2: 1.6}, 0.7
+#: Land is large once its search level has this many nodes. Sparse factors of it for every interval then take gigabytes.
+LARGE_LAND_NODES = 6000
 
 
 def spacings(land: Domain, front_width: float, tolerance: float) -> tuple[float, float]:
@@ -62,6 +67,15 @@ class MeshPlan:
     def search_nodes(self) -> int:
         """About how many the search level has."""
         return self.study.node_count if self.single_mesh else self._resolving_nodes
+
+    @property
+    def coarse_spacing(self) -> float:
+        return COARSE_SPACING[self.study.dimension] * self.spacing
+
+    @property
+    def is_large(self) -> bool:
+        """Whether no rank may hold the whole land, and paths are solved without factorising it."""
+        return self.study.dimension == 2 and self.search_nodes >= LARGE_LAND_NODES
 
     @property
     def richer(self) -> Domain:

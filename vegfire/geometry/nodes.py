@@ -58,6 +58,11 @@ class TensorNodes:
     def points(self) -> Array:
         return np.stack([x.ravel() for x in np.meshgrid(*self.axes)], -1)
 
+    def points_of(self, numbers: Index) -> Array:
+        """The coordinates of some nodes, without making those of all."""
+        places = np.unravel_index(numbers, [len(axis) for axis in self.axes], order="F")
+        return np.stack([axis[k] for axis, k in zip(self.axes, places, strict=True)], -1)
+
     def wrapped(self, points: Array) -> Array:
         """Points that left through a periodic side, brought back in through the opposite one."""
         half = np.array(self.size) / 2
@@ -90,8 +95,8 @@ class TensorNodes:
     def thinned(self, spacing: float) -> TensorNodes:
         """Linear elements about `spacing` wide, and no finer than these nodes in any direction."""
         cells = (
-            min(n * self.degree, max(3, round(length / spacing)))
-            for length, n in zip(self.size, self.cells, strict=True)
+            min(n * self.degree, max(1 + 2 * wraps, round(length / spacing)))
+            for length, n, wraps in zip(self.size, self.cells, self.periodic, strict=True)
         )
         return TensorNodes(self.size, tuple(cells), 1, self.periodic)
 
@@ -117,6 +122,9 @@ class ScatteredNodes:
         from scipy.spatial import Delaunay
 
         return Delaunay(self.points - self.points[0])
+
+    def points_of(self, numbers: Index) -> Array:
+        return self.points[numbers]
 
     def nearest(self, points: Array) -> Index:
         return self.tree.query(points)[1]

@@ -47,6 +47,10 @@ class Jacobians(ABC):
         """These plus the mass matrix times one block (m, m)."""
 
     @abstractmethod
+    def add_mass(self, blocks: Array) -> None:
+        """Adds the mass matrix times its block (m, m) to each, in place."""
+
+    @abstractmethod
     def doubled(self) -> Jacobians:
         """The same acting on the real parts of all unknowns, and then on their imaginary parts."""
 
@@ -61,6 +65,10 @@ class Jacobians(ABC):
     @abstractmethod
     def nodal(self) -> NodalJacobians:
         """The same as a constant stiffness and node blocks, which in general is only fit for a preconditioner."""
+
+    @abstractmethod
+    def sparse(self) -> SparseJacobians:
+        """The same with a block for each pair of coupled nodes, on a mesh that this rank holds whole."""
 
 
 class NodalJacobians(Jacobians):
@@ -92,6 +100,9 @@ class NodalJacobians(Jacobians):
     def plus_mass(self, block: Array) -> NodalJacobians:
         return self.with_values(self.values - block)
 
+    def add_mass(self, blocks: Array) -> None:
+        self.values -= blocks[:, None]
+
     def doubled(self) -> NodalJacobians:
         stiffness = self.stiffness.cache.built("doubled", lambda: Stiffness(2 * self.stiffness.matrices, self.mass))
         return NodalJacobians(stiffness, _twice(self.values))
@@ -110,6 +121,16 @@ class NodalJacobians(Jacobians):
 
     def nodal(self) -> NodalJacobians:
         return self
+
+    def sparse(self) -> SparseJacobians:
+        def analyse() -> tuple[BlockPattern, Array]:
+            graph = sp.csr_array(sum(map(abs, self.stiffness.matrices), abs(self.mass.rows()))).sorted_indices()
+            entries = np.stack([x[row_of_each_entry(graph), graph.indices] for x in self.stiffness.matrices], -1)
+            return BlockPattern(graph, self.mass, lambda: self.stiffness), entries[..., None] * np.eye(self.shape[2])
+
+        pattern, transport = self.stiffness.cache.built(BlockPattern, analyse)
+        reaction = pattern.mass_entries[:, None, None] * self.values[:, pattern.graph.indices]
+        return SparseJacobians(pattern, transport - reaction)
 
 
 class BlockPattern:
@@ -178,6 +199,10 @@ class SparseJacobians(Jacobians):
     def plus_mass(self, block: Array) -> SparseJacobians:
         return self.with_values(self.values + np.multiply.outer(self.pattern.mass_entries, block))
 
+    def add_mass(self, blocks: Array) -> None:
+        for values, block in zip(self.values, blocks, strict=True):
+            values += np.multiply.outer(self.pattern.mass_entries, block)
+
     def doubled(self) -> SparseJacobians:
         return self.with_values(_twice(self.values))
 
@@ -196,6 +221,9 @@ class SparseJacobians(Jacobians):
 
     def nodal(self) -> NodalJacobians:
         return NodalJacobians(self.pattern.cache.built(Stiffness, self.pattern.stiffness), self.node_blocks())
+
+    def sparse(self) -> SparseJacobians:
+        return self
 
 
 def _twice(values: Array) -> Array:

@@ -43,7 +43,7 @@ class NodeMatrix:
     def __init__(self, matrices: Sequence[sp.csr_array], comm: Comm, own_columns: int) -> None:
         self.matrices, self.comm = list(matrices), comm
         self._rows, self._columns = matrices[0].shape[0], own_columns
-        starts, columns, values = _merged(self.matrices)
+        starts, columns, values = merged(self.matrices)
         ownership = ownership_starts(comm, own_columns)
         first, last = ownership[comm.rank : comm.rank + 2]
         foreign = np.flatnonzero((columns < first) | (columns >= last))
@@ -88,7 +88,7 @@ class NodeMatrix:
         return sp.vstack(apart, "csr")[np.arange(rows * m).reshape(m, rows).T.ravel()]
 
 
-def _merged(matrices: list[sp.csr_array]) -> tuple[Index, Index, Array]:
+def merged(matrices: list[sp.csr_array]) -> tuple[Index, Index, Array]:
     """One pattern for all the matrices, and their values on it side by side."""
     for matrix in matrices:
         matrix.sum_duplicates()

@@ -64,6 +64,10 @@ class NonlinearProblem(ABC):
     def precondition(self, r: Array, out: Array) -> None:
         """An inverse of the Jacobian, applied to r."""
 
+    def step_size(self, step: Array) -> float:
+        """What the tolerance refers to. It is infinite if the step is not finite."""
+        return max_abs(self.comm, step)
+
     def limit_step(self, u: Array, step: Array) -> bool:
         """May alter the step, which is subtracted from u. Says whether it is still Newton's own."""
         return True
@@ -145,7 +149,7 @@ def destroy_solvers(problem: NonlinearProblem) -> None:
 
 
 class _Stopping:
-    """The convergence test of one solve, from the largest entry of each step."""
+    """The convergence test of one solve, from the size of each step."""
 
     def __init__(self, tolerance: float, max_steps: int, strict: bool) -> None:
         self.tolerance, self.max_steps, self.strict = tolerance, max_steps, strict
@@ -247,7 +251,7 @@ class _NewtonSolver:
     def before_step(self, x: Any, step: Any) -> bool:
         problem, stopping = self.problem, self._stopping
         problem.count_work(0, 0 if problem.exact else self._snes.getKSP().getIterationNumber())
-        stopping.sizes.append(max_abs(problem.comm, step.array))
+        stopping.sizes.append(problem.step_size(step.array))
         stopping.whole.append(bool(np.isfinite(stopping.sizes[-1])) and problem.limit_step(x.array_r, step.array))
         return True
 

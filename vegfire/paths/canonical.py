@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from vegfire.paths.path import Outcome
 from vegfire.paths.problem import Work
 from vegfire.paths.space_refinement import refine_in_space
 from vegfire.paths.status import NoPath, PathStatus
-from vegfire.paths.time_refinement import TimeEstimate, refine_in_time
+from vegfire.paths.time_refinement import TimeEstimate, refine_in_time, resolve
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.steady.state import SteadyState
 from vegfire.system import CanonicalSystem
@@ -32,6 +33,8 @@ AT_STATE = 1e-6
 NEWTON_SHARE, NEWTON_FLOOR = 0.1, 1e-11
 #: That bounds the largest error in the unknowns. This share of it counts as the relative error in J, which is a mean.
 NEWTON_ERROR_IN_VALUE = 0.1
+#: A continuation that may give up does so after this many Krylov iterations, which find most folds.
+PATIENCE = 2500
 
 
 def require_planner(system: CanonicalSystem) -> None:
@@ -69,12 +72,14 @@ def staying(state: SteadyState) -> Outcome:
     return Outcome(PathStatus.CONVERGED, 1.0, Work(), state.value, state.value_error, details, times, np.array([u, u]))
 
 
-def attempt(start: OnLevels, target: SteadyState, together: bool, late_events: bool = False) -> Outcome:
+def attempt(start: OnLevels, target: SteadyState, together: bool, late_events: bool = False, may_give_up: bool = False) -> Outcome:
     """Unless `together`, only the ranks that hold one copy of the search level work on it."""
     if is_at(start, target):
         return staying(target)
     layout = target.system.levels.search_layout
-    return PathSolve(PathFamily(target, layout if together else layout.one_slab(), late_events), start).outcome()
+    family = PathFamily(target, layout if together else layout.one_slab(), late_events)
+    family.patience = PATIENCE if may_give_up else math.inf
+    return PathSolve(family, start).outcome()
 
 
 class PathSolve:
@@ -87,9 +92,27 @@ class PathSolve:
 
     def outcome(self, near: CoarsePath | None = None, solved: bool = False) -> Outcome:
         """A path `near` the wanted one replaces the homotopy; it may even be `solved` for this start already."""
+        return self._outcome(lambda: self._on_search_level(near, solved))
+
+    def from_guess(self, guess: CoarsePath) -> Outcome:
+        """By Newton's method alone, with no homotopy if that fails."""
+
+        def refined() -> tuple[CoarsePath, TimeEstimate]:
+            with stage("Time grid"):
+                path = resolve(self._family, guess, guess.grid.intervals, self._accuracy)
+                return refine_in_time(self._family, path, True, self._accuracy)
+
+        return self._outcome(refined)
+
+    @property
+    def _accuracy(self) -> float:
+        """That of Newton's method on the search level."""
+        return newton_accuracy(self._system) / (NEWTON_SHARE if self._system.levels.study_is_finer else 1)
+
+    def _outcome(self, on_search_level: Callable[[], tuple[CoarsePath, TimeEstimate]]) -> Outcome:
         began = time.perf_counter()
         try:
-            self.coarse, estimate = self._on_search_level(near, solved)
+            self.coarse, estimate = on_search_level()
             with stage("Path"):
                 outcome = self._on_both_levels(self.coarse, estimate)
             outcome.details["seconds"] = time.perf_counter() - began
@@ -105,13 +128,12 @@ class PathSolve:
         """A coarse time mesh can step over a fold. Its path then vanishes under refinement, and the homotopy is
         repeated on the trusted mesh."""
         family = self._family
-        accuracy = newton_accuracy(self._system) / (NEWTON_SHARE if self._system.levels.study_is_finer else 1)
         if path is None:
             path, solved = self._by_homotopy(family.first_intervals), True
         while True:
             try:
                 with stage("Time grid"):
-                    return refine_in_time(family, path, solved, accuracy)
+                    return refine_in_time(family, path, solved, self._accuracy)
             except SolverError:
                 if path.grid.intervals >= family.trusted_intervals:
                     raise
@@ -150,25 +172,30 @@ class PathSolve:
             family.work.krylov += work.krylov
             if levels.study_is_finer:
                 (form, u, distance), estimate = finer, replace(estimate, value=value, size=size)
-        return self._converged(form, u, estimate, {"end_distance": distance, **details})
+        discount = math.exp(-form.level.rho * form.time_mesh.times[-1])
+        ending = {"end_distance": distance, "horizon_error": distance * discount * estimate.size}
+        newton_error = NEWTON_ERROR_IN_VALUE * newton_accuracy(self._system)
+        return converged(form, u, estimate, ending | details | {"folds": self._progress.folds}, family.work, newton_error)
 
-    def _converged(self, form: AllAtOnceForm, u: Array, estimate: TimeEstimate, details: dict[str, Any]) -> Outcome:
-        level, time_mesh, value = form.level, form.time_mesh, estimate.value + estimate.correction
-        details |= {
-            "horizon_error": details["end_distance"] * math.exp(-level.rho * time_mesh.times[-1]) * estimate.size,
-            "time_error": estimate.error,
-            "time_correction": estimate.correction,
-            "value_size": estimate.size,
-            "folds": self._progress.folds,
-            **checks.inspect_controls(form, u, value),
-        }
-        instants = np.empty((time_mesh.count + time_mesh.has_end, *level.shape))
-        for k, values in enumerate(form.instants(u)):
-            instants[k] = values
-        # On a true path the mean Hamiltonian at t = 0 is rho J.
-        opening = level.hamiltonian(instants[0]) if time_mesh.first == 0 and len(instants) else 0.0
-        details["hamiltonian_residual"] = level.rho * value - total(form.layout.time, opening)
-        error = details["space_error"] + details["time_error"] + details["horizon_error"]
-        error += NEWTON_ERROR_IN_VALUE * newton_accuracy(self._system) * estimate.size
-        where = time_mesh.times, instants, time_mesh.first, form.layout.time.size > 1
-        return Outcome(PathStatus.CONVERGED, 1.0, self._family.work, value, error, details, *where)
+
+def converged(
+    form: AllAtOnceForm, u: Array, estimate: TimeEstimate, details: dict[str, Any], work: Work, newton_error: float
+) -> Outcome:
+    """The outcome for a solution on the study's level. `details` has its errors in space and from the horizon, and
+    Newton's method has left this relative error in J."""
+    level, time_mesh, value = form.level, form.time_mesh, estimate.value + estimate.correction
+    details |= {
+        "time_error": estimate.error,
+        "time_correction": estimate.correction,
+        "value_size": estimate.size,
+        **checks.inspect_controls(form, u, value),
+    }
+    instants = np.empty((time_mesh.count + time_mesh.has_end, *level.shape))
+    for k, values in enumerate(form.instants(u)):
+        instants[k] = values
+    # On a true path the mean Hamiltonian at t = 0 is rho J.
+    opening = level.hamiltonians(instants[:1])[0] if time_mesh.first == 0 and len(instants) else 0.0
+    details["hamiltonian_residual"] = level.rho * value - total(form.layout.time, opening)
+    error = details["space_error"] + details["time_error"] + details["horizon_error"] + newton_error * estimate.size
+    where = time_mesh.times, instants, time_mesh.first, form.layout.time.size > 1
+    return Outcome(PathStatus.CONVERGED, 1.0, work, value, error, details, *where)

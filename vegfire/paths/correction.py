@@ -12,25 +12,30 @@ from vegfire.arrays import Array
 from vegfire.parallel import total
 from vegfire.spacetime.form import AllAtOnceForm
 
+#: As many intervals are evaluated at once as have this many nodes together, which still fit the cache.
+BATCH_NODES = 2000
+
 
 def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array) -> float:
     """Along piecewise cubics in log(t + onset). It is not finite if these leave the model's range."""
     level, mesh, rho = form.level, form.time_mesh, form.level.rho
     instants = mesh.gather(np.reshape(list(form.instants(u)), (-1, *level.shape)))
-    clock = np.log(mesh.times + onset)
+    clock, k = np.log(mesh.times + onset), np.arange(mesh.first, mesh.last)
     nodes, weights = np.polynomial.legendre.leggauss(3)
+    # For each interval and Gauss point: the weights of the four nearest instants in the cubic, and in its slope.
+    around = np.clip(k - 1, 0, len(mesh) - 3)[:, None] + np.arange(4)
+    middle, half = (clock[k + 1] + clock[k])[:, None] / 2, (clock[k + 1] - clock[k])[:, None] / 2
+    to_powers = np.linalg.inv(((clock[around] - middle) / half)[..., None] ** np.arange(4))
+    elapsed, powers = np.exp(middle + half * nodes), nodes[:, None] ** np.arange(4)
+    slopes = np.c_[np.zeros(3), powers[:, :3] * [1, 2, 3]] @ to_powers / (half * elapsed)[..., None]
+    mixtures, shares = np.array([powers @ to_powers, slopes]), weights * half * elapsed * np.exp(-rho * (elapsed - onset))
     # Only the departure from the target's profit is left to the quadrature. On the long late intervals its error in
     # the discount factor, times the whole profit, would outweigh the error that is to be removed.
-    value, lasting = 0.0, level.profit(target)
-    for k in range(mesh.first, mesh.last):
-        first = int(np.clip(k - 1, 0, len(mesh) - 3))
-        middle, half = (clock[k + 1] + clock[k]) / 2, (clock[k + 1] - clock[k]) / 2
-        to_powers = np.linalg.inv(np.vander((clock[first : first + 4] - middle) / half, increasing=True))
-        for node, weight in zip(nodes, weights, strict=True):
-            elapsed = np.exp(middle + half * node)
-            powers = np.array([node ** np.arange(4), np.array([0, 1, 2 * node, 3 * node**2]) / (half * elapsed)])
-            point, speed = np.tensordot(powers @ to_powers, instants[first : first + 4], 1)
-            with np.errstate(all="ignore"):
-                density = level.hamiltonian(point, speed)
-            value += weight * half * elapsed * np.exp(-rho * (elapsed - onset)) * (density - lasting)
+    value, lasting, batch = 0.0, level.profit(target), max(1, BATCH_NODES // level.node_count)
+    for first in range(0, len(k), batch):
+        part = slice(first, first + batch)
+        near = instants[around[part]].reshape(*around[part].shape, -1)
+        points, speeds = (mixtures[:, part] @ near).reshape(2, -1, *level.shape)
+        with np.errstate(all="ignore"):
+            value += shares[part].ravel() @ (level.hamiltonians(points, speeds) - lasting)
     return float(total(mesh.comm, value) + lasting / rho)

@@ -14,7 +14,7 @@ from vegfire.paths.problem import PathProblem, Segment, Work
 from vegfire.paths.stable_manifold import StableManifold, is_solved_directly, stable_manifold
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading, remesh
-from vegfire.spacetime.preconditioners import Direct, InTime
+from vegfire.spacetime.preconditioners import Direct, InTime, InTimeAndSpace
 from vegfire.steady.state import SteadyState
 from vegfire.steady.symmetry import Symmetries
 
@@ -61,6 +61,8 @@ class PathFamily:
         system = target.system
         self.target, self.layout, self.level, self.settings = target, layout, system.levels.search, system.settings
         self.work = Work()
+        #: Continuation gives up after this many Krylov iterations.
+        self.patience = np.inf
         self._sliding = Symmetries(self.level) if target.solved.search_spectrum.neutral else None
         self._terminal: tuple[Array | None, StableManifold] | None = None
         rho, asked = self.level.rho, self.settings.intervals or 0
@@ -92,7 +94,9 @@ class PathFamily:
         form = AllAtOnceForm(self.level, time_mesh, self.layout, segment.end, self.terminal(grid))
         fell_back = after is not None and isinstance(after.preconditioner, Direct)
         is_direct = fell_back or is_solved_directly(self.target, self.level)
-        problem = PathProblem(form, segment, Direct() if is_direct else InTime(grid.grading), self.work)
+        is_large = self.target.system.plan.is_large and self.layout.time.size == 1
+        preconditioner = Direct() if is_direct else (InTimeAndSpace if is_large else InTime)(grid.grading)
+        problem = PathProblem(form, segment, preconditioner, self.work)
         problem.move_to(1.0 if after is None else after.share)
         return problem
 

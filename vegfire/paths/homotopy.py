@@ -72,6 +72,7 @@ class Homotopy:
         """
         family, start = self.family, fingerprint(self.problem.segment.end, START_DECIMALS)
         key = "homotopy", start, family.target.solved.root.u, self.grid.grading, self.grid.intervals
+        key += (family.patience < np.inf,)  # type: ignore[assignment]
         known = on_root(family.layout.time, lambda: journal.recall(key))
         point = self._at_target() if known is None else self._resume(*known)
         if point is None:
@@ -133,6 +134,8 @@ class Homotopy:
             yield new
             if new.parameter == 1:
                 return PathStatus.CONVERGED
+            if self.family.work.krylov > self.family.patience:
+                return PathStatus.GAVE_UP
             if progress.steps_without_gain > past_fold or progress.steps >= MAX_STEPS:
                 break
         if progress.steps_without_gain and progress.folds:

@@ -18,6 +18,7 @@ from vegfire.paths.status import PathStatus
 from vegfire.spaces.functions import as_functions
 from vegfire.spacetime.time_mesh import time_interpolation
 from vegfire.steady.state import SteadyState
+from vegfire.system import CanonicalSystem
 
 
 @storable
@@ -45,10 +46,13 @@ class Outcome:
 
 class CanonicalPath:
     """`status` is "converged" or the reason why not. `reached` is how far, from the target (0) to the start (1), the
-    continuation in the start came. `value` is J; it and `value_error` are None unless the path converged."""
+    continuation in the start came. `value` is J; it and `value_error` are None unless the path converged.
+    `target` is None if the path settles at no steady state."""
 
-    def __init__(self, start: Field, target: SteadyState, outcome: Outcome) -> None:
-        self.system, self.start, self.target, self.outcome = target.system, start, target, outcome
+    def __init__(self, system: CanonicalSystem, start: Field, target: SteadyState | None, outcome: Outcome) -> None:
+        self.system, self.start, self.target, self.outcome = system, start, target, outcome
+        #: What the search that found it has tried, if it comes from one.
+        self.searched: dict[str, Any] | None = None
         self.status, self.reached, self.times = outcome.in_words, outcome.reached, outcome.times
         self.value, self.value_error = outcome.value, outcome.value_error
         self.newton_iterations, self.krylov_iterations = outcome.work.newton, outcome.work.krylov
@@ -65,9 +69,13 @@ class CanonicalPath:
     def converged(self) -> bool:
         return self.outcome.status is PathStatus.CONVERGED
 
+    @property
+    def destination(self) -> str:
+        return "no steady state" if self.target is None else self.target.id
+
     def __repr__(self) -> str:
         result = f"value {self.value:.6g}" if self.converged else self.status
-        return f"<CanonicalPath from {self.start.label} to {self.target.id}: {result}>"
+        return f"<CanonicalPath from {self.start.label} to {self.destination}: {result}>"
 
     def at(self, t: float) -> dict[str, Array]:
         """States, costates, controls and profit at time t, at `system.points`. Collective."""
@@ -92,7 +100,7 @@ class CanonicalPath:
     def _unknowns(self, t: float) -> Array:
         outcome, levels = self.outcome, self.system.levels
         if not self.converged:
-            raise SolverError(f"there is no path to {self.target.id}: {self.status}")
+            raise SolverError(f"there is no path to {self.destination}: {self.status}")
         if not t >= 0:
             raise InputError(f"a path has no values at t = {t}")
         weights = time_interpolation(self.times, np.array([t]))[0, outcome.first :][: len(outcome.instants)]
@@ -100,3 +108,10 @@ class CanonicalPath:
         for k in np.flatnonzero(weights):
             mine += weights[k] * outcome.instants[k]
         return total(levels.layout.time, mine) if outcome.shared else mine
+
+
+class PathToTarget(CanonicalPath):
+    target: SteadyState
+
+    def __init__(self, start: Field, target: SteadyState, outcome: Outcome) -> None:
+        super().__init__(target.system, start, target, outcome)

@@ -78,7 +78,7 @@ def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath
     if isinstance(path, StoredPath):
         label, nodes, known = f"{path.result.folder.name}:{path.id}", path.result.nodes, path.names
     else:
-        label, nodes, known = f"the path to {path.target.id}", path.system.levels.study.space.nodes, tuple(path.at(0))
+        label, nodes, known = f"the path to {path.destination}", path.system.levels.study.space.nodes, tuple(path.at(0))
     if missing := [name for name in names if name not in known]:
         raise InputError(f"{label} has no field {missing[0]}, so it gives no {policy} for this model")
     require_same_land(system, nodes, label)

@@ -14,7 +14,7 @@ from vegfire.paths.homotopy import ON_THE_WAY
 from vegfire.paths.problem import PathProblem, Segment, Work
 from vegfire.paths.stable_manifold import is_solved_directly, stable_manifold
 from vegfire.spacetime.form import AllAtOnceForm
-from vegfire.spacetime.preconditioners import Direct, InSpace, InTime, Preconditioner
+from vegfire.spacetime.preconditioners import Direct, InSpace, InTime, InTimeAndSpace, Preconditioner
 
 #: A whole interval with fewer nodes is quickest by multigrid in time alone.
 IN_TIME_NODES = 2000
@@ -48,6 +48,8 @@ def _preconditioner(family: PathFamily, coarse: CoarsePath, form: AllAtOnceForm)
     level, problem, world = form.level, coarse.problem, form.layout.world
     if is_solved_directly(family.target, level):
         return Direct()
+    if isinstance(problem.preconditioner, InTimeAndSpace) and form.layout.time.size == 1:
+        return InTimeAndSpace(coarse.grid.grading)
     if level.dimension == 1 and level.comm.size == 1 and level.node_count < IN_TIME_NODES:
         return InTime(coarse.grid.grading)
     if not isinstance(in_time := problem.preconditioner, InTime):

@@ -18,6 +18,12 @@ class PathStatus(Enum):
     LEAVES_TARGET = "no path found: from nearer the start, paths settle at another state"
     STALLED = "stalled: Newton's method fails however short the step in the start"
     OUT_OF_STEPS = "stalled: continuation in the start used up its steps"
+    HOPELESS = "skipped: on coarse grids its path is worth less than the best"
+    DIVERTED = "skipped: a policy that aims for it gains by ending elsewhere"
+    GAVE_UP = "skipped: no ascent ends there, and continuation in the start was slow"
+    OUT_OF_TIME = "skipped: search.seconds had passed"
+    #: The best policy of a search that is still under way.
+    PROVISIONAL = "provisional: from coarse grids, with no estimate of its error"
     #: The start was reached, but a later solve or check failed.
     FAILED = "{cause}"
 

@@ -74,8 +74,12 @@ def refine_in_time(
         allowed = TIME_SHARE[family.level.dimension] * family.settings.tolerance * estimate.size
         if asked or not estimate.error > allowed or intervals >= MAX_INTERVALS:
             return path, estimate
-        factor = np.clip(GROWTH_MARGIN * (estimate.error / allowed) ** GROWTH_POWER, *GROWTH_LIMITS)
-        intervals = min(MAX_INTERVALS, 4 * math.ceil(intervals * factor / 4))
+        intervals = min(MAX_INTERVALS, more_intervals(intervals, estimate.error / allowed))
+
+
+def more_intervals(intervals: int, excess: float) -> int:
+    """For a time mesh whose error is `excess` times too large."""
+    return 4 * math.ceil(intervals * np.clip(GROWTH_MARGIN * excess**GROWTH_POWER, *GROWTH_LIMITS) / 4)
 
 
 def resolve(family: PathFamily, path: CoarsePath, intervals: int, accuracy: float) -> CoarsePath:

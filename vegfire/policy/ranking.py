@@ -11,7 +11,7 @@ from vegfire.errors import SolverError
 from vegfire.parallel import parallel_map, say
 from vegfire.paths.canonical import attempt, is_at, require_planner, require_target, staying
 from vegfire.paths.homotopy import START_DECIMALS
-from vegfire.paths.path import CanonicalPath, Outcome
+from vegfire.paths.path import PathToTarget, Outcome
 from vegfire.paths.status import PathStatus
 from vegfire.steady.problem import solve_steady
 from vegfire.steady.sources import Named, Source, as_field, steady_state
@@ -27,7 +27,7 @@ RETRIED = 2
 SHARED_NODES, PATHS_PER_RANK = 20_000, 3
 
 
-def canonical_path(system: CanonicalSystem, start: Source, target: Source) -> CanonicalPath:
+def canonical_path(system: CanonicalSystem, start: Source, target: Source) -> PathToTarget:
     """The path from the states of `start` to `target`, which must have defect 0. Check the result's `status`."""
     require_planner(system)
     origin, state = as_field(system, start), steady_state(system, target)
@@ -36,10 +36,10 @@ def canonical_path(system: CanonicalSystem, start: Source, target: Source) -> Ca
     outcome = attempt(starts, state, together=True)
     if outcome.status is PathStatus.LINGERS:
         outcome = attempt(starts, state, together=True, late_events=True)
-    return CanonicalPath(origin, state, outcome)
+    return PathToTarget(origin, state, outcome)
 
 
-def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> list[CanonicalPath]:
+def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> list[PathToTarget]:
     """The paths to the targets, the most valuable first and the failed ones last.
 
     Mirror images of a target are added where the start tells them apart, and so is staying at a steady start.
@@ -54,7 +54,7 @@ def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Sourc
     return sorted(CandidateTargets(system, origin, states).paths(), key=lambda path: rank(path.value, path.reached))
 
 
-def best_path(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> CanonicalPath:
+def best_path(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> PathToTarget:
     """The first of `ranked_paths`; SolverError if none converged. It is the best found, which need not be the
     optimum."""
     paths = ranked_paths(system, start, targets)
@@ -67,18 +67,26 @@ def rank(value: float | None, reached: float) -> tuple[bool, float]:
     return value is None, -(reached if value is None else value)
 
 
+def takes_paths_apart(system: CanonicalSystem) -> bool:
+    """On a mesh that every rank holds whole, each rank takes paths of its own, which beats sharing one; a mesh that is
+    split takes all ranks for each path."""
+    levels, settings = system.levels, system.settings
+    is_whole = levels.layout.space.size == 1 and levels.study.node_count < SHARED_NODES
+    return is_whole and settings.method != "direct" and not settings.time_slabs
+
+
 class CandidateTargets:
     """The targets among `states` for one start: those of defect 0 with their images, and the start if it is steady."""
 
     def __init__(self, system: CanonicalSystem, start: Field, states: Sequence[SteadyState]) -> None:
         self.system, self.start = system, start
         self._starts = start.on_levels(system.levels)
-        self._home = next((state for state in states if is_at(self._starts, state)), None)
-        saddles = [x for x in states if x.defect == 0 and (x is self._home or not is_at(self._starts, x))]
+        self.home = next((state for state in states if is_at(self._starts, state)), None)
+        saddles = [x for x in states if x.defect == 0 and (x is self.home or not is_at(self._starts, x))]
         self.images = self._images(saddles, self._starts.search)
         self.targets = [*saddles, *(image for image in self.images if image.defect == 0)]
-        if self._home is not None and self._home.defect:
-            self.targets.append(self._home)
+        if self.home is not None and self.home.defect:
+            self.targets.append(self.home)
 
     def _images(self, states: Sequence[SteadyState], start: Array) -> list[SteadyState]:
         search = self.system.levels.search
@@ -96,40 +104,39 @@ class CandidateTargets:
             image.id = names[image.origin]
         return images
 
-    def paths(self, wanted: Callable[[SteadyState], bool] = lambda _: True) -> Iterator[CanonicalPath]:
-        """As they converge, and the failed ones last."""
-        targets = [target for target in self.targets if wanted(target) and target is not self._home]
-        if self._home is not None and wanted(self._home):
-            yield CanonicalPath(self.start, self._home, staying(self._home))
+    def paths(
+        self, wanted: Callable[[SteadyState], bool] = lambda _: True, may_give_up: bool = False
+    ) -> Iterator[PathToTarget]:
+        """As they converge, and the failed ones last. Where a good policy is known already, each `may_give_up`."""
+        targets = [target for target in self.targets if wanted(target) and target is not self.home]
+        if self.home is not None and wanted(self.home):
+            yield PathToTarget(self.start, self.home, staying(self.home))
         failed = []
-        for path in self._attempts(targets, late_events=False):
+        for path in self._attempts(targets, late_events=False, may_give_up=may_give_up):
             if path.converged:
                 yield path
             else:
                 failed.append(path)
-        if len(failed) == sum(target is not self._home or not target.defect for target in self.targets):
+        if not may_give_up and len(failed) == sum(target is not self.home or not target.defect for target in self.targets):
             failed.sort(key=lambda path: -round(path.reached, 3))
             failed[:RETRIED] = self._attempts([path.target for path in failed[:RETRIED]], late_events=True)
         yield from failed
 
-    def _attempts(self, targets: Sequence[SteadyState], late_events: bool) -> Iterator[CanonicalPath]:
-        """On a mesh that every rank holds whole, each rank takes paths of its own, which beats sharing one; a mesh that
-        is split takes all ranks for each path."""
-        system, settings, size = self.system, self.system.settings, self.system.comm.size
-        apart = system.levels.layout.space.size == 1 and len(targets) > 1 and settings.method != "direct"
-        apart = apart and system.levels.study.node_count < SHARED_NODES and not settings.time_slabs
+    def _attempts(self, targets: Sequence[SteadyState], late_events: bool, may_give_up: bool = False) -> Iterator[PathToTarget]:
+        system, size = self.system, self.system.comm.size
+        apart = takes_paths_apart(system) and len(targets) > 1
         count = PATHS_PER_RANK * size if apart and size > 1 else 1
 
         def outcome(target: SteadyState) -> Outcome:
-            result = attempt(self._starts, target, not apart, late_events)
+            result = attempt(self._starts, target, not apart, late_events, may_give_up)
             say(f"path to {target.id}: " + (result.in_words if result.value is None else f"J = {result.value:.6g}"))
             return result
 
         def kept(target: SteadyState) -> Outcome:
-            key = "path", late_events, fingerprint(self._starts, START_DECIMALS), target.solved.root.u
+            key = "path", late_events, may_give_up, fingerprint(self._starts, START_DECIMALS), target.solved.root.u
             return system.journal.once(key, lambda: outcome(target)) if count > 1 else outcome(target)
 
         for first in range(0, len(targets), count):
             batch = targets[first : first + count]
             outcomes = parallel_map(system.comm, kept, batch) if apart else [outcome(batch[0])]
-            yield from (CanonicalPath(self.start, *pair) for pair in zip(batch, outcomes, strict=True))
+            yield from (PathToTarget(self.start, *pair) for pair in zip(batch, outcomes, strict=True))

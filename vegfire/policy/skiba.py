@@ -16,7 +16,7 @@ from vegfire.parallel import say, stage, total
 from vegfire.paths.canonical import AT_STATE, PathSolve, newton_accuracy, require_planner, require_target
 from vegfire.paths.family import CoarsePath, PathFamily, PathGrid
 from vegfire.paths.homotopy import REGRID_STEPS, STEP_CONTROL, Homotopy
-from vegfire.paths.path import CanonicalPath, Outcome
+from vegfire.paths.path import PathToTarget, Outcome
 from vegfire.paths.problem import Segment
 from vegfire.paths.status import PathStatus
 from vegfire.paths.time_refinement import USUAL_INTERVALS, resolve
@@ -54,7 +54,7 @@ class Skiba:
     status: str
     alpha: float | None
     value: float | None
-    paths: list[CanonicalPath]
+    paths: list[PathToTarget]
     curves: list[ValueCurve]
 
 
@@ -100,7 +100,7 @@ def skiba(system: CanonicalSystem, first: Source, second: Source, targets: Seque
 
 def _indifference(
     followers: Sequence[_Follower], alpha: float, rate: float, low: float, high: float, tolerance: float
-) -> tuple[float, list[CanonicalPath]] | str:
+) -> tuple[float, list[PathToTarget]] | str:
     """The root between `low` and `high` of the first path's value less the second's, with the paths; or why not.
 
     Secant steps begin at `alpha` with the slope `rate`. Bisection takes over when one leaves the bracket, and when
@@ -197,7 +197,7 @@ class _Follower:
         self._ends, self._target, self._samples = ends, target, samples
         self._last: tuple[PathGrid, Array] | None = None
 
-    def path(self, alpha: float) -> CanonicalPath:
+    def path(self, alpha: float) -> PathToTarget:
         system, start = self._target.system, Blend(*self._ends, alpha)
         starts, nearest = start.on_levels(system.levels), min(self._samples, key=lambda x: abs(x.alpha - alpha))
         family, (grid, u) = (
@@ -208,9 +208,9 @@ class _Follower:
         try:
             near = resolve(family, near, grid.intervals, newton_accuracy(system)) if self._last else near
         except SolverError as error:
-            return CanonicalPath(start, self._target, Outcome(PathStatus.FAILED, 1.0, family.work, cause=str(error)))
+            return PathToTarget(start, self._target, Outcome(PathStatus.FAILED, 1.0, family.work, cause=str(error)))
         solve = PathSolve(family, starts)
-        path = CanonicalPath(start, self._target, solve.outcome(near, solved=self._last is not None))
+        path = PathToTarget(start, self._target, solve.outcome(near, solved=self._last is not None))
         if path.converged and solve.coarse is not None:
             self._last = solve.coarse.grid, solve.coarse.u
         return path

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from vegfire.errors import SolverError
 from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model
 from vegfire.parallel import Comm
@@ -33,7 +34,12 @@ class ControlProblem:
         values, has_planner = parameters.values, model.regime == "social"
         if has_planner:
             flat.require_defined(model, values)
-        reference = flat.reference_state(model, values)
+        try:
+            reference = flat.reference_state(model, values)
+        except SolverError:
+            if not has_planner:
+                raise
+            reference = flat.holding_state(model, values)
         found = scales(model, values, reference)
         if has_planner:
             flat.require_optimal_near(model, values, reference, found.size)

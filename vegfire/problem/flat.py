@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from vegfire.arrays import TINY, Array
+from vegfire.arrays import TINY, Array, Mask
 from vegfire.errors import InputError, SolverError
 from vegfire.models.base import Model
 from vegfire.problem.hamiltonian import FREE, unknowns
-from vegfire.problem.pointwise import UNBOUNDED, Pointwise
+from vegfire.problem.pointwise import NO_BOUND, UNBOUNDED, Pointwise
 
 #: A state whose largest value is this close to its lower bound, relative to its scale, has died out.
 EXTINCT = 1e-6
 #: Seeded starting points, all of which take their Newton steps at once, and the most steps.
 STARTS, STEPS = 400, 60
+#: Extinct states are sought for this many sets of states that have died out, the smallest sets first.
+MOST_SUBSETS = 15
 #: A root's residual is at most this share of the terms in each equation. A false one has a share near 1.
 RESIDUAL = 1e-8
 #: A step goes at most this share of the way to a bound, or changes an unbounded unknown by this share of its size.
@@ -58,11 +62,45 @@ def _flat_states(kind: type[Model], values: tuple[tuple[str, float], ...]) -> Ar
     starts = _samples(reaction, STARTS)
     if reaction.regime == "social":
         starts = np.r_[_stationary_points(reaction), starts]
-    u = _roots(reaction, starts)
+    return _ranked(reaction, _roots(reaction, starts))
+
+
+def extinct_states(model: Model, values: dict[str, float]) -> Array:
+    """The roots in which some state rests at its lower bound, in physical units, the most profitable first."""
+    reaction = unscaled(model, values)
+    bounded, found = np.flatnonzero(reaction.lower > UNBOUNDED).tolist(), [np.zeros((0, len(reaction.scale)))]
+    subsets = (list(x) for size in range(len(bounded)) for x in itertools.combinations(bounded, size + 1))
+    for dead in itertools.islice(subsets, MOST_SUBSETS):
+        u = _samples(reaction, STARTS // 4)
+        u[:, dead] = reaction.lower[dead]
+        u = _roots(reaction, u, dead)
+        found.append(u[(abs(reaction.linearise(u)[0][:, dead]) < EXTINCT * values["rho"]).all(1)])
+    return _ranked(reaction, np.concatenate(found))
+
+
+def holding_state(model: Model, values: dict[str, float]) -> Array:
+    """For a model with no flat state: the states' typical sizes, with the costates that come nearest to holding them
+    there."""
+    reaction, s = unscaled(model, values), len(model.states)
+    u = _samples(reaction, STARTS)
+    u[:, :s] = np.sign([state.typical for state in model.states.values()])
     with np.errstate(all="ignore"):
+        u = u[_is_admissible(reaction, u)]
+        speeds = np.nan_to_num(abs(reaction.linearise(u)[0][:, :s]).sum(1), nan=np.inf)
+    if not len(u):
+        raise SolverError(f"{model!r} has no flat steady state, and no optimal control at its states' typical sizes")
+    return u[np.argmin(speeds)] * reaction.scale
+
+
+def _is_admissible(reaction: Pointwise, u: Array) -> Mask:
+    return np.isfinite(reaction.outcome(u)[:, -1]) & (reaction.optimality(u)[0] | (reaction.regime != "social"))
+
+
+def _ranked(reaction: Pointwise, u: Array) -> Array:
+    """The distinct admissible roots in physical units, the most profitable first."""
+    with np.errstate(all="ignore"):
+        u = u[_is_admissible(reaction, u)]
         profit = reaction.outcome(u)[:, -1]
-    good = np.isfinite(profit) & (reaction.optimality(u)[0] | (reaction.regime != "social"))
-    u, profit = u[good], profit[good]
     order = np.lexsort((-u[:, 0], -(profit / (abs(profit).max(initial=0) + TINY)).round(9)))
     return _distinct(u[order], reaction.states) * reaction.scale
 
@@ -120,12 +158,13 @@ def _not_optimal(reaction: Pointwise, u: Array) -> InputError:
     )
 
 
-def _roots(reaction: Pointwise, u: Array) -> Array:
-    """Where damped Newton steps lead from each point, if to a true root."""
+def _roots(reaction: Pointwise, u: Array, held: Sequence[int] = ()) -> Array:
+    """Where damped Newton steps lead from each point, if to a true root. The states `held` stay as they are."""
     s, lower, found = reaction.states, reaction.lower, []
+    lower[list(held)] = NO_BOUND
     with np.errstate(all="ignore"):
         for _ in range(STEPS):
-            u, step = _newton_steps(reaction, u)
+            u, step = _newton_steps(reaction, u, held)
             done = (abs(step) <= STEP_TOLERANCE * (abs(u) + SMALL_FOR_TEST)).all(1)
             found.append((u - step)[done])
             room = DAMPING * (abs(u) + SMALL_FOR_STEP)
@@ -175,9 +214,11 @@ def _stationary_points(reaction: Pointwise) -> Array:
         return _distinct(u[_residual(free, u) <= RESIDUAL, : 2 * s], s)
 
 
-def _newton_steps(reaction: Pointwise, u: Array) -> tuple[Array, Array]:
+def _newton_steps(reaction: Pointwise, u: Array, held: Sequence[int] = ()) -> tuple[Array, Array]:
     """The points that have a Newton step, and those steps."""
     rates, blocks = reaction.linearise(u)
+    for i in held:
+        rates[:, i], blocks[:, i], blocks[:, :, i], blocks[:, i, i] = 0, 0, 0, 1
     usable = np.isfinite(rates).all(1) & np.isfinite(np.linalg.slogdet(blocks)[1])
     return u[usable], np.linalg.solve(blocks[usable], rates[usable][..., None])[..., 0]
 

@@ -20,11 +20,13 @@ PROBED_STATES, PROBED_COSTATES = (0.1, 1, 2), (0.5, 1)
 
 @dataclass(frozen=True)
 class Scales:
-    """The size of each unknown, the fastest rate of the slowest state, and the width of the sharpest front."""
+    """The size of each unknown, the fastest rate of the slowest state, and the width of the sharpest front. They are
+    judged at the unknowns `reference`, in physical units."""
 
     size: Array
     rate: float
     length: float
+    reference: Array
 
 
 def scales(model: Model, values: dict[str, float], flat: Array) -> Scales:
@@ -49,4 +51,4 @@ def scales(model: Model, values: dict[str, float], flat: Array) -> Scales:
     diffusion = reaction.diffusion()[0]
     if not (diffusion > 0).all():
         raise InputError(f"model {type(model).__name__}: every diffusion coefficient must be above 0, not {diffusion}")
-    return Scales(size, float(rates.min()), float(np.sqrt(diffusion / rates).min()))
+    return Scales(size, float(rates.min()), float(np.sqrt(diffusion / rates).min()), flat)

@@ -42,6 +42,7 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
         "search.seed": partial(_integer, 0, 2**32 - 1),
         "search.depth": partial(_integer, 0, MAX_COUNT),
         "search.points": partial(_integer, 1, MAX_COUNT),
+        "search.seconds": _positive,
     }
 
 

@@ -38,12 +38,16 @@ class SolverSettings:
 
 @dataclass(frozen=True)
 class SearchSettings:
-    """Effort spent on steady states: starting guesses, generations of branches, and continuation points."""
+    """Effort spent on steady states: starting guesses, generations of branches, and continuation points.
+
+    `seconds` caps the search for a policy, or for steady states.
+    """
 
     budget: int | None = None
     seed: int = 0
     depth: int | None = None
     points: int | None = None
+    seconds: float | None = None
 
 
 @dataclass(frozen=True)

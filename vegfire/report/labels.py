@@ -75,14 +75,26 @@ def path_title(path: StoredPath) -> str:
     start = printable(record["start"], 40)
     if "policy" in record:
         return f"Simulation from {start} under the policy \u201c{printable(record['policy'], 20)}\u201d: {worth}"
+    if record["target"] is None:
+        return f"Path from {start}: {worth}"
     target = printable(record["target"], 30)
     return f"Staying at {target}: {worth}" if record.get("stays") else f"Path from {start} to {target}: {worth}"
+
+
+def destination(path: Record) -> str:
+    return "no steady state" if path["target"] is None else str(path["target"])
+
+
+def is_skipped(path: Record) -> bool:
+    return str(path.get("status")).startswith("skipped")
 
 
 def ranked(summary: Record) -> list[Record]:
     """The records of the canonical paths: by value, then the failed ones by how far they came."""
     paths = [path for path in summary.get("paths", []) if "policy" not in path]
-    return sorted(paths, key=lambda x: (x["value"] is None, -(x["value"] or 0), -(x.get("reached") or 0)))
+    return sorted(
+        paths, key=lambda x: (x["value"] is None, -(x["value"] or 0), -(x.get("reached") or 0), -(x.get("estimate") or 0))
+    )
 
 
 def best_paths(result: Result) -> list[StoredPath]:

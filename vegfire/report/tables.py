@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from vegfire.report.labels import KINDS, REGIMES, Record, by_stability, denoised, estimate, number, ranked, symbol
+from vegfire.report.labels import destination, is_skipped, KINDS, REGIMES, Record, by_stability, denoised, estimate, number, ranked, symbol
 
 MAX_ROWS = 500
 
@@ -39,6 +39,10 @@ def tables(summary: Record) -> Iterator[Table]:
     if paths := ranked(summary):
         header = ["Target", "J of the path", "J of the target", "Stable under tax", "Stable under effort", "Outcome"]
         yield _table("ranking", f"Paths from {paths[0]['start']}", header, list(map(_path, paths)))
+    if len(rows := summary.get("optimisation", {}).get("leaders", [])) > 1:
+        cells = [[x["origin"], x["estimate"], number(x["behind"], 2), f"{x['differs_on']:.0%}"] for x in rows]
+        header = ["Found from", "J, roughly", "Behind", "Land that differs"]
+        yield _table("ranking", "The leading optima, on coarse grids", header, cells)
     if summary.get("states"):
         yield _states(summary)
     if summary.get("branches"):
@@ -74,10 +78,12 @@ def tables(summary: Record) -> Iterator[Table]:
 
 def _path(path: Record) -> list[Any]:
     outcome = "stays at the start" if path.get("stays") else path["status"]
-    if path["value"] is None:
+    if is_skipped(path):
+        outcome += "" if path.get("estimate") is None else f" (about {number(path['estimate'], 5)})"
+    elif path["value"] is None:
         outcome += f"; it came {path['reached'] or 0:.1%} of the way from the target to the start"
     stability = [path.get(f"stable_under_{name}") for name in ("tax", "effort")]
-    return [path["target"], estimate(path["value"], path["value_error"]), path["target_value"], *stability, outcome]
+    return [destination(path), estimate(path["value"], path["value_error"]), path["target_value"], *stability, outcome]
 
 
 def _states(summary: Record) -> Table:

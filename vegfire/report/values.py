@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from vegfire.errors import InputError
-from vegfire.report.labels import REGIMES, Record, denoised, estimate, number, ranked, symbol
+from vegfire.report.labels import REGIMES, Record, denoised, destination, estimate, is_skipped, number, ranked, symbol
 from vegfire.report.style import BLUE, COLOURS, GREY, RED, SMALL, Sheet, legend, limits, literal
 from vegfire.store.vetting import printable
 
@@ -30,7 +30,7 @@ def ranking_figure(summary: Record) -> Figure:
     """The value of each path, with its estimated error, beside the value of its target."""
     everything = _needed(ranked(summary), "paths")
     paths = everything[:MAX_RANKED]
-    names = [printable(path["target"], 20) + " (stay)" * path.get("stays", False) for path in paths]
+    names = [printable(destination(path), 20) + " (stay)" * path.get("stays", False) for path in paths]
     margins = (0.5 + 0.075 * max(map(len, names)), 1.75, 0.5, 0.35)
     title = f"The first {len(paths)} of {len(everything)} paths" * (len(paths) < len(everything))
     sheet = Sheet(size=(4.0, 0.26 * len(paths) + 0.15), margins=margins, title=title)
@@ -42,6 +42,8 @@ def ranking_figure(summary: Record) -> Figure:
     for row, path in enumerate(paths):
         text = "no path found" if path["value"] is None else estimate(path["value"], path["value_error"])
         colour = RED if path["value"] is None else "black"
+        if is_skipped(path):
+            text, colour = "skipped", GREY
         axes.text(1.03, row, text, transform=axes.get_yaxis_transform(), va="center", fontsize=SMALL, color=colour)
     axes.set_yticks(rows, list(map(literal, names)))
     axes.set_ylim(len(paths) - 0.4, -0.6)

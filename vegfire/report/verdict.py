@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from vegfire.report.labels import KINDS, REGIMES, Record, by_stability, denoised, estimate, number, ranked, symbol
+from vegfire.report.labels import KINDS, REGIMES, Record, by_stability, denoised, destination, estimate, is_skipped, number, ranked, symbol
 
 _STABILITY = {True: "stable", False: "unstable", None: "of unknown stability"}
 
@@ -20,6 +20,10 @@ def verdict(summary: Record) -> list[str]:
     sentences += [*_simulation(simulation), *_diagram(summary), *_overviews(summary)]
     if not sentences and summary.get("states"):
         sentences += _states(summary)
+    if ascents := summary.get("optimisation"):
+        sentences.append(optimised(ascents))
+    if summary.get("states_left_out"):
+        sentences.append(f"The list of steady states is left out: {summary['states_left_out']}.")
     if search := summary.get("search"):
         sentences.append(_searched(search))
     return sentences or ["The run has no results to show."]
@@ -28,29 +32,29 @@ def verdict(summary: Record) -> list[str]:
 def _policy(summary: Record) -> Iterator[str]:
     if not (paths := ranked(summary)):
         return
-    best, failed = paths[0], sum(path["value"] is None for path in paths)
+    best, failed = paths[0], sum(path["value"] is None and not is_skipped(path) for path in paths)
     if best["value"] is None:
         yield f"No path was found from {best['start']}, so there is no policy to recommend."
         return
-    action = (
-        f"stay at {best['target']}" if best.get("stays") else f"follow the path to the steady state {best['target']}"
-    )
+    action = f"{'stay at' if best.get('stays') else 'follow the path to the steady state'} {best['target']}"
+    if best["target"] is None:
+        action = "follow a path that settles at no steady state within its horizon"
     worth = estimate(best["value"], best["value_error"])
     yield f"The best policy found from {best['start']} is to {action}; it earns J = {worth}."
     others = [path for path in paths[1:] if path["value"] is not None]
     slack = (best["value_error"] or 0) + 1e-9 * abs(best["value"])
     ties = [path for path in others if best["value"] - path["value"] <= slack + (path["value_error"] or 0)]
     if ties:
-        names = ", ".join(path["target"] for path in ties[:8]) + f" and {len(ties) - 8} more" * (len(ties) > 8)
+        names = ", ".join(map(destination, ties[:8])) + f" and {len(ties) - 8} more" * (len(ties) > 8)
         yield f"Going to {names} is worth the same within the error estimates."
     behind = [path for path in others if path not in ties]
     for path in behind[:1] + [path for path in behind[1:] if path.get("stays")]:
         other = "Staying at" if path.get("stays") else "Going to"
-        yield f"{other} {path['target']} is worth {number(best['value'] - path['value'], 3)} less."
+        yield f"{other} {destination(path)} is worth {number(best['value'] - path['value'], 3)} less."
     yield from _target(best)
     if failed:
         yield f"No path was found to {counted(failed, 'other target')}; the ranking says why."
-    if summary.get("command") == "solve":
+    if summary.get("command") in ("solve", "optimise"):
         yield "This is the best of the paths computed, and a better one may exist."
     else:
         yield "Only the targets that were asked for were tried, and another may be worth more."
@@ -58,14 +62,16 @@ def _policy(summary: Record) -> Iterator[str]:
 
 def _target(path: Record) -> Iterator[str]:
     tax, effort = (_STABILITY[path.get(f"stable_under_{name}")] for name in ("tax", "effort"))
-    yield f"The target {path['target']} is {tax} under its tax, and {effort} under a fixed effort."
+    if path["target"] is not None:
+        yield f"The target {path['target']} is {tax} under its tax, and {effort} under a fixed effort."
+    way = "On the way" if path["target"] is None else f"On the way to {path['target']}"
     for name, bound in path.get("active_bounds", {}).items():
         first, last = (number(t, 3) for t in bound["times"])
         sides = zip("xy", bound.get("region", []), strict=False)
         region = " and ".join(f"{number(low, 3)} \u2264 {x} \u2264 {number(high, 3)}" for x, (low, high) in sides)
         share = f"up to {number(100 * bound['largest_share'], 2 + (bound['largest_share'] > 0.99))}% of the domain"
         yield (
-            f"On the way to {path['target']} a bound on {symbol(name)} is active from t = {first} to {last}, "
+            f"{way} a bound on {symbol(name)} is active from t = {first} to {last}, "
             f"on {share}{f', within {region}' * bool(region)}."
         )
 
@@ -150,3 +156,12 @@ def _searched(search: Record) -> str:
     return (
         f"Searched: {search['guesses_tried']} guesses with seed {search['seed']}, and {used}. Other states may exist."
     )
+
+
+def optimised(ascents: Record) -> str:
+    """What the search for a better optimum has tried."""
+    tried = f"Optimised from {counted(ascents['guesses'], 'first guess', 'first guesses')} with seed {ascents['seed']}"
+    if ascents["moves"]:
+        tried += f"; {ascents['moves_kept']} of {counted(ascents['moves'], 'local move')} paid"
+        tried += f", and gained {number(ascents['gain_by_moves'], 2)}" * bool(ascents["moves_kept"])
+    return tried + "; then search.seconds ended the search" * ascents["out_of_time"] + ". A better optimum may exist."

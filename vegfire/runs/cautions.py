@@ -60,7 +60,9 @@ def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
         return
     targets = {state["id"]: state for state in states}
     for path in summary["paths"][1:] if "skiba" not in summary else ():
-        if path["value"] is None or _are_copies(targets[best["target"]], targets[path["target"]]):
+        if None in (path["value"], path["target"], best["target"]):
+            continue
+        if _are_copies(targets[best["target"]], targets[path["target"]]):
             continue
         if best["value"] - path["value"] <= sum(x["value_error"] or 0 for x in (best, path)):
             yield f"the paths to {best['target']} and {path['target']} differ by less than their errors"

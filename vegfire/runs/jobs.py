@@ -12,12 +12,16 @@ import numpy as np
 
 from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
-from vegfire.parallel import collectively, say
+from vegfire.parallel import Clock, collectively
 from vegfire.paths.canonical import require_planner
 from vegfire.paths.simulation import simulate
 from vegfire.policy.convergence import converge
+from vegfire.policy.optimisation import Optimiser
+from vegfire.policy.solution import Observer, observed_solve
+from vegfire.paths.path import CanonicalPath
+from vegfire.steady.state import SteadyState
 from vegfire.policy.overviews import compare, policy_map
-from vegfire.policy.ranking import CandidateTargets, canonical_path
+from vegfire.policy.ranking import canonical_path
 from vegfire.policy.skiba import skiba
 from vegfire.problem.hamiltonian import unknowns
 from vegfire.readers.study import Study
@@ -35,6 +39,7 @@ Job = Callable[[Collection], bool]
 #: The summary of each command when it found nothing.
 EMPTY: dict[str, dict[str, Any]] = {
     "solve": {"states": [], "paths": [], "best": None},
+    "optimise": {"states": [], "paths": [], "best": None},
     "steady": {"states": []},
     "path": {"paths": []},
     "diagram": {"branches": [], "special_points": []},
@@ -48,7 +53,7 @@ EMPTY: dict[str, dict[str, Any]] = {
 
 def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[CanonicalSystem, Job]:
     """The job, and the system that its results live on."""
-    if options.command in ("solve", "path", "skiba", "sweep"):
+    if options.command in ("solve", "optimise", "path", "skiba", "sweep"):
         require_planner(system)
     if options.command == "diagram":
         system = traced(system)
@@ -59,26 +64,50 @@ def _start(system: CanonicalSystem, study: Study, options: Namespace) -> Field:
     return as_field(system, options.start or study_start(system, study.start))
 
 
+class _Saver(Observer):
+    def __init__(self, out: Collection) -> None:
+        self._out = out
+
+    def found(self, result: Any) -> None:
+        self._out.add(result)
+
+    def provisional(self, path: CanonicalPath) -> None:
+        self._out.store.add_path(path)
+
+    def has_path(self, target: SteadyState) -> float | None:
+        if record := self._out.store.stored_path(path_id(target)):
+            self._out.add(target)
+            self._out.add_path_record(record)
+        return record["value"] if record else None
+
+
 def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start = _start(system, study, options)
+    start, search = _start(system, study, options), study.search
+    effort = {"budget": search.budget, "depth": search.depth, "points": search.points}
 
     def job(out: Collection) -> bool:
-        # The start is a guess too: it may be steady, and if not it tends to relax to a target that it can reach.
-        states = discover(system, guesses=[start], **asdict(study.search))
-        out.add(states)
-        candidates = CandidateTargets(system, start, states)
-        out.add(candidates.images)
-        stored = {target.id: out.store.stored_path(path_id(target)) for target in candidates.targets}
-        for record in filter(None, stored.values()):
-            out.add_path_record(record)
-        say(f"{len(candidates.targets)} paths from {start.label}")
-        for path in candidates.paths(lambda target: stored[target.id] is None):
-            out.add(path)
-        if not candidates.targets:
-            raise SolverError("the search found no steady state of defect 0")
-        return out.summary["best"] is not None
+        out.add(observed_solve(system, start, effort, search.seconds, search.seed, _Saver(out)))
+        return out.summary.get("best") is not None
 
     return job
+
+
+def _optimise(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    start, search = _start(system, study, options), study.search
+
+    def job(out: Collection) -> bool:
+        clock = Clock(system.comm, search.seconds)
+        out.add(Optimiser(system, start, clock, search.seed, _Saver(out).provisional).best())
+        return True
+
+    return job
+
+
+def _effort(study: Study, options: Namespace) -> dict[str, Any]:
+    """The search's settings, for a command that cannot stop after `search.seconds`."""
+    if study.search.seconds is not None:
+        raise InputError(f"{options.command} cannot honour search.seconds; limit search.budget and search.points")
+    return {name: value for name, value in asdict(study.search).items() if name != "seconds"}
 
 
 def _steady(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
@@ -115,14 +144,14 @@ def _path(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _diagram(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start = options.start and as_field(system, options.start)
+    start, effort = options.start and as_field(system, options.start), _effort(study, options)
     for plot in options.plot:
         from vegfire.report.branches import quantity
 
         quantity(plot, [*unknowns(system.model, system.model.regime), *system.model.controls])
 
     def job(out: Collection) -> bool:
-        out.add(diagram(system, options.vary, *options.range, start=start, at=options.at, **asdict(study.search)))
+        out.add(diagram(system, options.vary, *options.range, start=start, at=options.at, **effort))
         _add_dispersion(system, out)
         return bool(out.summary["branches"])
 
@@ -193,9 +222,10 @@ def _sweep(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     if options.steps < 2:
         raise InputError(f"--steps must be at least 2, not {options.steps}")
     values = options.at or np.linspace(options.range[0], options.range[1], options.steps).tolist()
+    effort = _effort(study, options)
 
     def job(out: Collection) -> bool:
-        rows = policy_map(system, options.vary, values, **asdict(study.search))
+        rows = policy_map(system, options.vary, values, **effort)
         out.summary |= {"vary": system.model.parameter_name(options.vary), "policy_map": rows}
         return any(row["value"] is not None for row in rows)
 
@@ -203,10 +233,10 @@ def _sweep(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _compare(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start = options.start or study_start(system, study.start)
+    start, effort = options.start or study_start(system, study.start), _effort(study, options)
 
     def job(out: Collection) -> bool:
-        out.summary["comparison"] = rows = compare(system, start, **asdict(study.search))
+        out.summary["comparison"] = rows = compare(system, start, **effort)
         return any(row["value"] is not None for row in rows)
 
     return job
@@ -214,6 +244,7 @@ def _compare(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 _JOBS = {
     "solve": _solve,
+    "optimise": _optimise,
     "steady": _steady,
     "path": _path,
     "diagram": _diagram,

@@ -12,10 +12,14 @@ from vegfire.geometry.domain import Box
 from vegfire.parallel import Comm
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
+from vegfire.paths.status import PathStatus
 from vegfire.policy.stability import growth_rates
 from vegfire.stack import MPI, PETSc, SLEPc
 from vegfire.steady.state import SteadyState
 from vegfire.system import CanonicalSystem
+
+#: The id of the best policy of a search that has not finished.
+SO_FAR = "so-far"
 
 
 def of_state(state: SteadyState) -> dict[str, Any]:
@@ -26,18 +30,20 @@ def of_state(state: SteadyState) -> dict[str, Any]:
     return record if state.system.model.regime == "social" else record | {"stable": state.defect == 0}
 
 
-def path_id(target: SteadyState) -> str:
-    return f"to-{target.id}"
+def path_id(target: SteadyState | None) -> str:
+    return "optimised" if target is None else f"to-{target.id}"
 
 
 def of_path(path: CanonicalPath) -> dict[str, Any]:
     names = ("status", "reached", "value", "value_error", "newton_iterations", "krylov_iterations")
-    record = {"id": path_id(path.target), "start": path.start.label, "target": path.target.id}
-    record |= {"target_value": path.target.value, **{name: getattr(path, name) for name in names}}  # type: ignore[dict-item]
+    target, is_provisional = path.target, path.outcome.status is PathStatus.PROVISIONAL
+    record: dict[str, Any] = {"id": SO_FAR if is_provisional else path_id(target), "start": path.start.label}
+    record |= {"target": target and target.id, "target_value": target and target.value}
+    record |= {name: getattr(path, name) for name in names}
     if not path.converged:
         return record | path.outcome.details
     grid = {"intervals": len(path.times) - 1, "horizon": float(f"{path.times[-1]:.10g}")}
-    rates = growth_rates(path.target)
+    rates = dict.fromkeys(("tax", "effort")) if target is None else growth_rates(target)
     stability = {f"growth_under_{name}": rate for name, rate in rates.items()}
     stability |= {f"stable_under_{name}": None if rate is None else rate < 0 for name, rate in rates.items()}
     return record | grid | path.outcome.details | stability

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 from vegfire.errors import InputError, SolverError
 from vegfire.models.loading import model_name
@@ -17,6 +18,7 @@ from vegfire.paths.simulation import Simulation
 from vegfire.policy.convergence import Convergence
 from vegfire.policy.ranking import rank
 from vegfire.policy.skiba import Skiba
+from vegfire.policy.solution import Solution
 from vegfire.runs import records
 from vegfire.runs.store import Store
 from vegfire.steady.diagram import BranchPoint, Diagram
@@ -35,16 +37,28 @@ class Collection:
         self.system, self.store = system, Store(folder, system)
         self.summary: dict[str, Any] = {}
         self._states: dict[str, SteadyState] = {}
+        self._paths: WeakSet[CanonicalPath] = WeakSet()
 
     def add(self, thing: Any) -> None:
         summary = self.summary
         if isinstance(thing, SteadyState):
             self._add_state(thing)
         elif isinstance(thing, CanonicalPath):
-            self._add_state(thing.target)
+            if thing in self._paths:
+                return
+            self._paths.add(thing)
+            self._require_mesh(thing.system)
+            if thing.target is not None:
+                self._add_state(thing.target)
+            if thing.searched is not None:
+                summary["optimisation"] = thing.searched
             if records.path_id(thing.target) in (path["id"] for path in summary.get("paths", [])):
-                raise InputError(f"two paths to {thing.target.id} cannot share a folder")
+                raise InputError(f"two paths to {thing.destination} cannot share a folder")
             self.add_path_record(self.store.add_path(thing))
+        elif isinstance(thing, Solution):
+            self.add([*thing.states, *thing.paths])
+            summary["optimisation"] = thing.searched
+            summary |= {"states_left_out": thing.states_left_out} if thing.states_left_out else {}
         elif isinstance(thing, Simulation):
             self._require_mesh(thing.system)
             summary["simulation"], summary["value"] = self.store.add_simulation(thing), thing.value
@@ -118,6 +132,7 @@ class Collection:
     ) -> dict[str, Any]:
         """The whole summary."""
         system = self.system
+        self.store.remove_path(records.SO_FAR)
         always = {
             "regime": system.model.regime,
             "nodes": system.levels.node_count,
@@ -162,6 +177,8 @@ def save(folder: str | os.PathLike[str], *results: Any, overwrite: bool = False)
 
 
 def _system_of(thing: Any) -> CanonicalSystem | None:
+    if isinstance(thing, Solution):
+        return _system_of([*thing.states, *thing.paths])
     if isinstance(thing, list | tuple):
         return next(filter(None, map(_system_of, thing)), None)
     return thing.curves[0].target.system if isinstance(thing, Skiba) else getattr(thing, "system", None)

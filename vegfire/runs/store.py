@@ -17,7 +17,7 @@ from vegfire.parallel import on_root, stage, total, warn
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
 from vegfire.runs import records
-from vegfire.runs.arrays import write_array
+from vegfire.store.arrays import write_array
 from vegfire.steady.state import SteadyState
 from vegfire.store.folder import write_json
 from vegfire.store.result import verified_record
@@ -39,7 +39,7 @@ class Store:
 
     def add_path(self, path: CanonicalPath) -> dict[str, Any]:
         level, record = path.system.levels.study, records.of_path(path)
-        if path.converged:
+        if path.value is not None:
             self._write("paths", record, level, ((k, level.physical(u)) for k, u in path.own_instants()), path.times)
         return record
 
@@ -48,6 +48,13 @@ class Store:
         slices = enumerate(simulation.snapshots) if self.system.levels.layout.time.rank == 0 else []
         self._write("paths", record, simulation.level, slices, simulation.times)
         return record
+
+    def remove_path(self, name: str) -> None:
+        def remove() -> None:
+            for suffix in (".json", ".npy"):
+                (self.folder / "paths" / f"{name}{suffix}").unlink(missing_ok=True)
+
+        on_root(self.comm, remove)
 
     def stored_path(self, name: str) -> dict[str, Any] | None:
         """The record of a path that an interrupted run has already saved, if its array is whole."""

@@ -57,7 +57,7 @@ class Space(ABC):
 
     @cached_property
     def points(self) -> Array:
-        return self.nodes.points if self.comm.size == 1 else self.nodes.points[self.own]
+        return self.nodes.points if self.comm.size == 1 else self.nodes.points_of(self.own)
 
     def mean(self, values: Array) -> Any:
         return total(self.comm, self.weights @ values)

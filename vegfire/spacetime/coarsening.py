@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from vegfire.arrays import Array, Index
 from vegfire.discrete.level import SemiDiscreteSystem
-from vegfire.geometry.nodes import Nodes
+from vegfire.geometry.nodes import Nodes, ScatteredNodes
 from vegfire.linear.matrices import NodeMatrix, from_petsc, to_petsc
 from vegfire.linear.stiffness import Mass, Stiffness
 from vegfire.spaces.distribution import Distribution
@@ -32,6 +32,10 @@ class Grid:
     weights: Array
     stiffness: Stiffness
 
+    @classmethod
+    def of(cls, level: SemiDiscreteSystem) -> Grid:
+        return cls(level.space.nodes, level.space.distribution, level.space.weights, level.stiffness)
+
 
 @dataclass(frozen=True)
 class Coarsening:
@@ -47,15 +51,15 @@ class GridSequence:
     """The `coarsenings` from a level down towards the search level, and the transfers from the last to that one."""
 
     def __init__(self, level: SemiDiscreteSystem, search: Space) -> None:
-        grid = Grid(level.space.nodes, level.space.distribution, level.space.weights, level.stiffness)
+        grid = Grid.of(level)
         self.coarsenings: list[Coarsening] = []
         while grid.nodes.count > LAST_RATIO**level.dimension * search.nodes.count:
             nodes = grid.nodes.thinned(min(2 * grid.nodes.spacing, WIDEST * search.nodes.spacing))
             if nodes.count > LEAST_THINNING * grid.nodes.count:
                 break
-            self.coarsenings.append(_coarsen(grid, nodes))
+            self.coarsenings.append(coarsened(grid, nodes))
             grid = self.coarsenings[-1].grid
-        self.from_search = search.at(grid.nodes.points[grid.distribution.own])
+        self.from_search = search.at(grid.nodes.points_of(grid.distribution.own))
         self._weights = grid.weights[:, None], search.weights[:, None]
 
     @classmethod
@@ -68,10 +72,24 @@ class GridSequence:
         return self.from_search.transposed(self._weights[0] * residual) / self._weights[1]
 
 
-def _coarsen(fine: Grid, nodes: Nodes) -> Coarsening:
+def averaged(fine: Grid) -> Coarsening:
+    """The step from a grid of few nodes to a single one, which carries the mean and lives on the first rank."""
+    comm, count = fine.distribution.comm, len(fine.weights)
+    own, weights = int(comm.rank == 0), np.concatenate(comm.allgather(fine.weights))
+    stiffness = Stiffness([sp.csr_array((own, 1))] * len(fine.stiffness.matrices), Mass(comm, own))
+    return Coarsening(
+        Grid(ScatteredNodes(fine.nodes.points[:1]), Distribution(comm, np.arange(own)), np.ones(own), stiffness),
+        NodeMatrix([sp.csr_array(np.ones((count, 1)))], comm, own),
+        NodeMatrix([sp.csr_array(np.tile(weights, (own, 1)))], comm, count),
+        np.zeros(own, np.intp),
+    )
+
+
+def coarsened(fine: Grid, nodes: Nodes) -> Coarsening:
+    """The step to these nodes."""
     comm, nearest = fine.distribution.comm, fine.nodes.nearest(nodes.points)
     owners = fine.distribution.followed_by(nearest)
-    prolong = owners.renumbered(nodes.interpolation(fine.nodes.points[fine.distribution.own]))
+    prolong = owners.renumbered(nodes.interpolation(fine.nodes.points_of(fine.distribution.own)))
     weighing, interpolation = sp.diags_array(fine.weights), to_petsc(prolong, comm, len(owners.own))
     made = [interpolation]
 

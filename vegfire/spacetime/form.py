@@ -53,6 +53,9 @@ class AllAtOnceForm:
         ends = self._ends(u)
         return (self._scheme.stages(u, *ends, k, k + 1)[0] for k in range(len(u)))
 
+    def all_stages(self, u: Array) -> Array:
+        return self._scheme.stages(u, *self._ends(u))
+
     def instants(self, u: Array) -> Iterator[Array]:
         """The unknowns at the start of each of this slab's intervals, and on the last slab at the horizon too."""
         s, (earlier, later) = self.level.states, self._ends(u)

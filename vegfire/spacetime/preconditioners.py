@@ -16,6 +16,7 @@ from vegfire.spacetime import direct
 from vegfire.spacetime.coarsening import GridSequence
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading
+from vegfire.spacetime.nested_multigrid import NestedMultigrid
 from vegfire.spacetime.space_multigrid import SpaceMultigrid
 from vegfire.spacetime.time_multigrid import TimeMultigrid
 
@@ -122,6 +123,38 @@ class InTime(Preconditioner):
         self._cycle = None
 
 
+class InTimeAndSpace(Preconditioner):
+    """Multigrid in time with a V-cycle for each interval. It factorises nothing, and is brought up to date for every
+    step. The form must have one time slab."""
+
+    name = "multigrid in time and space"
+
+    def __init__(self, grading: Grading, restart: int = krylov.RESTART) -> None:
+        self.grading, self.restart = grading, restart
+        self._cycle: NestedMultigrid | None = None
+
+    def update(self, form: AllAtOnceForm) -> None:
+        self._cycle = self._cycle or NestedMultigrid(form.level, form.time_mesh, self.grading)
+        self._cycle.update(form.jacobian.slices.node_blocks())
+
+    def apply(self, r: Array, out: Array) -> None:
+        assert self._cycle is not None
+        self._cycle.solve(r, out)
+
+    def fallback(self, form: AllAtOnceForm) -> Preconditioner | None:
+        return InTime(self.grading) if factors_in_time_fit(form) else None
+
+    def close(self) -> None:
+        self._cycle = None
+
+
+def factors_in_time_fit(form: AllAtOnceForm) -> bool:
+    """Whether there is memory for `InTime`. Collective."""
+    level, ranks = form.level, form.layout.world
+    need = 2 * len(form.time_mesh) * memory.factor_bytes(level.node_count, level.dimension, level.shape[1])
+    return memory.fits(need / ranks.size, ranks)
+
+
 class InSpace(Preconditioner):
     """Multigrid in space, down to the form `coarse` of the same path on the search level. That one is solved, and it
     and its preconditioner `in_time` stay frozen.
@@ -150,11 +183,9 @@ class InSpace(Preconditioner):
         self._cycle.solve(r, out)
 
     def fallback(self, form: AllAtOnceForm) -> Preconditioner | None:
-        level, ranks = form.level, form.layout.world
         if not self._is_fallback:
             return InSpace(self._coarse, self._in_time, not self._inner_iterations, self.restart, is_fallback=True)
-        need = 2 * len(form.time_mesh) * memory.factor_bytes(level.node_count, level.dimension, level.shape[1])
-        if level.comm.size == 1 and memory.fits(need / ranks.size, ranks):
+        if form.level.comm.size == 1 and factors_in_time_fit(form):
             return InTime(self._in_time.grading)
         return super().fallback(form)
 

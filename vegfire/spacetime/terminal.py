@@ -15,6 +15,8 @@ class TerminalCondition(ABC):
 
     #: `derivative` as a dense matrix on a whole mesh, if there is one. It makes the direct solver exact.
     gain: Array | None = None
+    #: Or, if each costate follows its own state at its own node, the factor for each.
+    local_gain: Array | float = 0.0
 
     @abstractmethod
     def costates(self, last: Array) -> Array:

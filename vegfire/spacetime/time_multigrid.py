@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, Index
 from vegfire.linear.factorisation import factorise
 from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.jacobian import AllAtOnceJacobian
@@ -17,6 +17,16 @@ from vegfire.stack import PETSc
 
 _TAG = 3
 _SWEEP = PETSc.Log.Event("TimeSweeps")
+
+
+def artificial_decay(mesh: TimeMesh, grading: Grading) -> Array:
+    """What each interval's rough inverse adds to the Jacobian."""
+    return grading.reaction_rate / (1 + (grading.reaction_rate / mesh.inverse_lengths) ** 2)
+
+
+def kept_instants(mesh: TimeMesh) -> Index:
+    """Those that the next coarser mesh has."""
+    return np.unique(np.r_[np.arange(len(mesh), 0, -2), 0])
 
 
 class TimeMultigrid:
@@ -28,16 +38,16 @@ class TimeMultigrid:
     """
 
     def __init__(self, jacobian: AllAtOnceJacobian, grading: Grading) -> None:
-        mesh, slices, rate = jacobian.time_mesh, jacobian.slices, grading.reaction_rate
+        mesh, slices = jacobian.time_mesh, jacobian.slices
         self.operator = AllAtOnceJacobian(slices.with_values(slices.values.copy()), mesh, jacobian.states)
-        rates = (mesh.inverse_lengths + mesh.theta * rate / (1 + (rate / mesh.inverse_lengths) ** 2))[mesh.own]
+        rates = (mesh.inverse_lengths + mesh.theta * artificial_decay(mesh, grading))[mesh.own]
         self.factors = [
             factorise(slices, k, rates[k], mesh.theta[mesh.first + k], rough=True) for k in range(mesh.count)
         ]
         self.coarse: TimeMultigrid | None = None
         if len(mesh) == 1:
             return
-        kept = np.unique(np.r_[np.arange(len(mesh), 0, -2), 0])
+        kept = kept_instants(mesh)
         lengths = np.diff(mesh.times[kept])
         parent = np.searchsorted(kept, np.arange(len(mesh)), "right") - 1
         average = (parent == np.arange(len(lengths))[:, None]) / (lengths[:, None] * mesh.inverse_lengths)

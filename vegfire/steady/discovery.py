@@ -11,8 +11,8 @@ from typing import Any
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
 from vegfire.nonlinear.arclength import StepControl
-from vegfire.parallel import say, stage
-from vegfire.problem.flat import nearest_flat_state
+from vegfire.parallel import Clock, say, stage
+from vegfire.problem.flat import extinct_states, nearest_flat_state
 from vegfire.steady import named
 from vegfire.steady.branches import widened
 from vegfire.steady.network import BranchNetwork
@@ -58,10 +58,14 @@ def discover(
     depth: int | None = None,
     points: int | None = None,
     seed: int = 0,
+    seconds: float | None = None,
+    extinct: bool = False,
 ) -> SteadyStates:
     """Tries your `guesses`, follows branches for `depth` generations and `points` points, then tries `budget` guesses
     of its own. The same seed gives the same states on any number of ranks. More states may exist than any search
-    finds."""
+    finds. No further guesses are tried after `seconds`. With `extinct`, flat states in which some state rests at its
+    lower bound are listed too."""
+    clock = Clock(system.comm, seconds)
     require_room_for_modes(system)
     levels, level = system.levels, system.levels.search
     effort = EFFORT[level.dimension].overridden(budget, depth, points)
@@ -73,7 +77,9 @@ def discover(
         if level.uniform:
             search.add([Root(level.tiled(u), "flat") for u in flat_states(level)])
         followed = _follow_branches(search, effort)
-        search.run(effort.budget, seed)
+        search.run(effort.budget, seed, clock)
+        if extinct:
+            search.add(_extinct_roots(level))
     say(f"solving for {len(search.roots)} states on {levels.finer.node_count:,} nodes")
     states = SteadyStates(sorted(finish_all(system, search.roots), key=lambda state: -float(f"{state.value:.5e}")))
     _name(states, level)
@@ -82,12 +88,20 @@ def discover(
     return states
 
 
+def _extinct_roots(level: SemiDiscreteSystem) -> list[Root]:
+    guesses = extinct_states(level.model, level.parameters.values) / level.scale
+    return [Root(x.u, "an extinction") for x in (solve_steady(level, level.tiled(u)) for u in guesses) if x]
+
+
 def _name(states: Sequence[SteadyState], level: SemiDiscreteSystem) -> None:
     """A flat state has the id by which it can be asked for, whatever led to it. The others are numbered by value."""
     patterns, unlisted = itertools.count(1), itertools.count(len(flat_states(level)) + 1)
+    extinct = named.extinct_ids()
     for state in states:
         root = state.solved.root
-        if level.is_flat_state(root.u):
+        if level.extinct(root.u).any():
+            state.id = next(extinct)
+        elif level.is_flat_state(root.u):
             state.id, state.origin = named.flat_id(named.flat_number(level, root.u) or next(unlisted)), "flat"
         else:
             state.id = "flat" if root.origin == "flat" else f"s{next(patterns)}"

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, count, islice
 
 import numpy as np
 
@@ -63,6 +63,11 @@ def flat_root(level: SemiDiscreteSystem, number: int = 1) -> Root:
 
 def flat_id(number: int) -> str:
     return "flat" if number == 1 else f"flat{number}"
+
+
+def extinct_ids() -> Iterator[str]:
+    """For the states in which something has died out, the most valuable first."""
+    return chain(["extinct"], (f"extinct{number}" for number in count(2)))
 
 
 def flat_number(level: SemiDiscreteSystem, u: Array) -> int | None:

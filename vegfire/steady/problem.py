@@ -13,6 +13,7 @@ from vegfire.discrete.shifts import shift_modes
 from vegfire.nonlinear.arclength import ParametrisedProblem
 from vegfire.nonlinear.newton import Attempt, Status, destroy_solvers, newton
 from vegfire.parallel import largest, total
+from vegfire.problem.flat import EXTINCT
 from vegfire.spacetime.implicit_step import ImplicitStep
 
 #: The error left in the scaled unknowns, with a sparse LU and with multigrid, whose last digits are dear.
@@ -129,6 +130,7 @@ class SteadyProblem(ParametrisedProblem):
         above = u.reshape(level.shape)[:, : level.states] - level.reaction.lower
         fall = step.reshape(level.shape)[:, : level.states]
         room = above - (1 - TOWARDS_BOUND) * np.maximum(above, 0) + UNDERSHOOT * level.space.maximum(above)
+        room += EXTINCT * level.extinct(u.reshape(level.shape))
         is_held = largest(self.comm, fall - room) > 0
         np.minimum(fall, room, out=fall)
         return length <= 1 and not is_held
@@ -179,7 +181,7 @@ class _PseudoTransient(SteadyProblem):
 def solve_steady(
     level: SemiDiscreteSystem, guess: Array, search: SemiDiscreteSystem | None = None, max_steps: int = PLAIN_STEPS
 ) -> Attempt:
-    """Newton's method."""
+    """Newton's method. No state may die out, unless it has in the guess."""
     return _solve(SteadyProblem(level, search), guess, 0.0, max_steps)
 
 
@@ -199,9 +201,11 @@ def _solve(problem: SteadyProblem, guess: Array, pseudo_rate: float, max_steps: 
     problem.close()
     if not attempt:
         return attempt
-    cause = problem.level.fault(attempt.u)
+    cause = problem.level.fault(attempt.u, may_die_out=problem.level.extinct(guess))
     # Multigrid starts from a true root of the search level. On a very fine mesh, diffusion magnifies the small error
     # that it leaves into a large residual, which then says nothing.
     if cause is None and problem.exact and not problem.level.imbalance(attempt.u) <= IMBALANCE:
         cause = "Newton's method came to rest at no root"
+    dead = np.flatnonzero(problem.level.extinct(attempt.u))
+    attempt.u[:, dead] = problem.level.reaction.lower[dead]
     return attempt if cause is None else replace(attempt, status=Status.REJECTED, cause=cause)

@@ -13,7 +13,7 @@ from vegfire.arrays import Array
 from vegfire.checkpoints import KEY_DECIMALS, Journal, fingerprint
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
-from vegfire.parallel import Comm, parallel_map, say, warn
+from vegfire.parallel import Clock, Comm, parallel_map, say, warn
 from vegfire.problem import flat
 from vegfire.steady.guesses import Guess, Guesser, Method
 from vegfire.steady.newton_homotopy import neighbour_along
@@ -92,7 +92,7 @@ class Search:
 
         self.roots[known:] = filter(None, parallel_map(self.groups, once, self.roots[known:]))
 
-    def run(self, budget: int, seed: int) -> None:
+    def run(self, budget: int, seed: int, clock: Clock | None = None) -> None:
         """Tries `budget` guesses: first the modes, relaxed, and then the other kinds in `TURNS`."""
         level, flats = self.level, flat_states(self.level)
         if not len(flats):
@@ -101,7 +101,7 @@ class Search:
         relaxed = guesser.from_modes(Method.RELAXATION)[: max(1, int(RELAXED_SHARE * budget))]
         modes, turns = guesser.from_modes(Method.DEFLATION), itertools.cycle(TURNS)
         variations: list[Guess] = []
-        while self.tried < budget:
+        while self.tried < budget and not (clock and clock.has_run_out()):
             size = min(ROUND, budget - self.tried)
             guesses, relaxed = relaxed[:size], relaxed[size:]
             if len(guesses) < size:

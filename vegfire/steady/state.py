@@ -16,6 +16,7 @@ from vegfire.discrete.hierarchy import Hierarchy
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
 from vegfire.parallel import parallel_map, stage, warn
+from vegfire.problem.pointwise import FLOOR
 from vegfire.spaces.functions import as_functions
 from vegfire.spacetime.implicit_step import factors_fit
 from vegfire.spectrum.defect import Region, by_shift_invert, spectrum
@@ -162,6 +163,10 @@ def _solve(levels: Hierarchy, root: Root) -> Solved:
             raise SolverError(f"it exists on the search mesh, but on the study's mesh {failure}")
         return Solved(root, coarse, root.u, coarse, oscillation)
     error = levels.space_error((search.profit(root.u) - finer.profit(attempt.u)) / search.rho) + oscillation
+    if (dead := np.flatnonzero(search.extinct(root.u))).size:  # the model sees such a state at its floor
+        lifted = root.u.copy()
+        lifted[:, dead] += 3 * FLOOR
+        error += abs(search.profit(lifted) - search.profit(root.u)) / search.rho
     with stage("Defect"):
         fine = _finer_spectrum(levels, root, attempt.u)
     u, own, other = (attempt.u, fine, coarse) if levels.study_is_finer else (root.u, coarse, fine)

@@ -22,7 +22,8 @@ _STATE = {
 }
 _PATH = {
     **dict.fromkeys(("value", "value_error", "target_value", "planned_value", "reached", "horizon"), _NUMBER),
-    **dict.fromkeys(("id", "start", "target", "status", "policy"), str),
+    **dict.fromkeys(("id", "start", "status", "policy", "origin"), str),
+    **{"target": (str, None), "estimate": _NUMBER},
     **{"stable_under_tax": _FLAG, "stable_under_effort": _FLAG, "stays": bool},
     "active_bounds": {str: {"times": [float], "largest_share": float, "region": [[float]]}},
 }
@@ -42,6 +43,12 @@ _SUMMARY = {
     "study": dict,
     "versions": {str: str},
     "search": dict,
+    "states_left_out": str,
+    "optimisation": {
+        **dict.fromkeys(("guesses", "seed", "moves", "moves_kept"), int),
+        **{"gain_by_moves": float, "out_of_time": bool},
+        "leaders": [{"origin": str, "estimate": float, "behind": float, "differs_on": float}],
+    },
     "states": [_STATE],
     "paths": [_PATH],
     "simulation": _PATH,

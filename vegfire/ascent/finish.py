@@ -1,0 +1,162 @@
+"""From the search's best path to a canonical path with an open end, on the study's mesh and with its error."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from vegfire.arrays import TINY
+from vegfire.ascent.proximal import climb, proximal
+from vegfire.ascent.newton import DiscountedProblem, preconditioner_for
+from vegfire.ascent.trajectory import OpenEnd, Trajectory
+from vegfire.discrete.fields import OnLevels
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.settings import FEWEST_INTERVALS
+from vegfire.errors import SolverError
+from vegfire.parallel import say, stage, warn
+from vegfire.paths import checks
+from vegfire.paths.canonical import converged
+from vegfire.paths.correction import lagrangian
+from vegfire.paths.path import Outcome
+from vegfire.paths.problem import Work
+from vegfire.paths.stable_manifold import StableManifold, stable_manifold
+from vegfire.paths.time_refinement import TimeEstimate, more_intervals
+from vegfire.spacetime.preconditioners import Direct, Preconditioner
+from vegfire.steady.state import SteadyState
+from vegfire.system import CanonicalSystem
+
+#: The shares of the tolerance for what lies beyond the horizon, and for the time mesh, by dimension.
+TAIL_SHARE, TIME_SHARE = 0.15, {1: 0.05, 2: 0.5}
+#: The tail is bounded by the largest profit from this share of the horizon on.
+LATE_FROM = 0.5
+#: A horizon that leaves too much is lengthened by at least this factor, at most so many times.
+HORIZON_GROWTH, LENGTHENINGS = 1.2, 4
+#: The intervals of the first accurate time mesh, of which the one that judges it has this share; and the most.
+INTERVALS, FEWER, MAX_INTERVALS = {1: 72, 2: 30}, 2 / 3, {1: 400, 2: 64}
+#: Steps of the flow on a new time mesh, and on a new mesh in space. If Newton's method fails after them, they are
+#: doubled, at most so many times.
+STEPS_IN_TIME, STEPS_IN_SPACE, RETRIES = 32, 12, 3
+#: Newton's method ends with a step whose mean square is this share of the tolerance, by dimension. J is stationary, and
+#: so is then far more accurate than that. What that last solve has changed in J counts as its error.
+NEWTON_SHARE = {1: 1e-6, 2: 0.5}
+
+
+class Finish:
+    """If the path has settled at a `target`, it ends on that state's stable manifold. Collective over the ranks that
+    hold one copy of the mesh; raises SolverError if Newton's method fails."""
+
+    def __init__(self, system: CanonicalSystem, start: OnLevels) -> None:
+        self._system, self._levels, self._start, self._work = system, system.levels, start, Work()
+        self._dimension, self._began = system.plan.study.dimension, time.perf_counter()
+        self._last_step = math.sqrt(NEWTON_SHARE[self._dimension] * system.tolerance)
+        #: The path from which Newton's method last set out on the study's level.
+        self._guess: Trajectory | None = None
+
+    def in_time(self, path: Trajectory) -> tuple[Trajectory, TimeEstimate]:
+        """On the same level, with the horizon and the intervals that the user or the tolerance asks for."""
+        settings, rho = self._system.settings, path.level.rho
+        intervals = settings.intervals or INTERVALS[self._dimension]
+        tail_factor = TAIL_SHARE * settings.tolerance
+        with stage("Time grid"):
+            path = self._lengthened(path, settings.horizon or -math.log(tail_factor) / rho, intervals)
+            for _ in range(0 if settings.horizon else LENGTHENINGS):
+                if (excess := tail_bound(path) / (tail_factor * _estimate(path).size + TINY)) <= 2:
+                    break
+                horizon = max(path.grading.horizon + math.log(excess) / rho, HORIZON_GROWTH * path.grading.horizon)
+                path = self._lengthened(path, horizon, intervals)
+            estimate = _estimate(path).judged_by(self._on_other_mesh(path))
+            while not settings.intervals and intervals < MAX_INTERVALS[self._dimension]:
+                if not estimate.error > (allowed := TIME_SHARE[self._dimension] * settings.tolerance * estimate.size):
+                    break
+                intervals = min(more_intervals(intervals, estimate.error / allowed), MAX_INTERVALS[self._dimension])
+                path = self._solved(path.remeshed(path.grading, intervals), STEPS_IN_TIME)
+                estimate = _estimate(path).judged_by(self._on_other_mesh(path))
+        return path, estimate
+
+    def in_space(self, path: Trajectory, in_time: TimeEstimate, target: SteadyState | None = None) -> Outcome:
+        """On the search level and the finer one, of which the study's gives the result."""
+        levels, details = self._levels, {"space_error": math.nan}
+        with stage("Path"):
+            path = self._solved(path.on(levels.search, self._start.search), STEPS_IN_SPACE, target)
+            estimate, began, work = _estimate(path), time.perf_counter(), replace(self._work)
+            try:
+                finer = self._solved(path.on(levels.finer, self._start.finer), STEPS_IN_SPACE, target)
+            except SolverError as error:
+                if levels.study_is_finer:
+                    raise
+                warn(f"the optimised path has no error estimate, and the mesh may be too coarse: {error}")
+            else:
+                other, late = _estimate(finer), path.stages()[len(path.u) // 2]
+                difference = other.value + other.correction - estimate.value - estimate.correction
+                details = {
+                    "space_error": levels.space_error(difference) + levels.oscillation.of_maps(late),
+                    "fine_newton_iterations": self._work.newton - work.newton,
+                    "fine_krylov_iterations": self._work.krylov - work.krylov,
+                    "fine_seconds": time.perf_counter() - began,
+                }
+                if levels.study_is_finer:
+                    path, estimate = finer, other
+            form = path.form(terminal := self._terminal(path, target))
+            distance = checks.terminal_distance(form, path.u, terminal.target)
+            details |= {"end_distance": distance, "horizon_error": tail_bound(path), "folds": []}  # type: ignore[dict-item]
+            assert self._guess is not None
+            change = abs(estimate.value + estimate.correction - self._guess.estimate()) / (estimate.size + TINY)
+            outcome = converged(form, path.u, replace(estimate, error=in_time.error), details, self._work, change)
+        outcome.details["seconds"] = time.perf_counter() - self._began
+        return outcome
+
+    def _lengthened(self, path: Trajectory, horizon: float, intervals: int) -> Trajectory:
+        grading = replace(path.grading, horizon=horizon if horizon == self._system.horizon else float(f"{horizon:.2g}"))
+        return self._solved(path.remeshed(grading, intervals), STEPS_IN_TIME)
+
+    def _on_other_mesh(self, path: Trajectory) -> TimeEstimate:
+        """The same optimum on fewer intervals, or if it does not survive there, on more."""
+        count = len(path.u)
+        try:
+            if round(FEWER * count) >= FEWEST_INTERVALS:
+                return _estimate(self._solved(path.remeshed(path.grading, round(FEWER * count)), STEPS_IN_SPACE, retries=1))
+        except SolverError:
+            pass
+        return _estimate(self._solved(path.remeshed(path.grading, round(count / FEWER)), STEPS_IN_SPACE))
+
+    def _solved(self, path: Trajectory, steps: int, target: SteadyState | None = None, retries: int = RETRIES) -> Trajectory:
+        """By the flow, and then Newton's method."""
+        level, ending = path.level, target and self._terminal(path, target)
+        say(f"  finishing: {level.node_count:,} nodes, {len(path.u)} intervals")
+        for retry in range(retries + 1):
+            method = proximal if self._dimension == 1 and retry % 2 == 0 else climb
+            flowed = method(path, steps << retry, terminal=ending)
+            path = flowed.path if flowed.is_settled else path
+            problem = DiscountedProblem(path, ending or OpenEnd(level, path.u), self._preconditioner(path), self._work)
+            solved, attempt = problem.polish(self._last_step)
+            problem.close()
+            if attempt:
+                self._guess = path if level is self._levels.study else self._guess
+                return solved
+        raise SolverError(f"on {level.node_count:,} nodes and {len(path.u)} time intervals {attempt.failure}")
+
+    def _preconditioner(self, path: Trajectory) -> Preconditioner:
+        if self._system.method == "direct" and path.level is self._levels.study:
+            return Direct()
+        return preconditioner_for(path)
+
+    def _terminal(self, path: Trajectory, target: SteadyState | None) -> OpenEnd | StableManifold:
+        return OpenEnd(path.level, path.u) if target is None else stable_manifold(target, path.level)
+
+
+def tail_bound(path: Trajectory) -> float:
+    """What J can lose or gain beyond the horizon, if the profit then changes by no more than its largest late value."""
+    level: SemiDiscreteSystem = path.level
+    times = path.time_mesh.times
+    late = [abs(level.profit(x)) for x, t in zip(path.form().stages(path.u), times[1:], strict=True) if t > LATE_FROM * times[-1]]
+    return math.exp(-level.rho * times[-1]) * max(late) / level.rho
+
+
+def _estimate(path: Trajectory) -> TimeEstimate:
+    form = path.form(ending := OpenEnd(path.level, path.u))
+    value, size = form.value(path.u)
+    correction = lagrangian(form, path.u, path.grading.onset, ending.target) - value
+    return TimeEstimate(len(path.u), value, size, correction if math.isfinite(correction) else 0.0)

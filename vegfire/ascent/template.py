@@ -1,0 +1,110 @@
+"""The best way into a regular pattern, learned on a small cell of the land with its maps averaged."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.ascent.flow import RESTLESS
+from vegfire.ascent.proximal import climb
+from vegfire.ascent.trajectory import Trajectory
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.geometry.domain import Box
+from vegfire.parallel import Comm, parallel_map
+from vegfire.problem.parameters import Parameters
+from vegfire.spacetime.grading import Grading
+from vegfire.spectrum.dispersion import Waves
+from vegfire.stack import MPI
+from vegfire.steady.guesses import STRONG, Guesser
+from vegfire.steady.symmetry import Symmetries
+
+#: The distances between features that are tried, in critical wave lengths. Strong patterns differ from weak ones.
+SPACINGS = (0.5, 0.63, 0.8, 1.0, 1.26)
+#: A first guess's features have this share of that distance as their radius.
+RADIUS = 0.25
+CELL_STEPS = 32
+#: A cell whose states vary by less than this in the end, in scaled units, has gone flat.
+FADED = 0.05
+PROFILE_POINTS = 24
+#: A first guess leaves the start within about this many onsets.
+APPROACH = 2
+#: No pattern is sought whose cell has more nodes than this across, or fewer than the second number.
+MOST_NODES_ACROSS, FEWEST_NODES_ACROSS = 60, 2
+
+
+class Kind(Enum):
+    SPOTS = "spots"
+    GAPS = "gaps"
+    STRIPES = "stripes"
+
+
+@dataclass(frozen=True)
+class Template:
+    """Features that are `spacing` apart, worth `value`. `profile` (intervals, `PROFILE_POINTS`, unknowns) has the path
+    at distances from a feature's centre up to `reach`."""
+
+    kind: Kind
+    spacing: float
+    value: float
+    reach: float
+    profile: Array
+
+    def at(self, distances: Array) -> Array:
+        """The path at nodes this far from their nearest feature."""
+        place = np.minimum(distances / self.reach, 1) * (PROFILE_POINTS - 1)
+        below = np.minimum(place.astype(int), PROFILE_POINTS - 2)
+        share = (place - below)[:, None]
+        return (1 - share) * np.take(self.profile, below, 1) + share * np.take(self.profile, below + 1, 1)
+
+
+def approaching(level: SemiDiscreteSystem, grading: Grading, start: Array, u: Array, pace: float = 1) -> Trajectory:
+    """A guess that leaves `start` for the fields u, one for each interval. A larger `pace` takes longer."""
+    path, s = Trajectory(level, grading, start, np.array(u, order="C")), level.states
+    nearness = np.exp(-path.time_mesh.times[1:] / (pace * APPROACH * grading.onset))
+    path.u[..., :s] += nearness[:, None, None] * (start - path.u[0, :, :s])
+    np.maximum(path.u[..., :s], level.reaction.lower, out=path.u[..., :s])
+    return path
+
+
+def best_templates(like: Trajectory, spacing: float, ranks: Comm) -> list[Template]:
+    """The best of each kind, the most valuable first, for the mean of this path's start and on its time mesh. There are
+    none if the model forms no patterns that fit the land. `spacing` is that of the cells' nodes. Collective."""
+    level = like.level
+    if not level.promises.dispersion_relation:
+        return []
+    reference, start = level.problem.scales.reference / level.scale, level.space.mean(like.start)
+    wave_length = 2 * math.pi / Waves.at(level.without_maps, reference).critical()
+    widest = min(2 * level.space.domain.width, 2 * MOST_NODES_ACROSS * spacing)
+    distances = [x * wave_length for x in SPACINGS if 2 * FEWEST_NODES_ACROSS * spacing < x * wave_length < widest]
+    kinds = list(Kind) if level.dimension == 2 else [Kind.SPOTS]
+
+    def learn(task: tuple[Kind, float]) -> Template | None:
+        return _learned(like, start, *task, spacing)
+
+    found = filter(None, parallel_map(ranks, learn, [(kind, x) for x in distances for kind in kinds]))
+    best = {x.kind: x for x in sorted(found, key=lambda x: x.value)}
+    return sorted(best.values(), key=lambda x: -x.value)
+
+
+def _learned(like: Trajectory, start: Array, kind: Kind, distance: float, spacing: float) -> Template | None:
+    """A hexagonal pattern's cell has a feature in two opposite corners. The profile runs along its long side."""
+    whole, is_hexagonal = like.level, like.level.dimension == 2 and kind is not Kind.STRIPES
+    size = np.array([3**0.5, 1] if is_hexagonal else [1]) * distance / 2
+    problem = replace(whole.problem, parameters=Parameters(whole.parameters.values, {}))
+    box = Box(tuple(size.tolist()), None, None, (False,) * len(size)).resolved(spacing)
+    cell = whole.on(problem, box, MPI.COMM_SELF)
+    corners = np.array([-size / 2, size / 2][: 1 + is_hexagonal])
+    nearest = np.linalg.norm(cell.space.points[:, None] - corners, axis=2).min(1)
+    shape = (2 * np.exp(-((nearest / (RADIUS * distance)) ** 2)) - 1) * (-1 if kind is Kind.GAPS else 1)
+    pattern = Guesser(cell, problem.scales.reference[None] / cell.scale, Symmetries(cell), 0).shaped(shape, STRONG)
+    guess = approaching(cell, like.grading, cell.tiled(start), np.tile(pattern, (len(like.u), 1, 1)))
+    flowed = climb(guess, CELL_STEPS, is_rough=True)
+    reach = distance / (3**0.5 if is_hexagonal else 2)
+    line = corners[0] + np.outer(np.linspace(0, reach, PROFILE_POINTS), np.eye(len(size))[0])
+    profile, value = cell.space.at(line) @ flowed.path.u, flowed.estimate()
+    is_pattern = flowed.unrest.max() < RESTLESS**2 and math.isfinite(value) and np.ptp(profile[-2, :, : cell.states], axis=0).max() > FADED
+    return Template(kind, distance, value, reach, profile) if is_pattern else None

@@ -1,0 +1,156 @@
+"""The best policy from a start, with no target named: the search on coarse grids, and finishing its leader."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.ascent import settling
+from vegfire.ascent.finish import Finish
+from vegfire.ascent.search import Entry, Search
+from vegfire.ascent.trajectory import Trajectory
+from vegfire.discrete.fields import Field
+from vegfire.errors import InputError, SolverError
+from vegfire.parallel import Clock, say, stage, warn
+from vegfire.paths.canonical import is_at, require_planner, staying
+from vegfire.paths.path import CanonicalPath, Outcome, PathToTarget
+from vegfire.paths.problem import Work
+from vegfire.paths.status import PathStatus
+from vegfire.policy.ranking import DISTINCT
+from vegfire.steady import named
+from vegfire.steady.sources import Source, as_field, require_room_for_modes
+from vegfire.steady.state import Root, SteadyState, finish
+from vegfire.steady.symmetry import Symmetries
+from vegfire.system import CanonicalSystem
+
+#: Land is small up to this many of the model's sharpest fronts in length, or their squares in area. That is about twice
+#: the paper's rectangle; beyond it the steady states are too many to list, and paths seldom settle in time to matter.
+SMALL_LAND = {1: 250, 2: 3000}
+#: The search's estimates may be wrong by this share of J.
+ESTIMATE_ERROR = 1e-3
+#: If the best path cannot be finished, so many are tried in all.
+ATTEMPTS = 3
+
+
+def optimise(
+    system: CanonicalSystem, start: Source = "flat", *, seconds: float | None = None, seed: int = 0
+) -> CanonicalPath:
+    """The best path found from the states of `start`; SolverError if there is none. Its `target` is None unless it
+    settles, and `searched` says what was tried. `seconds` caps the search, after which its leader is finished."""
+    return Optimiser(system, as_field(system, start), Clock(system.comm, seconds), seed).best()
+
+
+def is_small(system: CanonicalSystem) -> bool:
+    land = system.plan.study
+    return land.area / system.problem.scales.length**land.dimension <= SMALL_LAND[land.dimension]
+
+
+class Optimiser:
+    """Making one runs the search, which also aims for the `targets`. `on_progress` is given each better provisional
+    path. A state at which a path settles is matched with the `known` ones, or added to them. All is collective."""
+
+    def __init__(
+        self,
+        system: CanonicalSystem,
+        start: Field,
+        clock: Clock,
+        seed: int,
+        on_progress: Callable[[CanonicalPath], None] | None = None,
+        targets: Sequence[SteadyState] = (),
+        known: Sequence[SteadyState] = (),
+    ) -> None:
+        require_planner(system)
+        self.system, self.start, self.known = system, start, list(known)
+        self.starts = start.on_levels(system.levels).states(system.levels.search.states)
+        self.search = Search(system, self.starts, seed, targets)
+        with stage("Ascent"):
+            self.search.run(clock, lambda *leader: on_progress and on_progress(self._provisional(*leader)))
+            self.finalists = self.search.finalists(ESTIMATE_ERROR)[:ATTEMPTS]
+
+    def best(self) -> CanonicalPath:
+        failure = SolverError("no first guess led uphill to a path")
+        for path, entry in self.finalists:
+            settled = self.settled(path)
+            if settled and is_small(self.system):
+                outcome = self.to_target(*settled, together=True)
+                if outcome.value is not None and not self.is_beaten(outcome, entry.estimate):
+                    return self.labelled(PathToTarget(self.start, settled[1], outcome))
+            try:
+                return self.labelled(self.open_ended(path, None if is_small(self.system) or not settled else settled[1]))
+            except SolverError as error:
+                warn(f"the path from {entry.origin} could not be finished: {(failure := error)}")
+        raise failure
+
+    def labelled(self, path: CanonicalPath) -> CanonicalPath:
+        path.searched = self.search.summary()
+        return path
+
+    def is_beaten(self, outcome: Outcome, estimate: float) -> bool:
+        """Whether a path with this estimate is surely the better one."""
+        assert outcome.value is not None
+        return estimate > outcome.value + ESTIMATE_ERROR * outcome.details["value_size"]
+
+    def to_target(self, path: Trajectory, target: SteadyState, together: bool) -> Outcome:
+        if is_at(self.starts, target):
+            return staying(target)
+        return settling.to_target(path, self.starts, target, together)
+
+    def open_ended(self, path: Trajectory, target: SteadyState | None = None) -> CanonicalPath:
+        """With the horizon that the tolerance needs, whether or not the path has settled by then."""
+        if target is not None and is_at(self.starts, target):
+            return PathToTarget(self.start, target, staying(target))
+        finishing = Finish(self.system, self.starts)
+        return CanonicalPath(self.system, self.start, target, finishing.in_space(*finishing.in_time(path), target))
+
+    def settled(self, path: Trajectory) -> tuple[Trajectory, SteadyState] | None:
+        """The state of defect 0 that the path is heading for, if any. To reach a known one the path may be mirrored."""
+        system, search, small = self.system, self.system.levels.search, is_small(self.system)
+        if not small and not settling.is_at_rest(path):
+            return None
+        try:
+            if not small:
+                require_room_for_modes(system)
+            with stage("Steady state"):
+                root = settling.steady_end(path, search, may_relax=small)
+            found = None if root is None else self._matched(path, root) or (path, self._added(root))
+        except (InputError, SolverError) as error:
+            warn(f"the path seems to settle, but its end is left open: {error}")
+            return None
+        return found if found and found[1].defect == 0 else None
+
+    def _matched(self, path: Trajectory, root: Array) -> tuple[Trajectory, SteadyState] | None:
+        if not self.known:
+            return None
+        search, start = self.system.levels.search, self.starts.search
+        symmetries = Symmetries(search)
+        for mirror in (x for x in symmetries.mirrors if search.norm(x @ start - start) < DISTINCT):
+            for state in self.known:
+                if symmetries.distance(state.solved.root.u, mirror @ root) < max(DISTINCT, symmetries.tolerance):
+                    fine = path.on(search, start)
+                    return replace(fine, u=mirror @ fine.u), state
+        return None
+
+    def _added(self, root: Array) -> SteadyState:
+        search, taken = self.system.levels.search, {state.id for state in self.known}
+        say("the path settles; counting the defect of its end")
+        names = (f"s{k}" for k in itertools.count(1))
+        if number := named.flat_number(search, root):
+            names = itertools.chain([named.flat_id(number)], names)  # type: ignore[assignment]
+        elif search.extinct(root).any():
+            names = named.extinct_ids()  # type: ignore[assignment]
+        state = finish(self.system, Root(root, "the optimised path"), next(x for x in names if x not in taken))
+        self.known.append(state)
+        return state
+
+    def _provisional(self, path: Trajectory, entry: Entry) -> CanonicalPath:
+        levels = self.system.levels
+        fine = path.on(levels.study, self.starts.on_study(levels))
+        instants, times = np.array(list(fine.form().instants(fine.u))), fine.time_mesh.times
+        outcome = Outcome(PathStatus.PROVISIONAL, 1.0, Work(), entry.estimate, None, {}, times, instants)
+        assert math.isfinite(entry.estimate)
+        return CanonicalPath(self.system, self.start, None, outcome)

@@ -1,0 +1,97 @@
+"""A level's grids down to the longest diffusion length, laid out for nested_multigrid.c."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+
+import numpy as np
+import scipy.sparse as sp
+
+from vegfire.arrays import Array
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.linear.halo import Halo, unit_of
+from vegfire.linear.matrices import merged
+from vegfire.spacetime.coarsening import Coarsening, Grid, averaged, coarsened
+
+#: Each grid's spacing over that of the one above.
+COARSENING = float(os.environ.get("CO", 2))
+#: Below a grid with no more nodes than this there is only the mean.
+FEW_NODES = {1: 4, 2: 30}
+#: A grid that is too wide for an unknown's fronts would find false resonances. So there the unknown decays at up to
+#: this multiple of the reaction's rate, half of which is reached at a spacing of the second number of fronts.
+DECAY, UNRESOLVED = float(os.environ.get("DEC", 0.5)), 2
+#: The kernel adds up this many entries of a row at once.
+ROW_PADDING = 3
+
+
+class PackedGrids:
+    """`table` has a row for each grid, with the fields of the kernel's `grid`. A node's unknowns are padded to `width`,
+    and this rank has `size` nodes on all grids together. Collective."""
+
+    def __init__(self, level: SemiDiscreteSystem) -> None:
+        m, rate, (low, mean, high) = level.shape[1], level.problem.scales.rate, level.diffusion_range
+        self.width, self.is_wide = max(2, 1 << (m - 1).bit_length()), bool((low < high).any())
+        self._comm, self._kept = level.comm, []  # type: ignore[var-annotated]
+        fronts = np.sqrt(np.resize(mean, m) / rate)
+        grids, steps, spacings = _sequence(level, fronts.max())
+        # Each grid's stiffness, restriction and prolongation, with the room that each needs in its operand.
+        matrices = [[self._matrix(x.stiffness.matrices[: m if self.is_wide else 1], x, self.is_wide)] for x in grids]
+        for k, step in enumerate(steps):
+            matrices[k] += self._matrix(step.restrict.matrices, grids[k]), self._matrix(step.prolong.matrices, step.grid)
+        factor, table, self.size = np.ones(m) if self.is_wide else np.resize(low / low[0], m), [], 0
+        for k, grid in enumerate(grids):
+            room = max(room for _, room in [*matrices[k][:2], *(matrices[k - 1][2:] if k else [])])
+            ratios = (spacings[k] / (UNRESOLVED * fronts)) ** 4
+            constants = factor, grid.stiffness.smoothing_diagonal, DECAY * rate * (k > 0) * ratios / (1 + ratios)
+            vectors = [*map(self._padded, constants), *np.zeros((3, room, self.width), np.float32)]
+            entries = [entry for fields, _ in (3 * matrices[k])[:3] for entry in fields]  # the last has no transfers
+            table.append([*entries, *map(self._address, vectors), self.size])
+            self.size += len(grid.weights)
+        self.table = np.array(table, np.int64)
+
+    @classmethod
+    def of(cls, level: SemiDiscreteSystem) -> PackedGrids:
+        return level.stiffness.cache.built(cls, lambda: cls(level))
+
+    def _padded(self, values: Array) -> np.ndarray:
+        padded = np.zeros((*values.shape[:-1], self.width), np.float32)
+        padded[..., : values.shape[-1]] = values
+        return padded
+
+    def _address(self, array: np.ndarray) -> int:
+        self._kept.append(array)
+        return array.ctypes.data
+
+    def _matrix(self, matrices: list[sp.csr_array], source: Grid, is_wide: bool = False) -> tuple[list[int], int]:
+        """The fields of the kernel's `matrix`, and how many nodes an operand must have room for."""
+        (starts, columns, values), comm, own = merged(matrices), self._comm, len(source.weights)
+        local = columns - source.distribution.starts[comm.rank]
+        foreign = (local < 0) | (local >= own)
+        ghosts, places = np.unique(columns[foreign], return_inverse=True)
+        local[foreign] = own + places
+        lengths = np.diff(starts)
+        new_starts = np.r_[0, np.cumsum(-(-lengths // ROW_PADDING) * ROW_PADDING)]
+        at = np.arange(len(columns)) + np.repeat(new_starts[:-1] - starts[:-1], lengths)
+        # A padding entry is zero, and repeats the column before it.
+        new_columns = local[np.searchsorted(at, np.arange(new_starts[-1]), "right") - 1].astype(np.int32)
+        new_values = np.zeros((new_starts[-1], self.width if is_wide else 1), np.float32)
+        new_values[at, : values.shape[1]] = values
+        fields = [len(lengths), *map(self._address, (new_starts.astype(np.int32), new_columns, new_values)), own]
+        if comm.size == 1:
+            return [*fields, 0, 0, 0, 0, 0], own
+        self._kept.append(halo := Halo(comm, source.distribution.starts, ghosts))
+        buffers = halo.shared.astype(np.int32), np.zeros((len(halo.shared), self.width), np.float32)
+        exchange = len(halo.shared), *map(self._address, buffers), halo.forest.handle
+        return [*fields, *exchange, ctypes.c_int64(unit_of(self.width // 2).handle).value], own + len(ghosts)
+
+
+def _sequence(level: SemiDiscreteSystem, reach: float) -> tuple[list[Grid], list[Coarsening], list[float]]:
+    """The grids until their spacing is `reach`, the steps between them, and their spacings."""
+    grids, steps, spacings = [Grid.of(level)], [], [level.space.nodes.spacing]
+    while spacings[-1] < reach and (grid := grids[-1]).nodes.count > 1:
+        spacing, is_few = COARSENING * spacings[-1], grid.nodes.count <= FEW_NODES[level.dimension]
+        steps.append(averaged(grid) if is_few else coarsened(grid, grid.nodes.thinned(spacing)))
+        grids.append(steps[-1].grid)
+        spacings.append(level.space.domain.width if is_few else spacing)
+    return grids, steps, spacings
