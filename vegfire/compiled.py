@@ -11,7 +11,7 @@ import numpy as np
 from vegfire.stack import MPI
 
 
-def load(source: str, with_petsc: bool = False, **macros: int | str) -> Callable[..., None]:
+def load(source: str, **macros: int | str) -> Callable[..., None]:
     """Compiles `source`, and returns call(name, *arguments) for its void functions.
 
     An argument is an int (a C long), None (a null pointer) or a C-contiguous array.
@@ -19,13 +19,8 @@ def load(source: str, with_petsc: bool = False, **macros: int | str) -> Callable
     from pyop2.compilation import load as compile_and_load
 
     header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-    flags, libraries = ["-fopenmp-simd", "-Wno-psabi"], ["-lm"]
-    if with_petsc:
-        from petsctools import get_petsc_dirs
-
-        flags += [f"-I{folder}/include" for folder in get_petsc_dirs()]
-        libraries += [f"{x}{folder}/lib" for folder in get_petsc_dirs() for x in ("-L", "-Wl,-rpath,")] + ["-lpetsc"]
-    library = compile_and_load(header + source, "c", cppargs=tuple(flags), ldargs=tuple(libraries), comm=MPI.COMM_SELF)
+    flags = ("-fopenmp-simd", "-Wno-psabi")
+    library = compile_and_load(header + source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
 
     def call(name: str, *arguments: Any) -> None:
         getattr(library, name)(*map(_argument, arguments))
@@ -34,9 +29,9 @@ def load(source: str, with_petsc: bool = False, **macros: int | str) -> Callable
 
 
 @cache
-def kernels_of(module: str, with_petsc: bool = False, **macros: int | str) -> Callable[..., None]:
+def kernels_of(module: str, **macros: int | str) -> Callable[..., None]:
     """`load` for the C file with the name of this Python file."""
-    return load(Path(module).with_suffix(".c").read_text(), with_petsc, **macros)
+    return load(Path(module).with_suffix(".c").read_text(), **macros)
 
 
 def bound(*arguments: Any) -> tuple[Any, ...]:

@@ -36,17 +36,12 @@ def draw(seed: int) -> tuple[str, str]:
         start = start_for(random, vegfire.steady_state(system).mean, length, rough=bool(seed % 2))
     except vegfire.SolverError as error:
         return "no flat state to start near", f"{line} {error}"
-    targets = vegfire.discover(system, guesses=[start]).with_saddle_property
-    if not targets:
-        return "no state of defect 0", line
-    paths = vegfire.ranked_paths(system, start, targets)
-    if not paths[0].converged:
-        return "no path", f"{line} {paths[0].status}, at {paths[0].reached:.3f}"
-    earned = vegfire.simulate(system, start, "tax", paths[0]).value
-    line += (
-        f" J = {paths[0].value:.6g}, simulated {earned:.6g}; {sum(x.converged for x in paths)} of {len(paths)} paths"
-    )
-    return "checked path" if math.isclose(earned, paths[0].value, rel_tol=1e-3) else "path, but not confirmed", line
+    solution = vegfire.solve(system, start)
+    if (best := solution.best) is None or best.value is None:
+        return "no path", line
+    earned = vegfire.simulate(system, start, "tax", best).value
+    line += f" J = {best.value:.7g}, simulated {earned:.6g}, to {best.destination}"
+    return "checked path" if math.isclose(earned, best.value, rel_tol=1e-3) else "path, but not confirmed", line
 
 
 def main() -> None:

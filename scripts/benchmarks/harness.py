@@ -19,6 +19,8 @@ LARGE = (384, 336)
 #: What a process reported, and its "wall" time.
 Run = dict[str, Any]
 Case = Callable[[], Run]
+#: A line of the table: what was measured, and the result.
+Line = tuple[str, str]
 
 
 def ratio(first: float, second: float, unit: str = "s") -> str:

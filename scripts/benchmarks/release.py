@@ -33,15 +33,20 @@ CASES: dict[str, Callable[[Bench], Run]] = {
 }
 
 
-def compare(bench: Bench, commit: str) -> Iterator[tuple[str, str]]:
-    source = bench.folder / "earlier"
+def checked_out(bench: Bench, commit: str) -> Bench:
+    """The same bench with that commit's package."""
+    source = bench.folder / commit.replace("/", "-")
     source.mkdir()
     archive = subprocess.run(
         ["git", "archive", commit, "vegfire"], cwd=HERE.parents[1], stdout=subprocess.PIPE, check=True
     )
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=source, check=True)
     compileall.compile_dir(source, quiet=1)
-    earlier = Bench(bench.folder, bench.repeats, source)
+    return Bench(bench.folder, bench.repeats, source)
+
+
+def compare(bench: Bench, commit: str) -> Iterator[tuple[str, str]]:
+    earlier = checked_out(bench, commit)
     for each in (earlier, bench):  # these fill the kernel cache
         each.vegfire("solve")
         _gmsh(each)

@@ -8,11 +8,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from benchmarks import release
-from benchmarks.harness import HERE, LARGE, Bench, ratio
-
-#: A line of the table: what was measured, and the result.
-Line = tuple[str, str]
+from benchmarks import land, release
+from benchmarks.harness import HERE, LARGE, Bench, Line, ratio
 
 
 def _compared(what: str, first: float, second: float, unit: str = "s") -> Line:
@@ -147,7 +144,10 @@ def bandwidth(bench: Bench) -> Iterator[Line]:
 
 ROWS: dict[str, Callable[[Bench], Iterator[Line]]] = {
     row.__name__: row
-    for row in (startup, accuracy, large, ranks, assembly, stages, huge, area, layouts, leaks, bandwidth, direct)
+    for row in (
+        *(land.rectangle, land.land, land.division, land.defect, land.wide, land.vast),
+        *(startup, accuracy, large, ranks, assembly, stages, huge, area, layouts, leaks, bandwidth, direct),
+    )
 }
 
 
@@ -166,9 +166,10 @@ def main() -> int:
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder), options.repeats)
         compileall.compile_dir(HERE.parents[1] / "vegfire", quiet=1)  # as installing it would
-        bench.vegfire("solve")  # these three fill the kernel cache
+        bench.vegfire("solve")  # these fill the kernel cache
         bench.hexagons((96, 84), within=0.2)
         bench.hexagons((8, 7), "domain.degree=4")
+        bench.vegfire("optimise", "--set=domain.size=[10,8]", "--set=search.seconds=1")
         measured = (line for name in options.rows or ROWS for line in ROWS[name](bench))
         print("| Case | Measured |\n|---|---|")
         for line in release.compare(bench, options.against) if options.against else measured:

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import vegfire
-from vegfire.store.arrays import write_array
 from vegfire.stack import MPI
 from vegfire.stack import firedrake as fd
+from vegfire.store.arrays import write_array
 from vegfire.store.lock import LOCK
 
 FORMAT_1 = Path(__file__).parent / "format-1"

@@ -5,15 +5,13 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
-
-import numpy as np
+from typing import Any
 
 from vegfire.arrays import TINY
-from vegfire.ascent.proximal import climb, proximal
 from vegfire.ascent.newton import DiscountedProblem, preconditioner_for
+from vegfire.ascent.proximal import climb, proximal
 from vegfire.ascent.trajectory import OpenEnd, Trajectory
 from vegfire.discrete.fields import OnLevels
-from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.settings import FEWEST_INTERVALS
 from vegfire.errors import SolverError
 from vegfire.parallel import say, stage, warn
@@ -32,10 +30,10 @@ from vegfire.system import CanonicalSystem
 TAIL_SHARE, TIME_SHARE = 0.15, {1: 0.05, 2: 0.5}
 #: The tail is bounded by the largest profit from this share of the horizon on.
 LATE_FROM = 0.5
-#: A horizon that leaves too much is lengthened by at least this factor, at most so many times.
-HORIZON_GROWTH, LENGTHENINGS = 1.2, 4
+#: A horizon that leaves this many times its share is lengthened by at least the second factor, at most so many times.
+TAIL_SLACK, HORIZON_GROWTH, LENGTHENINGS = 2, 1.2, 4
 #: The intervals of the first accurate time mesh, of which the one that judges it has this share; and the most.
-INTERVALS, FEWER, MAX_INTERVALS = {1: 72, 2: 30}, 2 / 3, {1: 400, 2: 64}
+INTERVALS, FEWER, MAX_INTERVALS = {1: 72, 2: 32}, 2 / 3, {1: 400, 2: 64}
 #: Steps of the flow on a new time mesh, and on a new mesh in space. If Newton's method fails after them, they are
 #: doubled, at most so many times.
 STEPS_IN_TIME, STEPS_IN_SPACE, RETRIES = 32, 12, 3
@@ -63,7 +61,7 @@ class Finish:
         with stage("Time grid"):
             path = self._lengthened(path, settings.horizon or -math.log(tail_factor) / rho, intervals)
             for _ in range(0 if settings.horizon else LENGTHENINGS):
-                if (excess := tail_bound(path) / (tail_factor * _estimate(path).size + TINY)) <= 2:
+                if (excess := tail_bound(path) / (tail_factor * _estimate(path).size + TINY)) <= TAIL_SLACK:
                     break
                 horizon = max(path.grading.horizon + math.log(excess) / rho, HORIZON_GROWTH * path.grading.horizon)
                 path = self._lengthened(path, horizon, intervals)
@@ -78,7 +76,8 @@ class Finish:
 
     def in_space(self, path: Trajectory, in_time: TimeEstimate, target: SteadyState | None = None) -> Outcome:
         """On the search level and the finer one, of which the study's gives the result."""
-        levels, details = self._levels, {"space_error": math.nan}
+        levels = self._levels
+        details: dict[str, Any] = {"space_error": math.nan}
         with stage("Path"):
             path = self._solved(path.on(levels.search, self._start.search), STEPS_IN_SPACE, target)
             estimate, began, work = _estimate(path), time.perf_counter(), replace(self._work)
@@ -101,7 +100,7 @@ class Finish:
                     path, estimate = finer, other
             form = path.form(terminal := self._terminal(path, target))
             distance = checks.terminal_distance(form, path.u, terminal.target)
-            details |= {"end_distance": distance, "horizon_error": tail_bound(path), "folds": []}  # type: ignore[dict-item]
+            details |= {"end_distance": distance, "horizon_error": tail_bound(path), "folds": []}
             assert self._guess is not None
             change = abs(estimate.value + estimate.correction - self._guess.estimate()) / (estimate.size + TINY)
             outcome = converged(form, path.u, replace(estimate, error=in_time.error), details, self._work, change)
@@ -117,14 +116,18 @@ class Finish:
         count = len(path.u)
         try:
             if round(FEWER * count) >= FEWEST_INTERVALS:
-                return _estimate(self._solved(path.remeshed(path.grading, round(FEWER * count)), STEPS_IN_SPACE, retries=1))
+                return _estimate(
+                    self._solved(path.remeshed(path.grading, round(FEWER * count)), STEPS_IN_SPACE, retries=1)
+                )
         except SolverError:
             pass
         return _estimate(self._solved(path.remeshed(path.grading, round(count / FEWER)), STEPS_IN_SPACE))
 
-    def _solved(self, path: Trajectory, steps: int, target: SteadyState | None = None, retries: int = RETRIES) -> Trajectory:
+    def _solved(
+        self, path: Trajectory, steps: int, target: SteadyState | None = None, retries: int = RETRIES
+    ) -> Trajectory:
         """By the flow, and then Newton's method."""
-        level, ending = path.level, target and self._terminal(path, target)
+        level, ending = path.level, None if target is None else self._terminal(path, target)
         say(f"  finishing: {level.node_count:,} nodes, {len(path.u)} intervals")
         for retry in range(retries + 1):
             method = proximal if self._dimension == 1 and retry % 2 == 0 else climb
@@ -149,10 +152,9 @@ class Finish:
 
 def tail_bound(path: Trajectory) -> float:
     """What J can lose or gain beyond the horizon, if the profit then changes by no more than its largest late value."""
-    level: SemiDiscreteSystem = path.level
-    times = path.time_mesh.times
-    late = [abs(level.profit(x)) for x, t in zip(path.form().stages(path.u), times[1:], strict=True) if t > LATE_FROM * times[-1]]
-    return math.exp(-level.rho * times[-1]) * max(late) / level.rho
+    level, times = path.level, path.time_mesh.times
+    late = level.profits(path.stages()[times[1:] > LATE_FROM * times[-1]])
+    return math.exp(-level.rho * times[-1]) * float(abs(late).max()) / level.rho
 
 
 def _estimate(path: Trajectory) -> TimeEstimate:

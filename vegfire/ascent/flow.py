@@ -9,7 +9,6 @@ flow leaves a saddle of J, and it needs no Krylov vectors.
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,9 +23,9 @@ from vegfire.spacetime.terminal import TerminalCondition
 
 #: The damping starts at this share of the reaction's rate for a rough guess, shrinks by the second number at each step,
 #: and ends at the third times rho.
-FIRST_DAMPING, DAMPING_FACTOR, LAST_DAMPING = float(os.environ.get("S0", 0.2)), 0.6, 0.3
+FIRST_DAMPING, DAMPING_FACTOR, LAST_DAMPING = 0.2, 0.6, 0.3
 #: Where a step has to be shortened, it rises to up to this share of that rate.
-LOCAL_DAMPING = float(os.environ.get('LD', 1))
+LOCAL_DAMPING = 1
 #: Nesterov's momentum k / (k + 3) sets in after this many steps from a rough guess, and grows up to the second number.
 PLAIN_STEPS, MOMENTUM = 2, 0.9
 #: No step changes an unknown by more than this share of its size plus the second share of its scale.
@@ -36,7 +35,7 @@ LONGEST_STEP, STEP_ALLOWANCE = 0.4, 0.5
 #: braked by the last.
 OVERSHOOT = (0.3, 0.2, 0.7, 1.05, 0.5)
 #: The cycle's blocks are renewed at each of the first few steps, and then at every so-many-th.
-FRESH_STEPS, RENEWAL = int(os.environ.get("FS", 8)), int(os.environ.get("RN", 2))
+FRESH_STEPS, RENEWAL = 8, 2
 #: The path is at rest once the root mean square of its step, over the land and the discounted time, is under this.
 AT_REST = 2e-5
 #: With a last step above the first number it is nowhere near a solution; nor is a place with one above the second.
@@ -76,7 +75,15 @@ def flow(path: Trajectory, steps: int, is_rough: bool = False, terminal: Termina
     rate, least = level.problem.scales.rate, LAST_DAMPING * level.rho
     damping = np.full(u.shape[:2], max(is_rough * FIRST_DAMPING * rate, least), np.float32)
     memory = compiled.bound(u, push, previous, np.ones(u.shape[:2], np.float32), damping, squares)
-    rules = np.r_[0, LONGEST_STEP, OVERSHOOT, DAMPING_FACTOR, least, LOCAL_DAMPING * rate, np.where(one_signed(level), 0, STEP_ALLOWANCE)]
+    rules = np.r_[
+        0,
+        LONGEST_STEP,
+        OVERSHOOT,
+        DAMPING_FACTOR,
+        least,
+        LOCAL_DAMPING * rate,
+        np.where(one_signed(level), 0, STEP_ALLOWANCE),
+    ]
     longest, is_stale = math.inf, True
     for k in range(steps):
         if isinstance(form.terminal, OpenEnd):

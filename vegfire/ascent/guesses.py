@@ -11,7 +11,7 @@ import numpy as np
 
 from vegfire.arrays import TINY, Array
 from vegfire.ascent.sites import Sites
-from vegfire.ascent.template import Kind, Template, approaching
+from vegfire.ascent.template import Kind, Template, approaching, feature_of
 from vegfire.ascent.trajectory import Trajectory
 from vegfire.problem import flat
 
@@ -29,10 +29,11 @@ FEATURELESS = 1e-6
 
 @dataclass(frozen=True)
 class FirstGuess:
-    """`make` is collective over the level."""
+    """`make` is collective over the level. `aim` is the id of the steady state that it heads for, if any."""
 
     origin: str
     make: Callable[[], Trajectory]
+    aim: str | None = None
 
 
 def towards(like: Trajectory, end: Array) -> Trajectory:
@@ -45,10 +46,13 @@ def plain_guesses(like: Trajectory, optima: Sequence[tuple[str, Array]], seed: i
     level, s = like.level, like.level.states
     guesses = [FirstGuess(f"{optima[0][0]}, with ripples", partial(_rippled, like, optima[0][1], seed))]
     guesses += [FirstGuess(name, partial(towards, like, u)) for name, u in optima]
-    ends = flat.flat_states(level.model, level.parameters.values), flat.extinct_states(level.model, level.parameters.values)
+    ends = (
+        flat.flat_states(level.model, level.parameters.values),
+        flat.extinct_states(level.model, level.parameters.values),
+    )
     if len(every := np.concatenate(ends) / level.scale) > 1 and not level.is_flat(like.start):
         nearest = np.argmin([((like.start - u[:s]) ** 2).sum(1) for u in every], 0)
-        if np.ptp(level.space.maximum(np.c_[nearest, -nearest]) * [1, -1]):
+        if np.ptp(level.space.maximum(np.outer(nearest, [1.0, -1.0])) * [1, -1]):
             guesses.append(FirstGuess("the nearest flat state at each place", partial(towards, like, every[nearest])))
     return guesses
 
@@ -65,7 +69,7 @@ def _rippled(like: Trajectory, end: Array, seed: int) -> Trajectory:
 def patterned_guesses(like: Trajectory, templates: Sequence[Template], sites: Sites, seed: int) -> Iterator[FirstGuess]:
     """Without end, the likeliest first. `sites` are those of the best template of spots or gaps. Collective."""
     level, s = like.level, like.level.states
-    feature = next((x for x in templates if x.kind is not Kind.STRIPES), templates[0])
+    feature = feature_of(templates)
 
     def guess(origin: str, template: Template, distances: Array) -> FirstGuess:
         return FirstGuess(origin, lambda: approaching(level, like.grading, like.start, template.at(distances)))
@@ -85,12 +89,17 @@ def patterned_guesses(like: Trajectory, templates: Sequence[Template], sites: Si
             yield guess(f"{len(centres)} {feature.kind.value} {where}", feature, sites.nearest(centres)[0])
 
     def regular() -> Iterator[FirstGuess]:
-        lattices = (guess(f"a lattice of {feature.kind.value}, {name}", feature, x) for name, x in sites.lattices())
+        lattices = (
+            guess(f"a lattice of {feature.kind.value}, {name}", feature, x)
+            for name, x in sites.lattices(has_features or not level.uniform)
+        )
         for template in templates:
             if template is feature:
-                yield from itertools.islice(lattices, 2)
+                yield from itertools.islice(lattices, 3)
             elif template.kind is Kind.STRIPES:
-                yield from (guess(f"stripes, {name}", template, x) for name, x in Sites(level.space, template.spacing).stripes())
+                yield from (
+                    guess(f"stripes, {name}", template, x) for name, x in Sites(level.space, template.spacing).stripes()
+                )
         yield from lattices
 
     first, second = (spread(), regular()) if has_features else (regular(), spread())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -16,11 +15,11 @@ from vegfire.ascent.trajectory import Trajectory
 from vegfire.parallel import total
 
 #: Moves are this many feature spacings apart, so that each can be judged by itself.
-APART = float(os.environ.get("AP", 1.7))
+APART = 1.7
 #: A move replaces the path up to the first of these distances, in spacings, and fades out by the second.
-REACH = (float(os.environ.get("R1", 0.4)), float(os.environ.get("R2", 0.65)))
+REACH = (0.4, 0.65)
 #: This share of the moves clears the ground. The others plant a feature, which shifts one that is near.
-CLEARING = float(os.environ.get("CL", 0.25))
+CLEARING = 0.25
 #: Sites are drawn by normal scores, to which each side of the land that they lie on adds this.
 EDGE_BONUS = 0.4
 
@@ -43,6 +42,7 @@ def moved(path: Trajectory, template: Template, sites: Sites, random: np.random.
     return replace(path, u=path.u + share * (new.u - path.u)), centres
 
 
+@np.errstate(all="ignore")
 def judged(before: Trajectory, after: Flowed, sites: Sites, centres: Array) -> Trial:
     """Shares the difference in J between two solutions out among the moves. Collective.
 
@@ -59,13 +59,15 @@ def judged(before: Trajectory, after: Flowed, sites: Sites, centres: Array) -> T
         density += share * (profit + (mean[:, s:] * growth - slope * change[:, :s]) @ units)
     which = sites.nearest(centres)[1]
     density[~(after.unrest < RESTLESS**2) | ~np.isfinite(density)] = -np.inf
-    return Trial(centres, after.path.u, total(level.comm, np.bincount(which, level.space.weights * density, len(centres))))
+    return Trial(
+        centres, after.path.u, total(level.comm, np.bincount(which, level.space.weights * density, len(centres)))
+    )
 
 
 def combined(path: Trajectory, trials: Sequence[Trial], sites: Sites, least_gain: float) -> tuple[Trajectory, int]:
     """The path with the moves that paid, the best first, and their number. One that is near a better one from another
     trial is left out."""
-    gainful = [(x.gains[i], k, i) for k, x in enumerate(trials) for i in np.flatnonzero(x.gains > least_gain)]
+    gainful = [(x.gains[i], k, i) for k, x in enumerate(trials) for i in np.flatnonzero(x.gains > least_gain).tolist()]
     kept: list[list[int]] = [[] for _ in trials]
     for _, k, i in sorted(gainful, reverse=True):
         rivals = [x.centres[kept[j]] for j, x in enumerate(trials) if j != k and kept[j]]

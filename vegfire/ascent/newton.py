@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +19,7 @@ from vegfire.spacetime.whole_lu import WholeLU
 #: The Jacobian is shifted by this many times rho, by dimension, since a pattern on wide land can change in ways that J
 #: hardly feels. Once discounting has made a time nearly worthless the shift grows with the second share of
 #: exp(rho t), up to the third number. The equations are not changed.
-SHIFT, LATE_SHIFT, LARGEST_SHIFT = {1: 1e-4, 2: float(os.environ.get("SH", 0.2))}, {1: 1e-5, 2: 1e-2}, 3
+SHIFT, LATE_SHIFT, LARGEST_SHIFT = {1: 1e-4, 2: 0.2}, {1: 1e-5, 2: 1e-2}, 3
 #: No time weighs less than this in the norm.
 LEAST_WEIGHT = 1e-3
 #: No step changes a node's unknowns by more than this share of their sizes, plus the second share of their scales.
@@ -50,7 +49,9 @@ class DiscountedProblem(PathProblem):
     square, which unlike their largest entry does not grow with the area.
     """
 
-    def __init__(self, path: Trajectory, terminal: TerminalCondition, preconditioner: Preconditioner, work: Work) -> None:
+    def __init__(
+        self, path: Trajectory, terminal: TerminalCondition, preconditioner: Preconditioner, work: Work
+    ) -> None:
         self.rtol = LINEAR_TOLERANCE[path.level.dimension]
         super().__init__(path.form(terminal), Segment(path.start, path.start), preconditioner, work)
         level, self._path, self.is_signed = path.level, path, one_signed(path.level)
@@ -68,7 +69,11 @@ class DiscountedProblem(PathProblem):
         self.weights = (np.maximum(np.sqrt(self._discounts), LEAST_WEIGHT)[:, None] / sizes)[:, None]
         self.pulls = proximal_weight * (sizes[:, s:] / sizes[:, :s])[:, None]
         late = LATE_SHIFT[level.dimension] / np.maximum(self._discounts, TINY)
-        shifts = level.rho * np.minimum(SHIFT[level.dimension] + late, LARGEST_SHIFT) * (level.node_count > 1 and not is_unstable(level))
+        shifts = (
+            level.rho
+            * np.minimum(SHIFT[level.dimension] + late, LARGEST_SHIFT)
+            * (level.node_count > 1 and not is_unstable(level))
+        )
         self._added = np.multiply.outer(shifts, np.eye(2 * s))
         self._added[:, s:, :s] += self.pulls * np.eye(s)
 

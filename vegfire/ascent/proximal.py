@@ -8,7 +8,6 @@ easier, so that the last ones are Newton's own.
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +22,7 @@ from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.terminal import TerminalCondition
 
 #: The first weight, as a share of the reaction's rate, for a rough guess and for a good one; and the largest.
-FIRST_WEIGHT, LARGEST_WEIGHT = {True: float(os.environ.get("FW", 0.1)), False: 1e-3}, 1.0
+FIRST_WEIGHT, LARGEST_WEIGHT = {True: 0.1, False: 1e-3}, 1.0
 #: The weight's factor after a whole step, and after one that turns back on the last, as Newton's method does on its way
 #: to a saddle. A step turns back if the cosine between the two is under minus the last number.
 EASING, STIFFENING, REVERSAL = 0.25, 4, 0.5
@@ -55,15 +54,15 @@ def proximal(path: Trajectory, steps: int, is_rough: bool = False, terminal: Ter
             if share == 1:
                 weight = min(weight * (STIFFENING if cosine < -REVERSAL else EASING), LARGEST_WEIGHT * rate)
             last, setbacks = change, setbacks + (share == 0)
-            if os.environ.get("PRX"):
-                print(f"   {level.node_count} {size:.2e} share {share:.3f} w {weight:.1e} cos {cosine:.2f} {problem.work} {replace(path, u=u).estimate():.7g}")
             if size < AT_REST or setbacks == SETBACKS:
                 break
     problem.close()
     return Flowed(replace(path, u=u), np.full(level.shape[0], size**2))
 
 
-def _step(problem: DiscountedProblem, trial: AllAtOnceForm, u: Array, weight: float) -> tuple[Array, Array, float] | None:
+def _step(
+    problem: DiscountedProblem, trial: AllAtOnceForm, u: Array, weight: float
+) -> tuple[Array, Array, float] | None:
     """The next path, Newton's weighted step, and the share of it that was taken, or 0 if none was of any help. None if
     the step cannot be solved for."""
     level, s = problem.form.level, problem.form.level.states

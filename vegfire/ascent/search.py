@@ -4,182 +4,151 @@ from __future__ import annotations
 
 import itertools
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from vegfire import __version__
 from vegfire.arrays import Array
 from vegfire.ascent import moves
-from vegfire.ascent.proximal import climb, proximal
 from vegfire.ascent.flat_optima import flat_optima
 from vegfire.ascent.guesses import FirstGuess, patterned_guesses, plain_guesses, towards
 from vegfire.ascent.keeping import Keeper
+from vegfire.ascent.proximal import climb, proximal
 from vegfire.ascent.sites import Sites
-from vegfire.ascent.template import Kind, Template, best_templates
+from vegfire.ascent.standings import Candidate, best_first, described, distinct, ranked
+from vegfire.ascent.template import Template, best_templates, feature_of
 from vegfire.ascent.trajectory import Trajectory, is_unstable
 from vegfire.checkpoints import Journal, storable
 from vegfire.discrete.fields import OnLevels
-from vegfire.parallel import Clock, parallel_map, say, total
+from vegfire.parallel import Clock, parallel_map, say
 from vegfire.spacetime.grading import Grading
 from vegfire.steady.state import SteadyState
 from vegfire.system import CanonicalSystem
 
 #: The search's horizon in units of 1 / rho, and its intervals, by dimension. In one they are cheap, and are spread so
 #: as to resolve late events too.
-HORIZON, INTERVALS = {1: 8, 2: 6}, {1: 40, 2: 16}
+HORIZON, INTERVALS = {1: 8, 2: 6}, {1: 40, 2: 20}
+#: Intervals start to grow this many times later than for a path to a target, since patterns take time to form.
+LATER_ONSET = 2
 #: The steps of the flow in each heat of the race. After each, this share of the guesses goes on, but at least the last
 #: number.
 HEATS, GOING_ON, FINALISTS = (16, 16, 24), 0.5, 3
-FINAL_INTERVALS = 24
-#: Guesses that are flowed between two checkpoints.
-BATCH = 4
+#: The finalists are compared on this many intervals.
+FINAL_INTERVALS = 28
 #: The steps after a round's moves, and after those that paid have been put together.
-MOVE_STEPS, COMBINED_STEPS = int(os.environ.get("MS", 28)), 12
+MOVE_STEPS, COMBINED_STEPS = 28, 20
 #: A move has paid if it gains this share of the tolerance, for the land that it has to itself.
 LEAST_GAIN = 0.3
-#: Two paths differ at a place if their states there are this far apart, in scaled units and over discounted time.
-DIFFERENT = 0.2
-#: They are one optimum, or mirror images, if the mean squares of all their unknowns agree to this share.
-ALIKE = 3e-3
 #: A path has come to its target if it ends this near it, in scaled units.
 ARRIVED = 0.15
-LISTED_LEADERS = 5
+#: On a search level of this many nodes, half the effort is all that users will wait for.
+VAST_NODES = 100_000
 #: The search is saved once this many seconds have passed, or this many times as long as saving took.
 SAVING_SECONDS, SAVING_RATIO = 1.0, 20
+
+_MOVED = ", then local moves"
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Effort:
-    """Guesses with a pattern; rounds of moves; and the trials that each round makes side by side."""
+    """Guesses with a pattern; rounds of moves; the trials that each round makes side by side; and the paths that are
+    climbed side by side. None depends on the ranks, so that the answer does not."""
 
     guesses: int
     rounds: int
     trials: int
+    batch: int
 
     @classmethod
     def on(cls, system: CanonicalSystem) -> Effort:
         """On wider land a round holds more moves, and guesses differ less in their mean."""
-        if system.plan.study.dimension == 1:
-            return cls(6, 2, 2)
         if system.plan.is_large:
-            return cls(6, int(os.environ.get("RO", 16)), 1)
-        return cls(12, int(os.environ.get("RO", 16)), 2)
+            return cls(6, 12, 1, 1) if system.plan.search_nodes < VAST_NODES else cls(3, 4, 1, 1)
+        rounds = 2 * system.plan.study.dimension if system.levels.is_small else 16
+        return cls(6 * system.plan.study.dimension, rounds, 2, 4)
 
 
 @storable
 @dataclass
-class Entry:
-    """A guess in the race. It was aimed at the state `aim`, if that is set."""
-
-    origin: str
-    estimate: float
-    aim: str | None = None
-
-
-@storable
-@dataclass
-class Race:
-    """The `entries` still in the race, the best first; and for each state aimed at, what its guess came to be worth and
-    whether it ended there."""
+class Tally:
+    """What has been done. `aimed` has, for each state aimed at, what its guess came to be worth and whether it ended
+    there."""
 
     stages: int = 0
-    entries: list[Entry] = field(default_factory=list)
-    aimed: dict[str, tuple[float, bool]] = field(default_factory=dict)
     guesses: int = 0
     moves: int = 0
     moves_kept: int = 0
     gain_by_moves: float = 0.0
+    aimed: dict[str, tuple[float, bool]] = field(default_factory=dict)
 
 
 class Search:
-    """`paths` go with `progress.entries`. Each of the `targets` gets a guess too, which stays to the end if it comes to
-    that state. All is collective over the system's ranks."""
+    """`candidates` has those still in the race, the best first. Each of the `targets` gets a guess too, which stays to
+    the end if it comes to that state. All is collective over the system's ranks."""
 
-    def __init__(self, system: CanonicalSystem, start: OnLevels, seed: int, targets: Sequence[SteadyState] = ()) -> None:
-        levels, level = system.levels, system.levels.coarse
-        self._system, self._seed, self._groups = system, seed, levels.search_layout.time
-        self._effort, self._targets = Effort.on(system), {x.id: x for x in targets}
-        onset = Grading.onset_for(system.problem.scales.rate, level.rho)
-        grading = Grading(onset, level.rho, HORIZON[level.dimension] / level.rho, late_events=level.dimension == 1)
-        shape = INTERVALS[level.dimension], *level.shape
-        self._like = Trajectory(level, grading, self._coarsened(start.search), np.broadcast_to(0.0, shape))
-        self.progress, self.paths, self.out_of_time = Race(), list[Trajectory](), False
-        ripple = np.cos(level.space.own)[:, None]
-        marks = [level.space.mean(x) for x in (self._like.start, self._like.start**2, ripple * self._like.start)]
-        key = "ascent", np.array(marks), seed, [(x.id, f"{x.value:.3e}") for x in targets]
-        # The study's own mesh is no part of this, so that a run which refines it need not search again.
+    def __init__(
+        self, system: CanonicalSystem, start: OnLevels, clock: Clock, seed: int, targets: Sequence[SteadyState] = ()
+    ) -> None:
+        levels, level, dimension = system.levels, system.levels.coarse, system.plan.study.dimension
+        self._system, self._clock, self._seed, self._groups = system, clock, seed, levels.search_layout.time
+        self._effort, self._ends = Effort.on(system), {x.id: self._coarsened(x.solved.root.u) for x in targets}
+        onset = LATER_ONSET * Grading.onset_for(system.problem.scales.rate, level.rho)
+        grading = Grading(onset, level.rho, HORIZON[dimension] / level.rho, late_events=dimension == 1)
+        blank, states = np.broadcast_to(0.0, (INTERVALS[dimension], *level.shape)), self._coarsened(start.search)
+        self._like = Trajectory(level, grading, states, blank)
+        self.tally, self.candidates, self.out_of_time = Tally(), list[Candidate](), False
+        # The study's own mesh is no part of the identity, so that a run which refines it need not search again.
         identity = [__version__, system.problem.content(), system.plan.asked, level.node_count, system.tolerance]
+        marks = [level.space.mean(x) for x in (states, states**2, np.cos(level.space.own)[:, None] * states)]
+        key = "ascent", np.array(marks), seed, [(x.id, f"{x.value:.3e}") for x in targets]
         self._keeper = Keeper(Journal(system.checkpoints, identity), key, level.space, levels.search_layout)
 
-    def run(self, clock: Clock, on_leader: Callable[[Trajectory, Entry], None]) -> None:
-        """Until it is done, or there is a leader and the `clock` has run out. `on_leader` hears of better ones."""
-        if known := self._keeper.recall():
-            self.progress, self.paths = known[0], [replace(self._like, u=u) for u in known[1]]
-            say(f"optimising: resumed with J about {self.progress.entries[0].estimate:.6g}")
-        told, due = -math.inf, 0.0
-        for stage in itertools.islice(self._stages(), self.progress.stages, None):
-            if self.paths and clock.has_run_out():
-                self.out_of_time = True
+    def run(self, on_leader: Callable[[Candidate], object]) -> None:
+        """Until it is done, or there is a leader and the clock has run out. `on_leader` hears of better ones."""
+        self._resume()
+        told, due = -math.inf, SAVING_SECONDS
+        for stage in itertools.islice(self._stages(), self.tally.stages, None):
+            if self._is_late():
                 break
             stage()
-            self.progress.stages += 1
-            if self.paths and (now := clock.elapsed()) >= due and clock.elapsed() > SAVING_SECONDS:
-                self._keeper.keep(self.progress, [path.u for path in self.paths])
-                if self.progress.entries[0].estimate > told:
-                    on_leader(self.paths[0], self.progress.entries[0])
-                told, due = self.progress.entries[0].estimate, now + max(SAVING_SECONDS, SAVING_RATIO * (clock.elapsed() - now))
-        self._keeper.keep(self.progress, [path.u for path in self.paths])
+            self.tally.stages += not self.out_of_time
+            if self.candidates and (now := self._clock.elapsed()) >= due:
+                self._keep()
+                if self.candidates[0].estimate > told:
+                    on_leader(self.candidates[0])
+                told = self.candidates[0].estimate
+                due = now + max(SAVING_SECONDS, SAVING_RATIO * (self._clock.elapsed() - now))
+        self._keep()
 
-    def leaders(self) -> list[tuple[Trajectory, Entry]]:
-        """The distinct optima, the best first."""
-        distinct: list[tuple[Trajectory, Entry]] = []
-        for path, entry in zip(self.paths, self.progress.entries, strict=True):
-            if not any(_are_alike(path, other) for other, _ in distinct):
-                distinct.append((path, entry))
-        return distinct
-
-    def finalists(self, error: float) -> list[tuple[Trajectory, Entry]]:
-        """The leaders. Those within this relative `error` of the best are ranked again on a finer time mesh, since a
-        policy can gain from the faults of a coarse one."""
-        leaders = self.leaders()
-        close = [x for x in leaders[:FINALISTS] if x[1].estimate > leaders[0][1].estimate - error * abs(x[1].estimate)]
-        if len(close) < 2 or self._like.level.dimension == 1:
+    def finalists(self, error: float) -> list[Candidate]:
+        """The distinct optima. Those within this relative `error` of the best are ranked again on a finer time mesh,
+        since a policy can gain from the faults of a coarse one."""
+        leaders = distinct(self.candidates)
+        close = [x for x in leaders[:FINALISTS] if x.estimate > leaders[0].estimate - error * abs(x.estimate)]
+        if len(close) < 2 or self._like.level.dimension == 1 or self._is_late():
             return leaders
-        finer = [path.remeshed(path.grading, FINAL_INTERVALS) for path, _ in close]
-        values = parallel_map(self._groups, lambda path: climb(path, HEATS[0]).estimate(), finer)
-        return [close[k] for k in _order(values)] + leaders[len(close) :]
 
-    def arrivals(self) -> dict[str, tuple[Trajectory, float]]:
-        """For each target that its guess has come to, that path and its estimate."""
-        pairs = zip(self.paths, self.progress.entries, strict=True)
-        return {x.aim: (path, x.estimate) for path, x in pairs if x.aim and self.progress.aimed[x.aim][1]}
+        def on_finer_mesh(candidate: Candidate) -> float:
+            return climb(candidate.path.remeshed(self._like.grading, FINAL_INTERVALS), HEATS[0]).estimate()
+
+        return [close[k] for k in best_first(parallel_map(self._groups, on_finer_mesh, close))] + leaders[len(close) :]
+
+    def arrivals(self) -> dict[str, Candidate]:
+        """For each target, the guess that has come to it, if any."""
+        return {x.aim: x for x in self.candidates if x.aim and self.tally.aimed[x.aim][1]}
 
     def summary(self) -> dict[str, Any]:
         """What was tried, and how the leaders differ from the best."""
-        progress, leaders, s = self.progress, self.leaders()[:LISTED_LEADERS], self._like.level.states
-        rows = []
-        for path, entry in leaders:
-            squares = np.einsum("k,kni->n", path.shares, (path.u[..., :s] - leaders[0][0].u[..., :s]) ** 2)
-            differing = float(path.level.space.mean(squares > DIFFERENT**2))
-            behind = leaders[0][1].estimate - entry.estimate
-            rows.append({"origin": entry.origin, "estimate": entry.estimate, "behind": behind, "differs_on": differing})
-        counts = {name: getattr(progress, name) for name in ("guesses", "moves", "moves_kept", "gain_by_moves")}
+        counts = {name: getattr(self.tally, name) for name in ("guesses", "moves", "moves_kept", "gain_by_moves")}
         rest = {"seed": self._seed, "out_of_time": self.out_of_time, "nodes": self._like.level.node_count}
-        return counts | rest | {"leaders": rows}
+        return counts | rest | {"leaders": described(distinct(self.candidates))}
 
-    @property
-    def _is_cheap(self) -> bool:
-        """Whether a guess that the flow has lost is worth a try by the proximal method."""
-        return not self._templates or self._like.level.dimension == 1
-
-    def _coarsened(self, values: Array) -> Array:
-        search, coarse = self._system.levels.search, self._system.levels.coarse
-        return values if coarse is search else search.space.coarsen(values, coarse.space)
+    # What the model reveals.
 
     @cached_property
     def _templates(self) -> list[Template]:
@@ -189,112 +158,105 @@ class Search:
         return templates
 
     @cached_property
-    def _feature(self) -> Template:
-        return next((x for x in self._templates if x.kind is not Kind.STRIPES), self._templates[0])
-
-    @cached_property
     def _sites(self) -> Sites:
-        return Sites(self._like.level.space, self._feature.spacing)
+        return Sites(self._like.level.space, feature_of(self._templates).spacing)
+
+    def _guesses(self) -> list[FirstGuess]:
+        like, guesses = self._like, list[FirstGuess]()
+        if self._templates:
+            patterned = patterned_guesses(like, self._templates, self._sites, self._seed)
+            guesses += itertools.islice(patterned, self._effort.guesses)
+        guesses += plain_guesses(like, flat_optima(like, self._system.comm), self._seed)
+        return guesses + [FirstGuess(f"the state {x}", partial(towards, like, u), x) for x, u in self._ends.items()]
+
+    # The stages, between which the search can be stopped and resumed.
 
     def _stages(self) -> Iterator[Callable[[], None]]:
-        guesses: list[FirstGuess] = []
+        yield from (partial(self._enter, batch) for batch in self._batches(self._guesses()))
         if self._templates:
-            patterned = patterned_guesses(self._like, self._templates, self._sites, self._seed)
-            guesses += itertools.islice(patterned, self._effort.guesses)
-        guesses += plain_guesses(self._like, flat_optima(self._like, self._system.comm), self._seed)
-        aims: list[str | None] = [None] * len(guesses)
-        for name, target in self._targets.items():
-            guesses.append(FirstGuess(f"the steady state {name}", partial(towards, self._like, self._end_of(target))))
-            aims.append(name)
-        for first in range(0, len(guesses), BATCH):
-            yield partial(self._enter, guesses[first : first + BATCH], aims[first : first + BATCH])
-        for steps in HEATS[1:] if self._templates else ():
-            yield partial(self._heat, steps)
-        for number in range(self._effort.rounds if self._templates else 0):
-            yield partial(self._round_of_moves, number)
+            yield from (partial(self._heat, steps) for steps in HEATS[1:])
+            yield from (partial(self._round_of_moves, number) for number in range(self._effort.rounds))
 
-    def _end_of(self, target: SteadyState) -> Array:
-        return self._coarsened(target.solved.root.u)
-
-    def _enter(self, guesses: Sequence[FirstGuess], aims: Sequence[str | None]) -> None:
+    def _enter(self, guesses: Sequence[FirstGuess]) -> None:
         steps = HEATS[0] if self._templates else sum(HEATS)
-        results = parallel_map(self._groups, lambda guess: _flowed(guess.make(), steps, True, may_retry=self._is_cheap), guesses)
-        entries = [Entry(x.origin, value, aim) for x, aim, (_, value) in zip(guesses, aims, results, strict=True)]
-        self.progress.guesses += len(guesses)
-        self._rank([*self.progress.entries, *entries], [*(x.u for x in self.paths), *(u for u, _ in results)])
-        self._say(f"{self.progress.guesses} guesses")
+        results = parallel_map(self._groups, lambda guess: self._climbed(guess.make(), steps, True), guesses)
+        new = [self._candidate(x.origin, x.aim, *result) for x, result in zip(guesses, results, strict=True)]
+        self.tally.guesses += len(guesses)
+        self._stand([*self.candidates, *new], f"{self.tally.guesses} first guesses")
 
     def _heat(self, steps: int) -> None:
         """The better part of the race goes on. Of the rest, only those that are heading for their target stay."""
-        entries, leaders = self.progress.entries, self.leaders()
-        going_on = [entry for _, entry in leaders[: max(FINALISTS, math.ceil(GOING_ON * len(leaders)))]]
-        chosen = [k for k, entry in enumerate(entries) if any(entry is x for x in going_on)]
-        waiting = [k for k, x in enumerate(entries) if k not in chosen and x.aim and self.progress.aimed[x.aim][1]]
-        results = parallel_map(self._groups, lambda k: _flowed(self.paths[k], steps, may_retry=self._is_cheap), chosen)
-        advanced = [replace(entries[k], estimate=value) for k, (_, value) in zip(chosen, results, strict=True)]
-        self._rank([*advanced, *(entries[k] for k in waiting)], [*(u for u, _ in results), *(self.paths[k].u for k in waiting)])
-        self._say(f"{len(chosen)} guesses go on")
+        leaders = distinct(self.candidates)
+        going_on = leaders[: max(FINALISTS, math.ceil(GOING_ON * len(leaders)))]
+        field = [x for x in self.arrivals().values() if x not in going_on]
+        for batch in self._batches(going_on):
+            if self._is_late():
+                field += batch
+                continue
+            results = parallel_map(self._groups, lambda x: self._climbed(x.path, steps, False), batch)
+            advanced = [self._candidate(x.origin, x.aim, *result) for x, result in zip(batch, results, strict=True)]
+            field += [new if math.isfinite(new.estimate) else old for old, new in zip(batch, advanced, strict=True)]
+        self._stand(field, f"{len(going_on)} guesses go on")
 
     def _round_of_moves(self, number: int) -> None:
-        if not self.paths:
+        if not self.candidates:
             return
-        progress, leader, sites = self.progress, self.paths[0], self._sites
+        (leader, *others), tally, sites = self.candidates, self.tally, self._sites
 
         def trial(index: int) -> moves.Trial:
-            guess, centres = moves.moved(leader, self._feature, sites, np.random.default_rng([self._seed, number, index]))
-            with np.errstate(all="ignore"):
-                return moves.judged(leader, climb(guess, MOVE_STEPS, is_rough=True), sites, centres)
+            random = np.random.default_rng([self._seed, number, index])
+            guess, centres = moves.moved(leader.path, feature_of(self._templates), sites, random)
+            return moves.judged(leader.path, climb(guess, MOVE_STEPS, is_rough=True), sites, centres)
 
-        trials, before = parallel_map(self._groups, trial, range(self._effort.trials)), progress.entries[0]
-        least = LEAST_GAIN * self._system.tolerance * abs(before.estimate)
-        progress.moves += sum(len(x.centres) for x in trials)
-        merged, kept = moves.combined(leader, trials, sites, least / len(trials[0].centres))
-        u, value = _flowed(merged, COMBINED_STEPS) if kept else (merged.u, -math.inf)
-        if os.environ.get("DBG"):
-            say(f"{[x.gains[x.gains > 0].sum().round(2) for x in trials]} {[np.isinf(x.gains).sum() for x in trials]} {kept} {value - before.estimate:.3f}")
-        if value > before.estimate:
-            progress.moves_kept, progress.gain_by_moves = progress.moves_kept + kept, progress.gain_by_moves + value - before.estimate
-            is_first = not before.origin.endswith(_MOVED)
-            improved = Entry(before.origin + _MOVED * is_first, value)
-            others = slice(0 if is_first else 1, None)
-            self._rank([improved, *progress.entries[others]], [u, *(x.u for x in self.paths[others])])
-        self._say(f"{progress.moves_kept} of {progress.moves} moves have paid")
+        trials = parallel_map(self._groups, trial, range(self._effort.trials))
+        least_gain = LEAST_GAIN * self._system.tolerance * abs(leader.estimate) / len(trials[0].centres)
+        guess, kept = moves.combined(leader.path, trials, sites, least_gain)
+        tally.moves += sum(len(x.centres) for x in trials)
+        field = self.candidates
+        if kept and (value := (climbed := climb(guess, COMBINED_STEPS, is_rough=True)).estimate()) > leader.estimate:
+            tally.moves_kept += kept
+            tally.gain_by_moves += value - leader.estimate
+            # The optimum from before any move stays listed, to show what the moves were worth.
+            origin = leader.origin.removesuffix(_MOVED) + _MOVED
+            field = [Candidate(climbed.path, origin, value), *(others if origin == leader.origin else field)]
+        self._stand(field, f"{tally.moves_kept} of {tally.moves} local moves have paid")
 
-    def _rank(self, entries: Sequence[Entry], arrays: Sequence[Array]) -> None:
-        """Sorts the race, and drops what has failed."""
+    def _climbed(self, path: Trajectory, steps: int, is_rough: bool) -> tuple[Array, float]:
+        """The unknowns and their estimate. Where that is cheap, the proximal method takes over a path that the flow has
+        lost, as on unstable ground."""
+        climbed, is_cheap = climb(path, steps, is_rough), not self._templates or path.level.dimension == 1
+        if is_cheap and not climbed.is_settled and not is_unstable(path.level):
+            climbed = proximal(path, steps)
+        return climbed.path.u, climbed.estimate()
+
+    def _candidate(self, origin: str, aim: str | None, u: Array, estimate: float) -> Candidate:
         level = self._like.level
-        for entry, u in zip(entries, arrays, strict=True):
-            if entry.aim is not None:
-                away = (u[-2] + u[-1]) / 2 - self._end_of(self._targets[entry.aim])
-                has_arrived = math.isfinite(entry.estimate) and level.norm(away[:, : level.states]) < ARRIVED
-                self.progress.aimed[entry.aim] = entry.estimate, has_arrived
-        order = [k for k in _order([x.estimate for x in entries]) if math.isfinite(entries[k].estimate)]
-        if os.environ.get("DBG"):
-            say("\n".join(f"   {x.estimate:.6g} {x.origin}" for x in entries))
-        self.progress.entries, self.paths = [entries[k] for k in order], [replace(self._like, u=arrays[k]) for k in order]
+        if aim is not None:
+            away = ((u[-2] + u[-1]) / 2 - self._ends[aim])[:, : level.states]
+            self.tally.aimed[aim] = estimate, math.isfinite(estimate) and level.norm(away) < ARRIVED
+        return Candidate(replace(self._like, u=u), origin, estimate, aim)
 
-    def _say(self, news: str) -> None:
-        best = f"J about {self.progress.entries[0].estimate:.6g}" if self.paths else "no path yet"
-        say(f"optimising: {news}, {best}")
+    def _stand(self, field: Sequence[Candidate], news: str) -> None:
+        self.candidates = ranked(field)
+        say(f"optimising: {news}; " + (f"J about {self.candidates[0].estimate:.6g}" if self.candidates else "no path"))
 
+    def _batches(self, things: Sequence[T]) -> list[Sequence[T]]:
+        return [things[k : k + self._effort.batch] for k in range(0, len(things), self._effort.batch)]
 
-_MOVED = ", then local moves"
+    def _is_late(self) -> bool:
+        self.out_of_time = bool(self.candidates) and self._clock.has_run_out()
+        return self.out_of_time
 
+    def _coarsened(self, values: Array) -> Array:
+        search, coarse = self._system.levels.search, self._system.levels.coarse
+        return values if coarse is search else search.space.coarsen(values, coarse.space)
 
-def _order(values: Sequence[float]) -> list[int]:
-    """From the best down. Digits that may depend on the ranks do not count."""
-    return sorted(range(len(values)), key=lambda k: -float(f"{values[k]:.5e}"))
+    def _keep(self) -> None:
+        labels = [(x.origin, x.estimate, x.aim) for x in self.candidates]
+        self._keeper.keep([self.tally, labels], [x.path.u for x in self.candidates])
 
-
-def _flowed(path: Trajectory, steps: int, is_rough: bool = False, may_retry: bool = False) -> tuple[Array, float]:
-    """The unknowns after the flow, and their estimate."""
-    flowed = climb(path, steps, is_rough)
-    if may_retry and not flowed.is_settled and not is_unstable(path.level):  # the path may cross unstable ground
-        flowed = proximal(path, steps)
-    return flowed.path.u, flowed.estimate()
-
-
-def _are_alike(first: Trajectory, second: Trajectory) -> bool:
-    level = first.level
-    a, b = (total(level.comm, x.shares @ (level.space.weights @ x.u**2)) for x in (first, second))
-    return bool(np.allclose(a, b, rtol=ALIKE, atol=ALIKE**2))
+    def _resume(self) -> None:
+        if known := self._keeper.recall():
+            (self.tally, labels), arrays = known
+            paths = (replace(self._like, u=u) for u in arrays)
+            self._stand([Candidate(path, *x) for path, x in zip(paths, labels, strict=True)], "resumed")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from vegfire.arrays import Array
@@ -25,7 +27,7 @@ WITHIN_REACH = 0.5
 #: Newton steps for a path at rest, whose end is nearly steady already.
 POLISHING_STEPS = 12
 #: A first guess on the target's time mesh has this many intervals, by dimension.
-INTERVALS = {1: 20, 2: 16}
+INTERVALS = {1: 20, 2: 18}
 #: Steps of the flow that fit it to that mesh.
 STEPS = 32
 
@@ -36,7 +38,7 @@ def end_of(path: Trajectory) -> Array:
 
 def is_at_rest(path: Trajectory) -> bool:
     level, stages = path.level, path.stages()[..., : path.level.states]
-    first = min(np.searchsorted(level.rho * path.time_mesh.times, REST_FROM), len(stages) - 2)
+    first = min(int(np.searchsorted(level.rho * path.time_mesh.times, REST_FROM)), len(stages) - 2)
     return level.norm(stages[first] - stages[-1]) < AT_REST
 
 
@@ -58,6 +60,7 @@ def to_target(path: Trajectory, start: OnLevels, target: SteadyState, together: 
     family, s = PathFamily(target, layout if together else layout.one_slab()), search.states
     path, horizon = path.on(search, start.search), path.grading.horizon
     grid = family.first_grid(end_of(path)[:, :s], INTERVALS[search.dimension])
+    grid = replace(grid, grading=replace(grid.grading, onset=path.grading.onset))
     ending, path = family.terminal(grid), path.remeshed(grid.grading, grid.intervals)
     path.u[path.time_mesh.times[:-1] >= horizon] = ending.target
     climbed = climb(path, STEPS, terminal=ending)

@@ -29,8 +29,11 @@ class Sites:
         corners = np.outer([-0.5, 0.5], land.size) if isinstance(land, Box) else land.vertices
         self._low, self._size = corners.min(0), np.ptp(corners, axis=0)
         self._shape = tuple(1 + math.ceil(x * POINTS_PER_SPACING / spacing) for x in self._size)
-        grid = self._low + self._size * np.indices(self._shape).reshape(len(self._shape), -1).T / (np.array(self._shape) - 1)
+        grid = self._low + self._size * np.indices(self._shape).reshape(len(self._shape), -1).T / (
+            np.array(self._shape) - 1
+        )
         self._inside = land.contains(grid)
+        self._inside |= not self._inside.any()  # land so thin that it slips between the points
         self.points = grid[self._inside]
         self._tree = kd_tree(self.points)
         self._images = self._size * np.array(list(itertools.product(*([0, -1, 1][: 1 + 2 * x] for x in land.periodic))))
@@ -69,10 +72,10 @@ class Sites:
         distances, which = tree.query(self.space.points if points is None else points)
         return distances, which % len(centres)
 
-    def lattices(self) -> Iterator[tuple[str, Array]]:
+    def lattices(self, mirrored: bool) -> Iterator[tuple[str, Array]]:
         """Staggered lattices whose rows and columns end on the land's sides, the most nearly hexagonal first; each with
-        its name and the distance of this rank's nodes from it."""
-        misfits = {}
+        its name and the distance of this rank's nodes from it. Mirror images are left out unless `mirrored`."""
+        misfits: dict[tuple[int, ...], float] = {}
         for ideal in [[1.0]] if len(self._size) == 1 else [[1, 3**0.5], [3**0.5, 1]]:
             exact = self._size / (self.spacing / 2 * np.array(ideal))
             for counts in itertools.product(*(self._counts(x, axis) for axis, x in enumerate(exact))):
@@ -80,8 +83,8 @@ class Sites:
                 misfit = DENSITY_WEIGHT * strains.sum() ** 2 + np.ptp(strains) ** 2 / DENSITY_WEIGHT
                 misfits[counts] = min(misfit, misfits.get(counts, math.inf))
         for counts in sorted(misfits, key=misfits.__getitem__):
-            steps = np.indices(np.add(counts, 1)).reshape(len(counts), -1).T
-            for parity in (0, 1):
+            steps = np.indices([n + 1 for n in counts]).reshape(len(counts), -1).T
+            for parity in (0, 1) if mirrored or not any(n % 2 for n in counts) else (0,):
                 centres = self._low + self._size * steps[steps.sum(1) % 2 == parity] / counts
                 yield f"{' x '.join(map(str, counts))}{', shifted' * parity}", self.nearest(centres)[0]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 
@@ -13,6 +14,7 @@ from vegfire.ascent.flow import RESTLESS
 from vegfire.ascent.proximal import climb
 from vegfire.ascent.trajectory import Trajectory
 from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.lumped import LumpedSystem
 from vegfire.geometry.domain import Box
 from vegfire.parallel import Comm, parallel_map
 from vegfire.problem.parameters import Parameters
@@ -23,7 +25,9 @@ from vegfire.steady.guesses import STRONG, Guesser
 from vegfire.steady.symmetry import Symmetries
 
 #: The distances between features that are tried, in critical wave lengths. Strong patterns differ from weak ones.
-SPACINGS = (0.5, 0.63, 0.8, 1.0, 1.26)
+SPACINGS = (0.7, 1.0, 1.4, 2.0)
+#: Then the best so far is multiplied and divided by each of these in turn.
+BETWEEN = (1.18, 1.09)
 #: A first guess's features have this share of that distance as their radius.
 RADIUS = 0.25
 CELL_STEPS = 32
@@ -31,7 +35,7 @@ CELL_STEPS = 32
 FADED = 0.05
 PROFILE_POINTS = 24
 #: A first guess leaves the start within about this many onsets.
-APPROACH = 2
+APPROACH = 1
 #: No pattern is sought whose cell has more nodes than this across, or fewer than the second number.
 MOST_NODES_ACROSS, FEWEST_NODES_ACROSS = 60, 2
 
@@ -61,6 +65,11 @@ class Template:
         return (1 - share) * np.take(self.profile, below, 1) + share * np.take(self.profile, below + 1, 1)
 
 
+def feature_of(templates: Sequence[Template]) -> Template:
+    """The best of which one can be put anywhere, which a stripe cannot."""
+    return next((x for x in templates if x.kind is not Kind.STRIPES), templates[0])
+
+
 def approaching(level: SemiDiscreteSystem, grading: Grading, start: Array, u: Array, pace: float = 1) -> Trajectory:
     """A guess that leaves `start` for the fields u, one for each interval. A larger `pace` takes longer."""
     path, s = Trajectory(level, grading, start, np.array(u, order="C")), level.states
@@ -85,9 +94,14 @@ def best_templates(like: Trajectory, spacing: float, ranks: Comm) -> list[Templa
     def learn(task: tuple[Kind, float]) -> Template | None:
         return _learned(like, start, *task, spacing)
 
-    found = filter(None, parallel_map(ranks, learn, [(kind, x) for x in distances for kind in kinds]))
-    best = {x.kind: x for x in sorted(found, key=lambda x: x.value)}
-    return sorted(best.values(), key=lambda x: -x.value)
+    def best(tasks: list[tuple[Kind, float]], known: list[Template]) -> list[Template]:
+        found = sorted([*known, *filter(None, parallel_map(ranks, learn, tasks))], key=lambda x: x.value)
+        return sorted({x.kind: x for x in found}.values(), key=lambda x: -x.value)
+
+    templates = best([(kind, x) for x in distances for kind in kinds], [])
+    for factor in BETWEEN:
+        templates = best([(x.kind, x.spacing * factor**way) for x in templates[:1] for way in (-1, 1)], templates)
+    return templates
 
 
 def _learned(like: Trajectory, start: Array, kind: Kind, distance: float, spacing: float) -> Template | None:
@@ -96,7 +110,7 @@ def _learned(like: Trajectory, start: Array, kind: Kind, distance: float, spacin
     size = np.array([3**0.5, 1] if is_hexagonal else [1]) * distance / 2
     problem = replace(whole.problem, parameters=Parameters(whole.parameters.values, {}))
     box = Box(tuple(size.tolist()), None, None, (False,) * len(size)).resolved(spacing)
-    cell = whole.on(problem, box, MPI.COMM_SELF)
+    cell = (LumpedSystem if whole.promises.constant_stiffness else type(whole)).on(problem, box, MPI.COMM_SELF)
     corners = np.array([-size / 2, size / 2][: 1 + is_hexagonal])
     nearest = np.linalg.norm(cell.space.points[:, None] - corners, axis=2).min(1)
     shape = (2 * np.exp(-((nearest / (RADIUS * distance)) ** 2)) - 1) * (-1 if kind is Kind.GAPS else 1)
@@ -106,5 +120,9 @@ def _learned(like: Trajectory, start: Array, kind: Kind, distance: float, spacin
     reach = distance / (3**0.5 if is_hexagonal else 2)
     line = corners[0] + np.outer(np.linspace(0, reach, PROFILE_POINTS), np.eye(len(size))[0])
     profile, value = cell.space.at(line) @ flowed.path.u, flowed.estimate()
-    is_pattern = flowed.unrest.max() < RESTLESS**2 and math.isfinite(value) and np.ptp(profile[-2, :, : cell.states], axis=0).max() > FADED
+    is_pattern = (
+        flowed.unrest.max() < RESTLESS**2
+        and math.isfinite(value)
+        and np.ptp(profile[-2, :, : cell.states], axis=0).max() > FADED
+    )
     return Template(kind, distance, value, reach, profile) if is_pattern else None

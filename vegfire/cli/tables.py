@@ -64,9 +64,7 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
         ]
         yield _table("Special points", ["branch", "kind", summary["vary"], "multiplicity", "modes"], rows)
     if ascents := summary.get("optimisation"):
-        rows = [
-            [x["origin"], x["estimate"], _rough(x["behind"]), f"{x['differs_on']:.0%}"] for x in ascents["leaders"]
-        ]
+        rows = [[x["origin"], x["estimate"], _rough(x["behind"]), f"{x['differs_on']:.0%}"] for x in ascents["leaders"]]
         if len(rows) > 1:
             header = ["found from", "J, roughly", "behind", "land that differs"]
             yield _table("Leading optima, on coarse grids", header, rows)

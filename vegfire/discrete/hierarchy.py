@@ -21,6 +21,9 @@ from vegfire.stack import PETSc
 NODES_PER_PART = 3000
 #: On large land time slabs would wait for each other, so parts may be this small.
 NODES_PER_LARGE_PART = 500
+#: Land is small up to this many of the model's sharpest fronts in length, or their squares in area. That is about twice
+#: the paper's rectangle; beyond it the steady states are too many to list, and paths seldom settle in time to matter.
+SMALL_LAND = {1: 250, 2: 3000}
 #: A path's memory is estimated for this many intervals, unless the user has set them.
 EXPECTED_INTERVALS = 32
 #: The difference to a richer mesh is nearly the study's whole error. This factor covers what that mesh still lacks.
@@ -65,6 +68,11 @@ class Hierarchy:
         other.search = self.search.at(name, value) if self.study_is_finer else other.study
         other.finer = other.study if self.study_is_finer else self.finer.at(name, value)
         return other
+
+    @property
+    def is_small(self) -> bool:
+        land = self.plan.study
+        return land.area / self.problem.scales.length**land.dimension <= SMALL_LAND[land.dimension]
 
     @property
     def assembly(self) -> type[SemiDiscreteSystem]:

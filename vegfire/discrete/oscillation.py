@@ -12,10 +12,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from vegfire.arrays import Array
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.geometry.domain import Box
+from vegfire.parallel import shares, total
 
 #: The points at which inputs are compared with their interpolants, by dimension.
 SAMPLES = {1: 20_000, 2: 60_000}
@@ -30,7 +32,12 @@ class DataOscillation:
 
     @cached_property
     def _samples(self) -> tuple[Array, Array]:
-        """Points all over the domain, and their shares of it."""
+        """This rank's part of points all over the domain, and their shares of it."""
+        (points, weights), comm = self._everywhere(), self._search.comm
+        own = slice(*shares(len(points), comm.size)[comm.rank : comm.rank + 2])
+        return points[own], weights[own]
+
+    def _everywhere(self) -> tuple[Array, Array]:
         domain = self._study.space.domain
         if isinstance(domain, Box):
             count = round(SAMPLES[domain.dimension] ** (1 / domain.dimension))
@@ -45,8 +52,11 @@ class DataOscillation:
     def _both(self, at: Callable[[Array], Array]) -> tuple[Array, Array]:
         """A field at the samples: as it is, and as the mesh has it."""
         nodes, points = self._study.space.nodes, self._samples[0]
-        true = at(points)
-        return true, np.clip(nodes.interpolation(points) @ at(nodes.points), true.min(0), true.max(0))
+        true, matrix, maximum = at(points), nodes.interpolation(points), self._search.space.maximum
+        reached, columns = np.unique(matrix.indices, return_inverse=True)
+        matrix = sp.csr_array((matrix.data, columns, matrix.indptr), (len(points), len(reached)))
+        flat = true.reshape(len(true), -1)
+        return true, np.clip(matrix @ at(nodes.points_of(reached)), -maximum(-flat), maximum(flat))
 
     @cached_property
     def _maps(self) -> list[dict[str, Array]]:
@@ -67,10 +77,11 @@ class DataOscillation:
             gains = reaction.linearise(values)[0][:, :s] * search.scale[:s]
             prices = values[:, s:] * search.scale[s:] if search.canonical else 0 * gains
             densities.append(reaction.outcome(values)[:, -1] + (gains * prices).sum(1))
-        return float(abs(self._samples[1] @ (densities[0] - densities[1])) / search.rho)
+        return float(abs(total(search.comm, self._samples[1] @ (densities[0] - densities[1]))) / search.rho)
 
     def of_start(self, at: Callable[[Array], Array], costates: Array) -> float:
         """The same for a start, given the path's first costates in physical units."""
         if at not in self._starts:
             self._starts[at] = np.subtract(*self._both(at))[:, : self._search.states]
-        return float(abs(self._samples[1] @ (self._starts[at] * self._sampled(costates)).sum(1)))
+        worth = (self._starts[at] * self._sampled(costates)).sum(1)
+        return float(abs(total(self._search.comm, self._samples[1] @ worth)))

@@ -37,16 +37,16 @@ class Halo:
         to_all_nodes.bcastBegin(MPI.DOUBLE, slots, remote_slots, MPI.REPLACE)
         to_all_nodes.bcastEnd(MPI.DOUBLE, slots, remote_slots, MPI.REPLACE)
         to_all_nodes.destroy()
-        self.forest = _star_forest(comm, len(self.shared), owners, remote_slots)
+        self._forest = _star_forest(comm, len(self.shared), owners, remote_slots)
 
     @contextmanager
     def fetching(self, shared_values: Array) -> Iterator[Array]:
         """Sends the values at `shared` while the block runs; the array that it is given is filled when it ends."""
         sent = np.ascontiguousarray(shared_values, float)
-        fetched, unit = np.empty((self.count, *sent.shape[1:])), unit_of(math.prod(sent.shape[1:]))
-        self.forest.bcastBegin(unit, sent, fetched, MPI.REPLACE)
+        fetched, unit = np.empty((self.count, *sent.shape[1:])), _unit(math.prod(sent.shape[1:]))
+        self._forest.bcastBegin(unit, sent, fetched, MPI.REPLACE)
         yield fetched
-        self.forest.bcastEnd(unit, sent, fetched, MPI.REPLACE)
+        self._forest.bcastEnd(unit, sent, fetched, MPI.REPLACE)
 
     def fetch(self, values: Array) -> Array:
         """From values at this rank's nodes, those at the wanted ones."""
@@ -56,9 +56,9 @@ class Halo:
     def add_to_owners(self, values: Array) -> Array:
         """The transpose of `fetch`: at this rank's nodes, the sum of what all ranks give for them."""
         given, sums = np.ascontiguousarray(values, float), np.zeros((len(self.shared), *values.shape[1:]))
-        unit = unit_of(math.prod(values.shape[1:]))
-        self.forest.reduceBegin(unit, given, sums, MPI.SUM)
-        self.forest.reduceEnd(unit, given, sums, MPI.SUM)
+        unit = _unit(math.prod(values.shape[1:]))
+        self._forest.reduceBegin(unit, given, sums, MPI.SUM)
+        self._forest.reduceEnd(unit, given, sums, MPI.SUM)
         own = np.zeros((self._own_count, *values.shape[1:]))
         own[self.shared] = sums
         return own
@@ -71,6 +71,5 @@ def _star_forest(comm: Comm, roots: int, owners: Index, places: np.ndarray) -> A
 
 
 @cache
-def unit_of(width: int) -> Any:
-    """The MPI type of this many doubles."""
+def _unit(width: int) -> Any:
     return MPI.DOUBLE.Create_contiguous(width).Commit()

@@ -72,7 +72,9 @@ def staying(state: SteadyState) -> Outcome:
     return Outcome(PathStatus.CONVERGED, 1.0, Work(), state.value, state.value_error, details, times, np.array([u, u]))
 
 
-def attempt(start: OnLevels, target: SteadyState, together: bool, late_events: bool = False, may_give_up: bool = False) -> Outcome:
+def attempt(
+    start: OnLevels, target: SteadyState, together: bool, late_events: bool = False, may_give_up: bool = False
+) -> Outcome:
     """Unless `together`, only the ranks that hold one copy of the search level work on it."""
     if is_at(start, target):
         return staying(target)
@@ -175,7 +177,9 @@ class PathSolve:
         discount = math.exp(-form.level.rho * form.time_mesh.times[-1])
         ending = {"end_distance": distance, "horizon_error": distance * discount * estimate.size}
         newton_error = NEWTON_ERROR_IN_VALUE * newton_accuracy(self._system)
-        return converged(form, u, estimate, ending | details | {"folds": self._progress.folds}, family.work, newton_error)
+        return converged(
+            form, u, estimate, ending | details | {"folds": self._progress.folds}, family.work, newton_error
+        )
 
 
 def converged(

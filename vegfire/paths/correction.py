@@ -28,7 +28,10 @@ def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array) -> fl
     to_powers = np.linalg.inv(((clock[around] - middle) / half)[..., None] ** np.arange(4))
     elapsed, powers = np.exp(middle + half * nodes), nodes[:, None] ** np.arange(4)
     slopes = np.c_[np.zeros(3), powers[:, :3] * [1, 2, 3]] @ to_powers / (half * elapsed)[..., None]
-    mixtures, shares = np.array([powers @ to_powers, slopes]), weights * half * elapsed * np.exp(-rho * (elapsed - onset))
+    mixtures, shares = (
+        np.array([powers @ to_powers, slopes]),
+        weights * half * elapsed * np.exp(-rho * (elapsed - onset)),
+    )
     # Only the departure from the target's profit is left to the quadrature. On the long late intervals its error in
     # the discount factor, times the whole profit, would outweigh the error that is to be removed.
     value, lasting, batch = 0.0, level.profit(target), max(1, BATCH_NODES // level.node_count)

@@ -71,8 +71,7 @@ class Homotopy:
         Every step is kept in the journal.
         """
         family, start = self.family, fingerprint(self.problem.segment.end, START_DECIMALS)
-        key = "homotopy", start, family.target.solved.root.u, self.grid.grading, self.grid.intervals
-        key += (family.patience < np.inf,)  # type: ignore[assignment]
+        key = "homotopy", start, family.target.solved.root.u, self.grid.grading, self.grid.intervals, family.patience
         known = on_root(family.layout.time, lambda: journal.recall(key))
         point = self._at_target() if known is None else self._resume(*known)
         if point is None:

@@ -78,7 +78,7 @@ def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath
     if isinstance(path, StoredPath):
         label, nodes, known = f"{path.result.folder.name}:{path.id}", path.result.nodes, path.names
     else:
-        label, nodes, known = f"the path to {path.destination}", path.system.levels.study.space.nodes, tuple(path.at(0))
+        label, nodes, known = "the path", path.system.levels.study.space.nodes, tuple(path.at(0))
     if missing := [name for name in names if name not in known]:
         raise InputError(f"{label} has no field {missing[0]}, so it gives no {policy} for this model")
     require_same_land(system, nodes, label)
@@ -98,7 +98,8 @@ class _Integration:
 
     def __init__(self, system: CanonicalSystem, policy: str, plan: Plan | None) -> None:
         self.level, settings = system.levels.study.under(policy), system.settings
-        self._plan, self._inverse = plan, ImplicitStep(self.level, system.levels.search.under(policy))
+        search = None if system.plan.is_large else system.levels.search.under(policy)
+        self._plan, self._inverse = plan, ImplicitStep(self.level, search, factorise_nothing=search is None)
         self._accuracy, rho = STEP_SHARE * settings.tolerance, self.level.rho
         self._onset = Grading.onset_for(system.problem.scales.rate, rho)
         self._horizon = max(settings.horizon or 0, -np.log(TAIL_SHARE * settings.tolerance) / rho)

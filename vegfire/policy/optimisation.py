@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -12,7 +11,8 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.ascent import settling
 from vegfire.ascent.finish import Finish
-from vegfire.ascent.search import Entry, Search
+from vegfire.ascent.search import Search
+from vegfire.ascent.standings import Candidate
 from vegfire.ascent.trajectory import Trajectory
 from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
@@ -28,9 +28,6 @@ from vegfire.steady.state import Root, SteadyState, finish
 from vegfire.steady.symmetry import Symmetries
 from vegfire.system import CanonicalSystem
 
-#: Land is small up to this many of the model's sharpest fronts in length, or their squares in area. That is about twice
-#: the paper's rectangle; beyond it the steady states are too many to list, and paths seldom settle in time to matter.
-SMALL_LAND = {1: 250, 2: 3000}
 #: The search's estimates may be wrong by this share of J.
 ESTIMATE_ERROR = 1e-3
 #: If the best path cannot be finished, so many are tried in all.
@@ -43,11 +40,6 @@ def optimise(
     """The best path found from the states of `start`; SolverError if there is none. Its `target` is None unless it
     settles, and `searched` says what was tried. `seconds` caps the search, after which its leader is finished."""
     return Optimiser(system, as_field(system, start), Clock(system.comm, seconds), seed).best()
-
-
-def is_small(system: CanonicalSystem) -> bool:
-    land = system.plan.study
-    return land.area / system.problem.scales.length**land.dimension <= SMALL_LAND[land.dimension]
 
 
 class Optimiser:
@@ -67,33 +59,33 @@ class Optimiser:
         require_planner(system)
         self.system, self.start, self.known = system, start, list(known)
         self.starts = start.on_levels(system.levels).states(system.levels.search.states)
-        self.search = Search(system, self.starts, seed, targets)
+        self.search = Search(system, self.starts, clock, seed, targets)
         with stage("Ascent"):
-            self.search.run(clock, lambda *leader: on_progress and on_progress(self._provisional(*leader)))
+            self.search.run(lambda leader: on_progress and on_progress(self._provisional(leader)))
             self.finalists = self.search.finalists(ESTIMATE_ERROR)[:ATTEMPTS]
 
     def best(self) -> CanonicalPath:
+        """The first of the finalists that can be finished; SolverError if none can."""
         failure = SolverError("no first guess led uphill to a path")
-        for path, entry in self.finalists:
-            settled = self.settled(path)
-            if settled and is_small(self.system):
-                outcome = self.to_target(*settled, together=True)
-                if outcome.value is not None and not self.is_beaten(outcome, entry.estimate):
-                    return self.labelled(PathToTarget(self.start, settled[1], outcome))
+        for candidate in self.finalists:
             try:
-                return self.labelled(self.open_ended(path, None if is_small(self.system) or not settled else settled[1]))
+                path = self._finished(candidate)
             except SolverError as error:
-                warn(f"the path from {entry.origin} could not be finished: {(failure := error)}")
+                warn(f"the path from {candidate.origin} could not be finished: {(failure := error)}")
+            else:
+                path.searched = self.search.summary()
+                return path
         raise failure
 
-    def labelled(self, path: CanonicalPath) -> CanonicalPath:
-        path.searched = self.search.summary()
-        return path
-
-    def is_beaten(self, outcome: Outcome, estimate: float) -> bool:
-        """Whether a path with this estimate is surely the better one."""
-        assert outcome.value is not None
-        return estimate > outcome.value + ESTIMATE_ERROR * outcome.details["value_size"]
+    def _finished(self, candidate: Candidate) -> CanonicalPath:
+        """On small land a path that heads for a state is followed until it is there, however late that is."""
+        settled = self.settled(candidate.path)
+        if settled and not self.system.levels.is_small:
+            return self.open_ended(candidate.path, settled[1])
+        if settled and (outcome := self.to_target(*settled, together=True)).value is not None:  # noqa: SIM102
+            if candidate.estimate <= outcome.value + ESTIMATE_ERROR * outcome.details["value_size"]:
+                return PathToTarget(self.start, settled[1], outcome)
+        return self.open_ended(candidate.path)
 
     def to_target(self, path: Trajectory, target: SteadyState, together: bool) -> Outcome:
         if is_at(self.starts, target):
@@ -109,7 +101,7 @@ class Optimiser:
 
     def settled(self, path: Trajectory) -> tuple[Trajectory, SteadyState] | None:
         """The state of defect 0 that the path is heading for, if any. To reach a known one the path may be mirrored."""
-        system, search, small = self.system, self.system.levels.search, is_small(self.system)
+        system, search, small = self.system, self.system.levels.search, self.system.levels.is_small
         if not small and not settling.is_at_rest(path):
             return None
         try:
@@ -138,19 +130,16 @@ class Optimiser:
     def _added(self, root: Array) -> SteadyState:
         search, taken = self.system.levels.search, {state.id for state in self.known}
         say("the path settles; counting the defect of its end")
-        names = (f"s{k}" for k in itertools.count(1))
-        if number := named.flat_number(search, root):
-            names = itertools.chain([named.flat_id(number)], names)  # type: ignore[assignment]
-        elif search.extinct(root).any():
-            names = named.extinct_ids()  # type: ignore[assignment]
-        state = finish(self.system, Root(root, "the optimised path"), next(x for x in names if x not in taken))
+        number, names = named.flat_number(search, root), (f"s{k}" for k in itertools.count(1))
+        ids = named.extinct_ids() if search.extinct(root).any() else [named.flat_id(number)] if number else []
+        name = next(x for x in itertools.chain(ids, names) if x not in taken)
+        state = finish(self.system, Root(root, "the optimised path"), name)
         self.known.append(state)
         return state
 
-    def _provisional(self, path: Trajectory, entry: Entry) -> CanonicalPath:
+    def _provisional(self, leader: Candidate) -> CanonicalPath:
         levels = self.system.levels
-        fine = path.on(levels.study, self.starts.on_study(levels))
+        fine = leader.path.on(levels.study, self.starts.on_study(levels))
         instants, times = np.array(list(fine.form().instants(fine.u))), fine.time_mesh.times
-        outcome = Outcome(PathStatus.PROVISIONAL, 1.0, Work(), entry.estimate, None, {}, times, instants)
-        assert math.isfinite(entry.estimate)
+        outcome = Outcome(PathStatus.PROVISIONAL, 1.0, Work(), leader.estimate, None, {}, times, instants)
         return CanonicalPath(self.system, self.start, None, outcome)

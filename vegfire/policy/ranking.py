@@ -11,7 +11,7 @@ from vegfire.errors import SolverError
 from vegfire.parallel import parallel_map, say
 from vegfire.paths.canonical import attempt, is_at, require_planner, require_target, staying
 from vegfire.paths.homotopy import START_DECIMALS
-from vegfire.paths.path import PathToTarget, Outcome
+from vegfire.paths.path import Outcome, PathToTarget
 from vegfire.paths.status import PathStatus
 from vegfire.steady.problem import solve_steady
 from vegfire.steady.sources import Named, Source, as_field, steady_state
@@ -117,12 +117,16 @@ class CandidateTargets:
                 yield path
             else:
                 failed.append(path)
-        if not may_give_up and len(failed) == sum(target is not self.home or not target.defect for target in self.targets):
+        if not may_give_up and len(failed) == sum(
+            target is not self.home or not target.defect for target in self.targets
+        ):
             failed.sort(key=lambda path: -round(path.reached, 3))
             failed[:RETRIED] = self._attempts([path.target for path in failed[:RETRIED]], late_events=True)
         yield from failed
 
-    def _attempts(self, targets: Sequence[SteadyState], late_events: bool, may_give_up: bool = False) -> Iterator[PathToTarget]:
+    def _attempts(
+        self, targets: Sequence[SteadyState], late_events: bool, may_give_up: bool = False
+    ) -> Iterator[PathToTarget]:
         system, size = self.system, self.system.comm.size
         apart = takes_paths_apart(system) and len(targets) > 1
         count = PATHS_PER_RANK * size if apart and size > 1 else 1

@@ -16,7 +16,7 @@ from vegfire.parallel import say, stage, total
 from vegfire.paths.canonical import AT_STATE, PathSolve, newton_accuracy, require_planner, require_target
 from vegfire.paths.family import CoarsePath, PathFamily, PathGrid
 from vegfire.paths.homotopy import REGRID_STEPS, STEP_CONTROL, Homotopy
-from vegfire.paths.path import PathToTarget, Outcome
+from vegfire.paths.path import Outcome, PathToTarget
 from vegfire.paths.problem import Segment
 from vegfire.paths.status import PathStatus
 from vegfire.paths.time_refinement import USUAL_INTERVALS, resolve

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from vegfire.ascent.trajectory import Trajectory
@@ -15,7 +15,7 @@ from vegfire.paths.canonical import require_planner
 from vegfire.paths.path import CanonicalPath, Outcome, PathToTarget
 from vegfire.paths.problem import Work
 from vegfire.paths.status import PathStatus
-from vegfire.policy.optimisation import ESTIMATE_ERROR, Optimiser, is_small
+from vegfire.policy.optimisation import ESTIMATE_ERROR, Optimiser
 from vegfire.policy.ranking import CandidateTargets, rank, takes_paths_apart
 from vegfire.steady.discovery import discover
 from vegfire.steady.sources import Source, as_field
@@ -25,7 +25,7 @@ from vegfire.system import CanonicalSystem
 #: The search for steady states may use this share of the seconds.
 LISTING_SHARE = 1 / 3
 #: So many of the best targets get a path in full, by dimension, beside any whose estimate may win.
-RANKED = {1: 1000, 2: 2}
+RANKED = {1: 1000, 2: 1}
 #: Ranks take paths of their own in batches of this size, which is fixed so that all layouts do the same work.
 BATCH = 4
 
@@ -85,7 +85,7 @@ def observed_solve(
     require_planner(system)
     clock, solution = Clock(system.comm, seconds), Solution()
     try:
-        if not is_small(system) and all(x is None for x in effort.values()):
+        if not system.levels.is_small and all(x is None for x in effort.values()):
             raise SolverError("land this large has too many of them; set search.budget to list some")
         # The start is a guess too: it may be steady, and if not it tends to relax to a target that it can reach.
         listing = seconds and LISTING_SHARE * seconds
@@ -128,21 +128,27 @@ class _Ranking:
         optimiser, targets = self._optimiser, list(self._candidates.targets)
         guesses = optimiser.search.arrivals()
         leader, end = next(iter(optimiser.finalists), None), None
-        if leader and (settled := optimiser.settled(leader[0])):
+        if leader and (settled := optimiser.settled(leader.path)):
             end = settled[1]
-            guesses[end.id] = settled[0], leader[1].estimate
+            guesses[end.id] = replace(leader, path=settled[0])
             targets += [end] * (end not in targets)
+        # Any model with a bound may die out. That is a target only where a policy leads there, or none was found.
+        search = self._system.levels.search
+        targets = [x for x in targets if x.id in guesses or not leader or not search.extinct(x.solved.root.u).any()]
+        say(f"{len(targets)} paths from {optimiser.start.label}")
         for target in targets:
             if (value := self._has_path(target)) is not None:
                 self._done.append(target)
                 self._best = max(self._best, value)
-        promising = sorted((x for x in targets if x.id in guesses), key=lambda x: (x is not end, -guesses[x.id][1]))
-        top = max((estimate for _, estimate in guesses.values()), default=0.0)
-        may_win = sum(guesses[x.id][1] > top - ESTIMATE_ERROR * abs(top) for x in promising)
+        promising = sorted(
+            (x for x in targets if x.id in guesses), key=lambda x: (x is not end, -guesses[x.id].estimate)
+        )
+        top = max((x.estimate for x in guesses.values()), default=0.0)
+        may_win = sum(guesses[x.id].estimate > top - ESTIMATE_ERROR * abs(top) for x in promising)
         chosen = promising[: max(may_win, RANKED[self._system.plan.study.dimension])]
-        yield from self._from_guesses([(guesses[x.id][0], x) for x in chosen if x not in self._done])
-        if leader and (end not in self._done or leader[1].estimate > self._best + ESTIMATE_ERROR * abs(self._best)):
-            yield from self._open_ended(leader[1].estimate)
+        yield from self._from_guesses([(guesses[x.id].path, x) for x in chosen if x not in self._done])
+        if leader and (end not in self._done or leader.estimate > self._best + ESTIMATE_ERROR * abs(self._best)):
+            yield from self._open_ended(leader.estimate)
         yield from self._the_rest([x for x in targets if x not in self._done])
 
     def _from_guesses(self, tasks: Sequence[tuple[Trajectory, SteadyState]]) -> Iterator[CanonicalPath]:
@@ -169,9 +175,9 @@ class _Ranking:
         """The leader with no target, unless a path with one is as good."""
         if self._best > estimate + ESTIMATE_ERROR * abs(estimate):
             return
-        for guess, entry in self._optimiser.finalists:
+        for entry in self._optimiser.finalists:
             try:
-                path = self._optimiser.open_ended(guess)
+                path = self._optimiser.open_ended(entry.path)
             except SolverError as error:
                 warn(f"the path from {entry.origin} could not be finished: {error}")
                 continue
@@ -191,7 +197,7 @@ class _Ranking:
         followed += [x for x in targets if x is self._candidates.home and x not in followed]
         yield from self._candidates.paths(lambda x: x in followed, may_give_up=has_policy)
         for target in (x for x in targets if x not in followed):
-            estimate, has_arrived = self._optimiser.search.progress.aimed.get(target.id, (None, False))
+            estimate, has_arrived = self._optimiser.search.tally.aimed.get(target.id, (None, False))
             status = PathStatus.OUT_OF_TIME if is_late else PathStatus.HOPELESS if has_arrived else PathStatus.DIVERTED
-            details = {"estimate": estimate if has_arrived else None, "folds": []}
+            details: dict[str, Any] = {"estimate": estimate if has_arrived else None, "folds": []}
             yield PathToTarget(self._optimiser.start, target, Outcome(status, 0.0, Work(), details=details))

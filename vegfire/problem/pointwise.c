@@ -7,12 +7,33 @@
 #define INLINE static inline __attribute__((always_inline))
 #define CHUNK 64
 
+typedef union { double number; int64_t bits; } pattern;
+
+/* These two are good to a few units in the last place. They are inlined, since a call to the C library's vector
+ * functions has to save every register, and those calls took two thirds of the time. */
+INLINE double binary_log(double x)
+{
+  const int64_t exponent = ((pattern){x}.bits - (pattern){M_SQRT1_2}.bits) & -(1L << 52);
+  const double mantissa = (pattern){.bits = (pattern){x}.bits - exponent}.number, z = (mantissa - 1) / (mantissa + 1);
+  double series = 0; /* of atanh */
+  _Pragma("GCC unroll 16") for (int k = 19; k > 0; k -= 2) series = series * (z * z) + 2 * M_LOG2E / k;
+  return (int32_t)(exponent >> 52) + z * series;
+}
+
+INLINE double binary_exp(double x)
+{
+  const double limited = fmin(fmax(x, -1022), 1023), whole = floor(limited + 0.5), rest = M_LN2 * (limited - whole);
+  double series = 0, coefficient = 1 / 479001600.0; /* Taylor's, from 1 / 12! */
+  _Pragma("GCC unroll 16") for (int k = 12; k >= 0; coefficient *= k--) series = series * rest + coefficient;
+  return series * (pattern){.bits = (int64_t)((int32_t)whole + 1023) << 52}.number;
+}
+
 /* A power that vectorises and shares its logarithm. Every fractional power of zero or less is zero: where a bound is
  * active, the chain rule multiplies such a power, which would be infinite, by the control's derivative, which is zero. */
 INLINE double power(double base, double exponent)
 {
   if (__builtin_constant_p(exponent) && exponent == (int)exponent) return __builtin_powi(base, (int)exponent);
-  double size = exp(exponent * log(fmax(fabs(base), 1e-100)));
+  double size = binary_exp(exponent * binary_log(fmax(fabs(base), 1e-100)));
   double half = 0.5 * exponent, even = half == floor(half), whole = exponent == floor(exponent);
   double sign = base > 1e-100 ? 1 : base < -1e-100 ? 2 * even - whole : exponent == 0;
   return sign * size;
@@ -33,19 +54,26 @@ INLINE void gather(long first, long count, long n, const double *u, const double
       if (a < S) deficit[a][i] = fmin(x - floors[a], 0), x = fmax(x, floors[a]);
       in[a][i] = x * scale[a];
     }
-  for (int a = 0; a < P; a++)
+  for (int a = 0; a < P && !first; a++)
     for (long i = 0; i < count; i++) in[M + a][i] = inputs[a];
   for (long f = 0; f < varying; f++) memcpy(in[M + column[f]], fields + f * n + first, count * sizeof(double));
+}
+
+/* The reverse for `width` results: each point's side by side. */
+INLINE void scatter(long count, int width, double out[][CHUNK], double *restrict values)
+{
+  for (long i = 0; i < count; i++) _Pragma("GCC unroll 256") for (int a = 0; a < width; a++) values[i * width + a] = out[a][i];
 }
 
 #define ARGUMENTS                                                                                                      \
   long n, const double *u, const double *scale, const double *floors, const double *inputs, long varying,             \
       const int64_t *column, const double *fields
 
+/* Runs the kernel on each chunk, and then the last argument, which finds the results in `out`. */
 #define FOR_CHUNKS(kernel, width, ...)                                                                                 \
+  double in[M + P][CHUNK], deficit[S][CHUNK], out[width][CHUNK];                                                       \
   for (long first = 0; first < n; first += CHUNK) {                                                                    \
     long count = n - first < CHUNK ? n - first : CHUNK;                                                                \
-    double in[M + P][CHUNK], deficit[S][CHUNK], out[width][CHUNK];                                                     \
     gather(first, count, n, u, scale, floors, inputs, varying, column, fields, in, deficit);                           \
     for (long i = 0; i < count; i++) {                                                                                 \
       double w[M + P], A[width + 1];                                                                                   \
@@ -54,7 +82,7 @@ INLINE void gather(long first, long count, long n, const double *u, const double
       kernel(A, w);                                                                                                    \
       _Pragma("GCC unroll 256") for (int a = 0; a < width; a++) out[a][i] = A[a];                                      \
     }                                                                                                                  \
-    for (long i = 0; i < count; i++) { __VA_ARGS__ }                                                                   \
+    __VA_ARGS__                                                                                                        \
   }
 
 /* The rates, with the costates' negated so that all of them diffuse forward, and their Jacobian. Under a floor the
@@ -63,22 +91,24 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
 {
   double weight[M];
   for (int a = 0; a < M; a++) weight[a] = (a < S ? 1 : -1) / scale[a];
-  FOR_CHUNKS(rates_kernel, M + M * M, for (int a = 0; a < M; a++) {
-    double rate = weight[a] * out[a][i];
-    for (int b = 0; b < M; b++) {
-      double entry = weight[a] * out[M + a * M + b][i] * scale[b];
-      if (b < S && a < S) rate += entry * deficit[b][i];
-      if (b < S && a >= S && deficit[b][i] < 0) entry = 0;
-      blocks[((first + i) * M + a) * M + b] = entry;
+  FOR_CHUNKS(rates_kernel, M + M * M, {
+    for (int a = 0; a < M; a++) {
+      for (long i = 0; i < count; i++) out[a][i] *= weight[a];
+      for (int b = 0; b < M; b++) {
+        double *entry = out[M + a * M + b], factor = weight[a] * scale[b];
+        for (long i = 0; i < count; i++) entry[i] *= b < S && a >= S && deficit[b][i] < 0 ? 0 : factor;
+        for (long i = 0; i < count && b < S && a < S; i++) out[a][i] += entry[i] * deficit[b][i];
+      }
     }
-    rates[(first + i) * M + a] = rate;
+    scatter(count, M, out, rates + first * M);
+    scatter(count, M * M, out + M, blocks + first * M * M);
   })
 }
 
 #define PLAIN(name, width)                                                                                             \
   void name(ARGUMENTS, double *restrict values)                                                                        \
   {                                                                                                                    \
-    FOR_CHUNKS(name##_kernel, width, for (int a = 0; a < width; a++) values[(first + i) * (width) + a] = out[a][i];)   \
+    FOR_CHUNKS(name##_kernel, width, scatter(count, width, out, values + first * (width));)                            \
   }
 
 PLAIN(outcome, K + 1)

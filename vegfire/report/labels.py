@@ -93,7 +93,8 @@ def ranked(summary: Record) -> list[Record]:
     """The records of the canonical paths: by value, then the failed ones by how far they came."""
     paths = [path for path in summary.get("paths", []) if "policy" not in path]
     return sorted(
-        paths, key=lambda x: (x["value"] is None, -(x["value"] or 0), -(x.get("reached") or 0), -(x.get("estimate") or 0))
+        paths,
+        key=lambda x: (x["value"] is None, -(x["value"] or 0), -(x.get("reached") or 0), -(x.get("estimate") or 0)),
     )
 
 

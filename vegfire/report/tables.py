@@ -8,7 +8,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from vegfire.report.labels import destination, is_skipped, KINDS, REGIMES, Record, by_stability, denoised, estimate, number, ranked, symbol
+from vegfire.report.labels import (
+    KINDS,
+    REGIMES,
+    Record,
+    by_stability,
+    denoised,
+    destination,
+    estimate,
+    is_skipped,
+    number,
+    ranked,
+    symbol,
+)
 
 MAX_ROWS = 500
 

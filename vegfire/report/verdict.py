@@ -4,7 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from vegfire.report.labels import KINDS, REGIMES, Record, by_stability, denoised, destination, estimate, is_skipped, number, ranked, symbol
+from vegfire.report.labels import (
+    KINDS,
+    REGIMES,
+    Record,
+    by_stability,
+    denoised,
+    destination,
+    estimate,
+    is_skipped,
+    number,
+    ranked,
+    symbol,
+)
 
 _STABILITY = {True: "stable", False: "unstable", None: "of unknown stability"}
 

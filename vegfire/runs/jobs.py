@@ -14,15 +14,14 @@ from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
 from vegfire.parallel import Clock, collectively
 from vegfire.paths.canonical import require_planner
+from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import simulate
 from vegfire.policy.convergence import converge
 from vegfire.policy.optimisation import Optimiser
-from vegfire.policy.solution import Observer, observed_solve
-from vegfire.paths.path import CanonicalPath
-from vegfire.steady.state import SteadyState
 from vegfire.policy.overviews import compare, policy_map
 from vegfire.policy.ranking import canonical_path
 from vegfire.policy.skiba import skiba
+from vegfire.policy.solution import Observer, observed_solve
 from vegfire.problem.hamiltonian import unknowns
 from vegfire.readers.study import Study
 from vegfire.runs.records import path_id
@@ -31,6 +30,7 @@ from vegfire.steady.diagram import diagram, traced
 from vegfire.steady.discovery import discover
 from vegfire.steady.dispersion import dispersion
 from vegfire.steady.sources import as_field, steady_state, study_start
+from vegfire.steady.state import SteadyState
 from vegfire.store.result import StoredPath, load
 from vegfire.system import CanonicalSystem
 

@@ -84,7 +84,7 @@ class Collection:
     def add_path_record(self, record: dict[str, Any]) -> None:
         paths = self.summary.setdefault("paths", [])
         paths.append(record)
-        paths.sort(key=lambda path: (*rank(path["value"], path["reached"]), path["id"]))
+        paths.sort(key=lambda path: (*rank(path["value"], path["reached"]), -(path.get("estimate") or 0), path["id"]))
         self.summary["best"] = paths[0] if paths[0]["value"] is not None else None
 
     def _require_mesh(self, system: CanonicalSystem) -> None:

@@ -17,8 +17,8 @@ from vegfire.parallel import on_root, stage, total, warn
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
 from vegfire.runs import records
-from vegfire.store.arrays import write_array
 from vegfire.steady.state import SteadyState
+from vegfire.store.arrays import write_array
 from vegfire.store.folder import write_json
 from vegfire.store.result import verified_record
 from vegfire.system import CanonicalSystem

@@ -11,7 +11,9 @@ from vegfire.linear.factorisation import Inverse, factorise
 from vegfire.linear.jacobians import Jacobians, NodalJacobians
 from vegfire.parallel import total, warn
 from vegfire.spacetime.coarsening import GridSequence
+from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.jacobian import AllAtOnceJacobian
+from vegfire.spacetime.nested_multigrid import NestedMultigrid
 from vegfire.spacetime.space_multigrid import SpaceMultigrid
 from vegfire.spacetime.time_mesh import TimeMesh
 
@@ -22,11 +24,19 @@ MUMPS_OVERHEAD = 2
 
 
 class ImplicitStep:
-    """An inverse: a sparse LU if `exact`, else a V-cycle down to the level `search`. Collective."""
+    """An inverse: a sparse LU if `exact`, else a V-cycle down to the level `search`.
 
-    def __init__(self, level: SemiDiscreteSystem, search: SemiDiscreteSystem | None = None) -> None:
+    With `factorise_nothing`, which suits short steps on large land, the V-cycle goes all the way down. Collective.
+    """
+
+    def __init__(
+        self, level: SemiDiscreteSystem, search: SemiDiscreteSystem | None = None, factorise_nothing: bool = False
+    ) -> None:
         self._level, self._search = level, search
-        self.exact = (
+        self._nested: NestedMultigrid | None = None
+        if factorise_nothing:
+            self._nested = NestedMultigrid(level, TimeMesh.steady(level.rho), Grading(1 / level.rho, level.rho, 1.0))
+        self.exact = not factorise_nothing and (
             search is None
             or search.space is level.space
             or (
@@ -43,6 +53,10 @@ class ImplicitStep:
         if self.exact:
             self._factors = factorise(jacobian, rate=rate)
             return
+        if self._nested is not None:
+            self._nested.for_step(rate)
+            self._nested.update(jacobian.node_blocks())
+            return
         assert search is not None
         if self._cycle is None:
             grids = GridSequence.between(level, search)
@@ -58,6 +72,8 @@ class ImplicitStep:
     def precondition(self, r: Array, out: Array) -> None:
         if self._cycle is not None:
             self._cycle.solve(r, out)
+        elif self._nested is not None:
+            self._nested.solve(r, out)
         else:
             assert self._factors is not None
             np.copyto(out, self._factors.solve(r).reshape(out.shape))
@@ -76,7 +92,7 @@ class ImplicitStep:
         self._free_factors()
         if self._cycle is not None:
             self._cycle.close()
-        self._cycle = None
+        self._cycle = self._nested = None
 
     def _free_factors(self) -> None:
         if self._factors is not None:

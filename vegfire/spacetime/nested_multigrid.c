@@ -2,27 +2,31 @@
  * which run forward in time. Unless WIDE, the stiffness has one value an entry and a factor for each unknown. Blocks
  * are stored by columns. */
 #include <math.h>
-#include <petscsf.h>
+#include <mpi.h>
 #include <stdint.h>
 #include <string.h>
 
 #define EACH(i) _Pragma("GCC unroll 16") for (int i = 0; i < M; i++)
+#define TAG 7
 #define INLINE static inline __attribute__((always_inline))
 
 /* The unknowns of one node. GCC's vectors need a power of two, and the rest stays zero. */
 typedef float node __attribute__((vector_size(4 * WIDTH), aligned(4)));
 typedef struct { node column[M]; } block;
 
-/* Compressed rows. The columns from `own` on are other ranks' nodes, which the `forest` fetches from their `shared`. */
+/* Another rank, which is sent so many of the `shared` nodes and sends so many ghosts. */
+typedef struct { int32_t rank, sent, received; } neighbour;
+
+/* Compressed rows. The columns from `own` on are ghosts: other ranks' nodes, in the order of the `neighbours`. */
 typedef struct {
   long rows;
   const int32_t *starts, *columns;
   const float *values;
-  long own, shared_count;
+  long own, neighbour_count;
+  const neighbour *neighbours;
   const int32_t *shared;
   node *packed;
-  PetscSF forest;
-  intptr_t unit;
+  long comm;
 } matrix;
 
 /* `diagonal` stands in for the stiffness in the smoother, and `decay` is added to the matrix. `first` is the place of
@@ -54,10 +58,18 @@ typedef struct {
 
 static void fetch_ghosts(const matrix *a, node *x)
 {
-  if (!a->forest) return;
-  for (long i = 0; i < a->shared_count; i++) a->packed[i] = x[a->shared[i]];
-  PetscSFBcastBegin(a->forest, (MPI_Datatype)a->unit, a->packed, x + a->own, MPI_REPLACE);
-  PetscSFBcastEnd(a->forest, (MPI_Datatype)a->unit, a->packed, x + a->own, MPI_REPLACE);
+  if (!a->neighbour_count) return;
+  MPI_Comm comm = MPI_Comm_f2c(a->comm);
+  MPI_Request requests[2 * a->neighbour_count], *next = requests;
+  node *packed = a->packed, *ghosts = x + a->own;
+  const int32_t *shared = a->shared;
+  for (const neighbour *to = a->neighbours; to < a->neighbours + a->neighbour_count; to++) {
+    for (long i = 0; i < to->sent; i++) packed[i] = x[*shared++];
+    if (to->received) MPI_Irecv(ghosts, to->received * WIDTH, MPI_FLOAT, to->rank, TAG, comm, next++);
+    if (to->sent) MPI_Isend(packed, to->sent * WIDTH, MPI_FLOAT, to->rank, TAG, comm, next++);
+    packed += to->sent, ghosts += to->received;
+  }
+  MPI_Waitall(next - requests, requests, MPI_STATUSES_IGNORE);
 }
 
 /* Rows are padded to a multiple of 3 entries, so that as many sums can grow at once. */
@@ -239,7 +251,7 @@ static void prepare_grids(const grid *grids, long count, float rate, block *bloc
     for (long i = 0; i < g.stiffness.rows; i++) {
       node shift = rate + g.diagonal[i] + *g.decay;
       block sum = own[i];
-      for (int a = 0; a < S && g.diagonal[i][a] > 0; a++) {
+      for (int a = 0; S + a < M && g.diagonal[i][a] > 0; a++) {
         float loop = sum.column[a][S + a] * sum.column[S + a][a];
         float excess = sqrtf(fmaxf(loop, 0)) - sum.column[a][a] - MOST_GROWTH * shift[a];
         if (excess > 0) shift[a] += excess, shift[S + a] += excess;

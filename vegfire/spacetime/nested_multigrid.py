@@ -6,8 +6,6 @@ a millisecond and there are four for each interval, which is why all of it is on
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 
 from vegfire import compiled
@@ -21,12 +19,12 @@ from vegfire.stack import PETSc
 
 #: A cycle on the finest grid, for a short interval and for a long one: the weights of Jacobi steps, 0 for a correction
 #: from the coarser grids, and -1 for nothing. The weights make a polynomial that is small on most of the spectrum.
-STEPS = eval(os.environ.get("ST", "(1, 0, 1, -1, -1), (1, 2, 0, 0.7, 1.4)"))
+STEPS = (1, 0, 1, -1, -1), (1, 2, 0, 0.7, 1.4)
 #: An interval is long beyond this many reaction times.
-LONG = float(os.environ.get("LR", 4))
+LONG = 4
 #: At no node may the reaction grow faster than this share of the rest of the smoother's diagonal. Nearer to 1, a Jacobi
 #: step would magnify an error without limit.
-MOST_GROWTH = float(os.environ.get("MG", 0.3))
+MOST_GROWTH = 0.3
 
 _CYCLE, _PREPARE = PETSc.Log.Event("NestedCycle"), PETSc.Log.Event("NestedPrepare")
 
@@ -43,8 +41,19 @@ class NestedMultigrid:
         self._fields = [grids.table, len(grids.table), grids.size, n, intervals, firsts, len(firsts) - 1]
         self._fields += [*blocks, *vectors, steps, steps.shape[1]]
         self._hierarchy = np.array([x.ctypes.data if isinstance(x, np.ndarray) else x for x in self._fields], np.int64)
-        macros = {"M": m, "S": level.states, "WIDTH": grids.width, "WIDE": int(grids.is_wide), "MOST_GROWTH": f"{MOST_GROWTH}f"}
-        self._grids, self._call = grids, compiled.kernels_of(__file__, with_petsc=True, **macros)
+        macros = {
+            "M": m,
+            "S": level.states,
+            "WIDTH": grids.width,
+            "WIDE": int(grids.is_wide),
+            "MOST_GROWTH": f"{MOST_GROWTH}f",
+        }
+        self._intervals = intervals
+        self._grids, self._call = grids, compiled.kernels_of(__file__, **macros)
+
+    def for_step(self, rate: float) -> None:
+        """On a mesh of one interval: gives that this inverse length, and no artificial decay."""
+        self._intervals[0, [0, 2]] = rate, 0
 
     def update(self, node_blocks: Array, damping: np.ndarray | None = None) -> None:
         """For the Jacobian with this linearised reaction, plus a `damping` (intervals, nodes) in single precision."""
@@ -64,7 +73,7 @@ def _intervals(mesh: TimeMesh, grading: Grading) -> tuple[np.ndarray, np.ndarray
         parent, lengths = np.searchsorted(kept, np.arange(len(mesh)), "right") - 1, np.diff(mesh.times[kept])
         first, last = ((x - mesh.times[kept][parent]) / lengths[parent] for x in (mesh.times[:-1], mesh.times[1:]))
         firsts.append(firsts[-1] + len(mesh))
-        own = mesh.inverse_lengths, mesh.theta, float(os.environ.get("AD", 1)) * artificial_decay(mesh, grading)
+        own = mesh.inverse_lengths, mesh.theta, artificial_decay(mesh, grading)
         place = parent + firsts[-1] * (len(mesh) > 1), last - first, first, last
         tables.append(np.stack([*own, *place, LONG * mesh.inverse_lengths < grading.reaction_rate], -1))
         if len(mesh) == 1:

@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-import ctypes
-import os
-
 import numpy as np
 import scipy.sparse as sp
 
 from vegfire.arrays import Array
 from vegfire.discrete.level import SemiDiscreteSystem
-from vegfire.linear.halo import Halo, unit_of
 from vegfire.linear.matrices import merged
 from vegfire.spacetime.coarsening import Coarsening, Grid, averaged, coarsened
 
 #: Each grid's spacing over that of the one above.
-COARSENING = float(os.environ.get("CO", 2))
+COARSENING = 2
 #: Below a grid with no more nodes than this there is only the mean.
 FEW_NODES = {1: 4, 2: 30}
 #: A grid that is too wide for an unknown's fronts would find false resonances. So there the unknown decays at up to
 #: this multiple of the reaction's rate, half of which is reached at a spacing of the second number of fronts.
-DECAY, UNRESOLVED = float(os.environ.get("DEC", 0.5)), 2
+DECAY, UNRESOLVED = 0.5, 2
 #: The kernel adds up this many entries of a row at once.
 ROW_PADDING = 3
 
@@ -38,7 +34,10 @@ class PackedGrids:
         # Each grid's stiffness, restriction and prolongation, with the room that each needs in its operand.
         matrices = [[self._matrix(x.stiffness.matrices[: m if self.is_wide else 1], x, self.is_wide)] for x in grids]
         for k, step in enumerate(steps):
-            matrices[k] += self._matrix(step.restrict.matrices, grids[k]), self._matrix(step.prolong.matrices, step.grid)
+            matrices[k] += (
+                self._matrix(step.restrict.matrices, grids[k]),
+                self._matrix(step.prolong.matrices, step.grid),
+            )
         factor, table, self.size = np.ones(m) if self.is_wide else np.resize(low / low[0], m), [], 0
         for k, grid in enumerate(grids):
             room = max(room for _, room in [*matrices[k][:2], *(matrices[k - 1][2:] if k else [])])
@@ -78,12 +77,13 @@ class PackedGrids:
         new_values = np.zeros((new_starts[-1], self.width if is_wide else 1), np.float32)
         new_values[at, : values.shape[1]] = values
         fields = [len(lengths), *map(self._address, (new_starts.astype(np.int32), new_columns, new_values)), own]
-        if comm.size == 1:
-            return [*fields, 0, 0, 0, 0, 0], own
-        self._kept.append(halo := Halo(comm, source.distribution.starts, ghosts))
-        buffers = halo.shared.astype(np.int32), np.zeros((len(halo.shared), self.width), np.float32)
-        exchange = len(halo.shared), *map(self._address, buffers), halo.forest.handle
-        return [*fields, *exchange, ctypes.c_int64(unit_of(self.width // 2).handle).value], own + len(ghosts)
+        first_nodes = source.distribution.starts
+        wanted = np.split(ghosts, np.searchsorted(ghosts, first_nodes[1:-1]))
+        shared = [x - first_nodes[comm.rank] for x in comm.alltoall(wanted)]
+        counts = np.c_[np.arange(comm.size), list(map(len, shared)), list(map(len, wanted))]
+        neighbours, sent = counts[counts[:, 1:].any(1)].astype(np.int32), np.concatenate(shared).astype(np.int32)
+        buffers = map(self._address, (neighbours, sent, np.zeros((len(sent), self.width), np.float32)))
+        return [*fields, len(neighbours), *buffers, comm.py2f()], own + len(ghosts)
 
 
 def _sequence(level: SemiDiscreteSystem, reach: float) -> tuple[list[Grid], list[Coarsening], list[float]]:

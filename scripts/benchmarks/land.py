@@ -1,0 +1,83 @@
+"""Large land: the paper's rectangle repeated `tiles` times each way, against baseline_ascent.py. All is synthetic."""
+
+import json
+from collections.abc import Iterator
+from functools import cache
+
+from benchmarks import inputs, release
+from benchmarks.harness import HERE, Bench, Line, Run, ratio
+
+#: Uneven land: its rain, and its start.
+UNEVEN = {
+    "R": "20 + 4*sin(x/9)",
+    "v": "220*(1 + 0.35*sin(0.37*x+1)*cos(0.29*y+0.4) + 0.25*sin(0.83*x-0.61*y+2) + 0.15*cos(1.31*x+0.97*y))",
+    "w": "9.6",
+}
+RELEASE = "747655a"
+ROUGHLY = "--set=tolerance=1e-3"
+
+
+def _settings(tiles: int, uneven: bool) -> list[str]:
+    given = [f"{'start.' * (name != 'R')}{name}={text}" for name, text in UNEVEN.items()] * uneven
+    return [f"--set={x}" for x in (f"domain.size={(tiles * inputs.SIZE).round(6).tolist()}", *given)]
+
+
+@cache
+def _baseline(bench: Bench, tiles: int, uneven: bool) -> Run:
+    """Its "seconds" are the processor's, for the 40 sweeps alone."""
+    size, given = ",".join(map(str, tiles * inputs.SIZE)), [f"{name}={text}" for name, text in UNEVEN.items()] * uneven
+    return json.loads(bench.python(str(HERE / "baseline_ascent.py"), size, *given, "sweeps=40")[1])
+
+
+@cache
+def _solved(bench: Bench, tiles: int, uneven: bool, *options: str, command: str = "solve") -> tuple[Run, str]:
+    """The run on 2 ranks, and its J beside that of a simulation under its tax."""
+    run = bench.vegfire(command, *_settings(tiles, uneven), *options, ranks=2)
+    simulation = "simulate", *_settings(tiles, uneven), *options, "--policy=tax:out", "--json"
+    earned = json.loads(bench.python("-m", "vegfire", *simulation, ranks=2)[1])["value"]
+    return run, f"J = {run['best']['value']:.3f} +- {run['best']['value_error']:.3f}, simulated {earned:.3f}"
+
+
+def _against_baseline(bench: Bench, tiles: int, uneven: bool) -> Line:
+    (run, value), baseline = _solved(bench, tiles, uneven), _baseline(bench, tiles, uneven)
+    what = f"`solve`, {tiles**2} times the area, {'uneven' if uneven else 'from flat'}, against the baseline"
+    return what, f"{value}; baseline {baseline['value']:.2f}; {ratio(run['wall'], baseline['seconds'])}"
+
+
+def rectangle(bench: Bench) -> Iterator[Line]:
+    earlier = release.checked_out(bench, RELEASE)
+    earlier.vegfire("solve")  # fills the kernel cache
+    (run, value), then = _solved(bench, 1, False), earlier.vegfire("solve", *_settings(1, False), ranks=2)
+    what = f"`solve`, the paper's rectangle from flat, against {RELEASE}"
+    yield what, f"{value}; then {then['best']['value']:.2f}; {ratio(run['wall'], then['wall'])}"
+
+
+def land(bench: Bench) -> Iterator[Line]:
+    yield from (_against_baseline(bench, *case) for case in ((2, True), (4, True), (4, False)))
+
+
+def division(bench: Bench) -> Iterator[Line]:
+    two, one = _solved(bench, 4, True)[0], bench.vegfire("solve", *_settings(4, True))
+    yield "16 times the area: 1 rank against 2", ratio(one["wall"], two["wall"])
+    eight = bench.vegfire("solve", *_settings(4, True), ranks=8)
+    idle = [max(bench.vegfire("steady", "--guess=flat", ranks=n)["peak_mb_by_rank"]) for n in (8, 1)]
+    used = [max(run["peak_mb_by_rank"]) - x for run, x in zip((eight, one), idle, strict=True)]
+    yield "The most memory on any of 8 ranks against 1, less an idle rank's", ratio(used[0], used[1], "MB")
+    values = [run["best"]["value"] for run in (one, two, eight)]
+    yield "The spread of J over 1, 2 and 8 ranks", f"{max(values) - min(values):.0e}"
+
+
+def defect(bench: Bench) -> Iterator[Line]:
+    run = bench.vegfire("steady", *_settings(4, False), "--guess", inputs.hexagon_guess(bench.folder, 4), ranks=2)
+    what = "Hexagons and their defect on 16 times the area, against the baseline"
+    yield what, ratio(run["wall"], _baseline(bench, 4, True)["seconds"])
+
+
+def wide(bench: Bench) -> Iterator[Line]:
+    yield _against_baseline(bench, 8, True)
+
+
+def vast(bench: Bench) -> Iterator[Line]:
+    (run, value), (less, _) = (_solved(bench, tiles, True, ROUGHLY, command="optimise") for tiles in (16, 4))
+    what = "`optimise` at tolerance 1e-3, 256 times the area against 16"
+    yield what, f"{value}; {ratio(run['wall'], less['wall'])}; {run['peak_mb'] * 2**20 / 1e9:.1f} GB"

@@ -1,0 +1,96 @@
+"""Optimising on a plane, with the land whole on every rank and divided among them."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import vegfire
+from vegfire.ascent import moves
+from vegfire.ascent.flow import flow
+from vegfire.ascent.search import Search
+from vegfire.ascent.sites import Sites
+from vegfire.parallel import Clock
+from vegfire.spacetime.nested_multigrid import NestedMultigrid
+from vegfire.stack import MPI
+from vegfire.steady.sources import as_field
+
+pytestmark = pytest.mark.ranks
+UNEVEN = {"v": "220 * (1 + 0.35*sin(0.37*x + 1)*cos(0.29*y + 0.4) + 0.25*sin(0.83*x - 0.61*y + 2))", "w": 9.6}
+
+
+def land(domain=None, split=True, **options):
+    model = vegfire.Vegetation(R="20 + 4*sin(x/9)", **options.pop("parameters", {}))
+    system = vegfire.CanonicalSystem(model, domain or vegfire.box([16, 13]), tolerance=1e-3, time_slabs=1, **options)
+    return system.changed(plan=replace(system.plan, replicate_search=not split))
+
+
+def searched(system, seconds=None):
+    start = as_field(system, UNEVEN).on_levels(system.levels).states(2)
+    search = Search(system, start, Clock(system.comm, seconds), seed=0)
+    search.run(lambda leader: None)
+    return search
+
+
+def test_large_land_is_divided_on_every_level():
+    levels = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([40, 34.64])).levels
+    for level in (levels.coarse, levels.search, levels.study):
+        assert level.shape[0] < 1.05 * level.node_count / MPI.COMM_WORLD.size
+
+
+def test_a_divided_land_gives_the_serial_answer_and_simulation_confirms_it():
+    system = land()
+    path, serial = (vegfire.optimise(x, UNEVEN, seconds=1e-9) for x in (system, land(comm=MPI.COMM_SELF)))
+    assert path.searched["out_of_time"]
+    assert path.value == pytest.approx(serial.value, rel=1e-6)
+    assert np.allclose(path.tax(20), serial.tax(20), atol=1e-3)
+    assert path.value_error < 1e-3 * path.value
+    assert vegfire.simulate(system, UNEVEN, "tax", path).value == pytest.approx(path.value, abs=path.value_error)
+
+
+def test_a_search_resumes_on_other_ranks_and_survives_a_damaged_checkpoint(shared_path):
+    first = searched(land(checkpoints=shared_path), seconds=1e-9)
+    resumed = searched(land(split=False, checkpoints=shared_path), seconds=1e-9)
+    assert resumed.tally == first.tally
+    assert [x.estimate for x in resumed.candidates] == [x.estimate for x in first.candidates]
+    assert resumed.candidates[0].path.estimate() == pytest.approx(first.candidates[0].estimate, rel=1e-9)
+    MPI.COMM_WORLD.Barrier()
+    if MPI.COMM_WORLD.rank == 0:
+        (file,) = shared_path.glob("ascent-*.npy")
+        file.write_bytes(file.read_bytes()[:-8] + bytes(7) + b"\x40")
+    MPI.COMM_WORLD.Barrier()
+    again = searched(land(checkpoints=shared_path), seconds=1e-9)
+    assert np.array_equal(again.candidates[0].path.u, first.candidates[0].path.u)
+
+
+def test_the_gains_of_local_moves_add_up_to_the_change_in_value():
+    before, other = (flow(x.path, 80).path for x in searched(land(), seconds=1e-9).candidates[:4:3])
+    sites, centres = Sites(before.level.space, 8.0), np.array([[-4.0, 0], [4, 0]])
+    gains = moves.judged(before, after := flow(other, 10), sites, centres).gains
+    change = after.estimate() - before.estimate()
+    assert abs(change) > 0.2
+    assert gains.sum() == pytest.approx(change, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"domain": vegfire.box([16, 13], periodic=[False, True])},
+        {"domain": vegfire.box([40, 2.5])},
+        {"parameters": {"d2": "10 + 0.5*x"}},
+        {"domain": vegfire.mesh(Path(__file__).parents[2] / "meshes/paddock.msh")},
+    ],
+    ids=["periodic", "a strip", "varying diffusion", "Gmsh"],
+)
+def test_the_cycle_converges_on_every_kind_of_land(options):
+    path = flow(searched(land(**options), seconds=1e-9).candidates[0].path, 20).path
+    form, level, cycle = path.form(), path.level, NestedMultigrid(path.level, path.time_mesh, path.grading)
+    form.residual(path.u, np.empty(path.u.shape))
+    form.jacobian.slices.add_mass(np.tile(0.3 * np.eye(4), (len(path.u), 1, 1)))
+    cycle.update(form.jacobian.slices.node_blocks())
+    error, step = np.cos(level.space.points[:, :1]) + 0 * path.u, np.empty(path.u.shape)
+    for _ in range(8):
+        cycle.solve(form.jacobian.apply(error, np.empty(error.shape)), step)
+        error -= step
+    assert max(map(level.norm, error)) < 0.02
