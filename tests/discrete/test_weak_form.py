@@ -28,7 +28,7 @@ def wavy(points):
 
 def whole_matrix(space):
     """The Laplacian in stored order."""
-    return space.gather(space.laplacian.toarray()[:, space.distribution.position])
+    return space.gather(space.laplacian.toarray()[:, space.distribution.distributed(np.arange(space.nodes.count))])
 
 
 def test_the_residual_is_the_papers_canonical_system():

@@ -135,7 +135,7 @@ class _Assembler:
         """The graph of coupled nodes; and for each block of the matrix, its place there and the factor of its row."""
         space, parts = self._space, baij.block_entries(self._matrix.petscmat)
         rows = self._from_own[np.concatenate([rows for rows, _ in parts])]
-        columns = space.from_firedrake[np.concatenate([columns for _, columns in parts])]
+        columns = space.from_firedrake(np.concatenate([columns for _, columns in parts]))
         kept = np.flatnonzero(self._can_be_coupled(rows, columns))
         kept = kept[np.argsort(rows[kept] * space.nodes.count + columns[kept])]
         starts = np.searchsorted(rows[kept], np.arange(len(space.own) + 1))
@@ -149,7 +149,7 @@ class _Assembler:
         nodes = self._space.nodes
         if not (isinstance(nodes, TensorNodes) and self._level.promises.constant_stiffness):
             return np.ones(len(rows), bool)
-        stored = self._space.own[rows], np.argsort(self._space.distribution.position)[columns]
+        stored = self._space.own[rows], self._space.distribution.stored(columns)
         (y, other_y), (x, other_x) = np.divmod(stored, len(nodes.axes[0]))
         return (x == other_x) | (y == other_y)
 

@@ -12,11 +12,11 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from vegfire.arrays import Array
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.geometry.domain import Box
+from vegfire.linear.matrices import compressed
 from vegfire.parallel import shares, total
 
 #: The points at which inputs are compared with their interpolants, by dimension.
@@ -52,9 +52,8 @@ class DataOscillation:
     def _both(self, at: Callable[[Array], Array]) -> tuple[Array, Array]:
         """A field at the samples: as it is, and as the mesh has it."""
         nodes, points = self._study.space.nodes, self._samples[0]
-        true, matrix, maximum = at(points), nodes.interpolation(points), self._search.space.maximum
-        reached, columns = np.unique(matrix.indices, return_inverse=True)
-        matrix = sp.csr_array((matrix.data, columns, matrix.indptr), (len(points), len(reached)))
+        true, maximum = at(points), self._search.space.maximum
+        matrix, reached = compressed(nodes.interpolation(points))
         flat = true.reshape(len(true), -1)
         return true, np.clip(matrix @ at(nodes.points_of(reached)), -maximum(-flat), maximum(flat))
 

@@ -127,3 +127,9 @@ def apply_to_each(matrix: sp.csr_array, stack: Array, onto: Array | None = None)
     rows = _Rows(matrix.indptr, matrix.indices, matrix.data[:, None])
     rows.multiply(np.ascontiguousarray(stack, float), out, keep=int(onto is not None))
     return out
+
+
+def compressed(matrix: sp.csr_array) -> tuple[sp.csr_array, Index]:
+    """The matrix without its empty columns, and the numbers of the others."""
+    reached, columns = np.unique(matrix.indices, return_inverse=True)
+    return sp.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(reached))), reached

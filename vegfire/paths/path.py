@@ -79,8 +79,11 @@ class CanonicalPath:
 
     def at(self, t: float) -> dict[str, Array]:
         """States, costates, controls and profit at time t, at `system.points`. Collective."""
-        level = self.system.levels.study
-        return level.named_fields(level.physical(self._unknowns(t)))
+        return self.system.levels.study.named_fields(self.on_own_nodes(t))
+
+    def on_own_nodes(self, t: float) -> Array:
+        """The same as columns, at this rank's nodes alone. Collective."""
+        return self.system.levels.study.physical(self._unknowns(t))
 
     def tax(self, t: float) -> Array:
         """The tax on the harvest of the first state that makes private harvesters follow this path: its costate."""

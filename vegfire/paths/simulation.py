@@ -14,6 +14,7 @@ from vegfire.discrete.fields import Field
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
 from vegfire.linear import krylov
+from vegfire.linear.matrices import compressed
 from vegfire.parallel import collectively, say, stage
 from vegfire.paths.path import CanonicalPath
 from vegfire.spacetime.grading import Grading
@@ -78,19 +79,25 @@ def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath
     if isinstance(path, StoredPath):
         label, nodes, known = f"{path.result.folder.name}:{path.id}", path.result.nodes, path.names
     else:
-        label, nodes, known = "the path", path.system.levels.study.space.nodes, tuple(path.at(0))
+        level = path.system.levels.study
+        label, nodes, known = "the path", level.space.nodes, level.physical_names
     if missing := [name for name in names if name not in known]:
         raise InputError(f"{label} has no field {missing[0]}, so it gives no {policy} for this model")
     require_same_land(system, nodes, label)
-    collectively(system.comm, lambda: path.at(0) if isinstance(path, StoredPath) else None)
-    to_study, times = nodes.interpolation(system.levels.study.space.points), path.times
+    space, columns = system.levels.study.space, [known.index(name) for name in names]
+    matrix, reached = compressed(nodes.interpolation(space.points))
+    collectively(system.comm, lambda: path.values if isinstance(path, StoredPath) else None)
 
     @lru_cache(4)
     def instant(k: int) -> Array:
-        fields = path.at(times[k])
-        return to_study @ np.stack([fields[name] for name in names], -1)
+        if isinstance(path, StoredPath):
+            return matrix @ path.values[k, reached][:, columns]
+        if isinstance(path, CanonicalPath) and path.system.levels.study.space is space:
+            return path.on_own_nodes(path.times[k])[:, columns]
+        fields = path.at(path.times[k])
+        return matrix @ np.stack([fields[name][reached] for name in names], -1)
 
-    return partial(between_times, times, instant)
+    return partial(between_times, path.times, instant)
 
 
 class _Integration:

@@ -72,7 +72,7 @@ class Store:
 
     def _write_mesh(self) -> None:
         space = self.system.levels.study.space
-        domain, weights = space.domain, space.gather(space.weights)
+        domain, weights = space.domain, space.distribution.gather(space.weights, root=0)
         arrays: dict[str, Any] = {"weights": weights, "degree": domain.degree, "cells": domain.cells}
         if isinstance(domain, Box):
             arrays |= {"size": domain.size, "periodic": domain.periodic}

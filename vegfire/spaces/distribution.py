@@ -6,7 +6,9 @@ which the columns of matrices use, lists each rank's nodes in turn. On one rank 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +16,7 @@ import scipy.sparse as sp
 from vegfire.arrays import Array, Index
 from vegfire.linear.halo import Halo, ownership_starts
 from vegfire.parallel import Comm, shares
-from vegfire.stack import MPI
+from vegfire.stack import MPI, PETSc
 
 
 class Distribution:
@@ -23,33 +25,32 @@ class Distribution:
     def __init__(self, comm: Comm, own: Index) -> None:
         self.comm, self.own, self.starts = comm, own, ownership_starts(comm, len(own))
         self.count = int(self.starts[-1])
-        #: The distributed number of each node, in stored order.
-        self.position = own
-        if comm.size > 1:
-            self.position = np.empty(self.count, np.intp)
-            self.position[np.concatenate(comm.allgather(own))] = np.arange(self.count)
 
     @classmethod
     def whole(cls, count: int) -> Distribution:
         return cls(MPI.COMM_SELF, np.arange(count))
 
-    def followed_by(self, nearest: Index) -> Distribution:
-        """That of other nodes, each of which lives where its `nearest` one of these does."""
-        first, last = self.starts[self.comm.rank : self.comm.rank + 2]
-        return Distribution(
-            self.comm, np.flatnonzero((self.position[nearest] >= first) & (self.position[nearest] < last))
-        )
+    def distributed(self, stored: Index) -> Index:
+        """The distributed numbers of some nodes. Collective."""
+        return stored if self.comm.size == 1 else _translated(self._ordering.app2petsc, stored)
+
+    def stored(self, distributed: Index) -> Index:
+        """The inverse of `distributed`."""
+        return distributed if self.comm.size == 1 else _translated(self._ordering.petsc2app, distributed)
 
     def renumbered(self, matrix: sp.csr_array) -> sp.csr_array:
-        """A matrix with its columns changed from the stored numbering to the distributed one."""
+        """A matrix with its columns changed from the stored numbering to the distributed one. Collective."""
         if self.comm.size == 1:
             return matrix
-        columns = self.position[matrix.indices].astype(matrix.indices.dtype)
+        columns = self.distributed(matrix.indices).astype(matrix.indices.dtype)
         return sp.csr_array((matrix.data, columns, matrix.indptr), matrix.shape).sorted_indices()
 
-    def gather(self, values: Array) -> Array:
-        """Values at all nodes in stored order, on every rank."""
-        return values if self.comm.size == 1 else np.concatenate(self.comm.allgather(values))[self.position]
+    def gather(self, values: Array, root: int | None = None) -> Array:
+        """Values at all nodes in stored order, on every rank. If a `root` is named, the others get none."""
+        if self.comm.size == 1:
+            return values
+        share = self.to_stored_share(values)
+        return np.concatenate(self.comm.allgather(share) if root is None else self.comm.gather(share, root) or [[]])
 
     @cached_property
     def stored_share(self) -> range:
@@ -62,4 +63,15 @@ class Distribution:
 
     @cached_property
     def _to_share(self) -> Halo:
-        return Halo(self.comm, self.starts, self.position[self.stored_share.start : self.stored_share.stop])
+        share = self.stored_share
+        return Halo(self.comm, self.starts, self.distributed(np.arange(share.start, share.stop)))
+
+    @cached_property
+    def _ordering(self) -> Any:
+        """PETSc's table of both numberings, of which each rank has a part."""
+        return PETSc.AO().createMemoryScalable(self.own.astype(PETSc.IntType), comm=self.comm)
+
+
+def _translated(translate: Callable[[Index], Index], numbers: Index) -> Index:
+    distinct, places = np.unique(numbers, return_inverse=True)
+    return translate(distinct.astype(PETSc.IntType)).astype(np.intp)[places]

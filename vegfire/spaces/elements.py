@@ -12,6 +12,7 @@ from vegfire.arrays import Array, Index
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box, Domain, UnstructuredMesh
 from vegfire.geometry.nodes import Nodes, ScatteredNodes, sorting_keys
+from vegfire.linear.halo import Halo
 from vegfire.linear.matrices import from_petsc, row_of_each_entry
 from vegfire.linear.stiffness import Mass
 from vegfire.parallel import Comm, total
@@ -33,8 +34,6 @@ class ElementSpace(Space):
         nodes, numbers = _numbered(domain, self._firedrake_points, comm)
         self.in_firedrake = np.argsort(numbers)
         owners = Distribution(comm, numbers[self.in_firedrake])
-        #: The distributed number of each node, in the order of Firedrake's global numbers.
-        self.from_firedrake = np.concatenate(comm.allgather(owners.position[numbers]))
         #: The rule whose points are the nodes.
         self.lumped_measure = fd.dx(domain=self.scalars.mesh(), scheme="lump", degree=domain.degree)
         #: Each own node's share of the area, in the model's units.
@@ -65,6 +64,14 @@ class ElementSpace(Space):
         product = fd.TrialFunction(self.scalars) * fd.TestFunction(self.scalars)
         return Mass(self.comm, len(self.own), self._rows(product * fd.dx) if self.has_consistent_mass else None)
 
+    def from_firedrake(self, numbers: Index) -> Index:
+        """The distributed numbers of the nodes with these global numbers in Firedrake. Collective."""
+        starts, own = self.distribution.starts, np.argsort(self.in_firedrake)
+        if self.comm.size == 1:
+            return own[numbers]
+        distinct, places = np.unique(numbers, return_inverse=True)
+        return Halo(self.comm, starts, distinct).fetch(starts[self.comm.rank] + own).astype(np.intp)[places]
+
     def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
         density = fd.inner(fd.grad(fd.TrialFunction(self.scalars)), fd.grad(fd.TestFunction(self.scalars)))
         if coefficient is not None:
@@ -79,7 +86,7 @@ class ElementSpace(Space):
         rows, sizes = row_of_each_entry(matrix), abs(matrix.data)
         matrix.data *= (sizes > CANCELLED * np.maximum.reduceat(sizes, matrix.indptr[:-1])[rows]) / self.lumps[rows]
         matrix.eliminate_zeros()
-        columns = self.from_firedrake[matrix.indices].astype(matrix.indices.dtype)
+        columns = self.from_firedrake(matrix.indices).astype(matrix.indices.dtype)
         return sp.csr_array((matrix.data, columns, matrix.indptr), matrix.shape).sorted_indices()
 
 

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from vegfire.arrays import Array, Cache
 from vegfire.geometry.domain import Domain
 from vegfire.geometry.nodes import Nodes, ScatteredNodes, TensorNodes
+from vegfire.linear.matrices import compressed
 from vegfire.linear.stiffness import Mass
 from vegfire.parallel import largest, total
 from vegfire.spaces.distribution import Distribution
@@ -118,15 +119,14 @@ class CoarsenedSpace(Space):
 
     def __init__(self, fine: Space, spacing: float, split: bool) -> None:
         nodes = fine.nodes.thinned(spacing)
-        prolong = nodes.interpolation(fine.nodes.points)
-        restrict = (sp.diags_array(fine.weights) @ prolong[fine.own]).T
-        if fine.comm.size > 1:
-            prolong = prolong[np.argsort(fine.distribution.position)]
-        summed = fine.comm.allreduce(sp.csr_array(restrict @ (fine.laplacian @ prolong)), MPI.SUM)
+        laplacian, reached = compressed(fine.laplacian)
+        prolong = nodes.interpolation(fine.nodes.points_of(fine.distribution.stored(reached)))
+        restrict = (sp.diags_array(fine.weights) @ nodes.interpolation(fine.points)).T
+        summed = fine.comm.allreduce(sp.csr_array(restrict @ (laplacian @ prolong)), MPI.SUM)
         self._couplings = sp.coo_array(summed - sp.diags_array(summed.diagonal()))
         owners = Distribution.whole(nodes.count)
         if split:
-            owners = fine.distribution.followed_by(fine.nodes.nearest(nodes.points))
+            owners = Distribution(fine.comm, np.flatnonzero(np.isin(fine.nodes.nearest(nodes.points), fine.own)))
         super().__init__(fine.domain, nodes, owners, total(fine.comm, restrict.sum(1))[owners.own])
 
     def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:

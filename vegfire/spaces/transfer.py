@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from vegfire.arrays import Array
 from vegfire.linear.halo import Halo
-from vegfire.linear.matrices import apply_to_each
+from vegfire.linear.matrices import apply_to_each, compressed
 from vegfire.spaces.distribution import Distribution
 
 
@@ -20,9 +20,8 @@ class Transfer:
     def __init__(self, matrix: sp.csr_array, source: Distribution) -> None:
         self._matrix, self._halo = matrix, None
         if source.comm.size > 1:
-            reached, columns = np.unique(matrix.indices, return_inverse=True)
-            self._matrix = sp.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(reached)))
-            self._halo = Halo(source.comm, source.starts, source.position[reached])
+            self._matrix, reached = compressed(matrix)
+            self._halo = Halo(source.comm, source.starts, source.distributed(reached))
 
     def __matmul__(self, values: Array) -> Array:
         if values.ndim == 3:

@@ -86,10 +86,14 @@ def averaged(fine: Grid) -> Coarsening:
 
 
 def coarsened(fine: Grid, nodes: Nodes) -> Coarsening:
-    """The step to these nodes."""
-    comm, nearest = fine.distribution.comm, fine.nodes.nearest(nodes.points)
-    owners = fine.distribution.followed_by(nearest)
-    prolong = owners.renumbered(nodes.interpolation(fine.nodes.points_of(fine.distribution.own)))
+    """The step to these nodes, each of which lives where its nearest fine node does."""
+    comm, own = fine.distribution.comm, fine.distribution.own
+    prolong = nodes.interpolation(fine.nodes.points_of(own))
+    near = np.unique(prolong.indices)
+    nearest = fine.nodes.nearest(nodes.points_of(near))
+    is_own = np.isin(nearest, own)
+    owners = Distribution(comm, near[is_own])
+    prolong = owners.renumbered(prolong)
     weighing, interpolation = sp.diags_array(fine.weights), to_petsc(prolong, comm, len(owners.own))
     made = [interpolation]
 
@@ -113,5 +117,5 @@ def coarsened(fine: Grid, nodes: Nodes) -> Coarsening:
         Grid(nodes, owners, weights, stiffness),
         NodeMatrix([prolong], comm, len(weights)),
         NodeMatrix([averaging @ sums], comm, len(fine.weights)),
-        np.searchsorted(fine.distribution.own, nearest[owners.own]),
+        np.searchsorted(own, nearest[is_own]),
     )

@@ -139,8 +139,8 @@ def require_room_for_modes(system: CanonicalSystem) -> None:
 
 def require_same_land(system: CanonicalSystem, nodes: Nodes, label: str) -> None:
     samples = system.plan.study.samples()
-    if nodes.points.shape[1] != samples.shape[1]:
-        raise InputError(f"{label} is {nodes.points.shape[1]}-dimensional, but the study's domain is not")
+    if (dimension := nodes.points_of(np.arange(1)).shape[1]) != samples.shape[1]:
+        raise InputError(f"{label} is {dimension}-dimensional, but the study's domain is not")
     if isinstance(nodes, TensorNodes):
         covered = (abs(samples) <= np.array(nodes.size) / 2 * (1 + BOX_SLACK)).all()
     else:

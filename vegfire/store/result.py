@@ -105,7 +105,7 @@ class StoredState(_Stored):
     @cached_property
     def fields(self) -> dict[str, Array]:
         """Each name's values at `result.points`."""
-        return dict(zip(self.names, np.array(self._array((len(self.result.points), len(self.names)))).T, strict=True))
+        return dict(zip(self.names, np.array(self._array((self.result.nodes.count, len(self.names)))).T, strict=True))
 
     def functions(self, comm: Any = None) -> dict[str, Any]:
         """The same as Firedrake functions, distributed over `comm`."""
@@ -129,7 +129,7 @@ class StoredPath(_Stored):
     @cached_property
     def values(self) -> Array:
         """Everything, as an array (times, points, names) that is mapped from the file."""
-        return self._array((len(self.times), len(self.result.points), len(self.names)))
+        return self._array((len(self.times), self.result.nodes.count, len(self.names)))
 
     def at(self, t: float) -> dict[str, Array]:
         if not t >= 0:
