@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases.textbook import Pitchfork, Ramsey, Schaefer
+from cases.textbook import Grazers, Ramsey, Schaefer
 from cases.unsettled import EndlessGrowth, Invader, Quadratic, Reef
 
 import vegfire
@@ -47,11 +47,11 @@ def test_optimise_copes_with_a_hard_control_law(model, start, value):
 
 
 def test_an_unstable_model_does_not_stay_on_a_state_that_it_pays_to_leave():
-    system = CanonicalSystem(Pitchfork(r=0.5))
-    for state in (x for x in vegfire.discover(system, budget=0) if x.defect):
-        best = vegfire.optimise(system, state)
-        assert best.value > state.value + 10 * best.value_error
-        assert best.target.defect == 0
+    system = CanonicalSystem(Grazers())
+    (saddle,) = (x for x in vegfire.discover(system, budget=0) if x.defect)
+    best = vegfire.optimise(system, saddle)
+    assert best.value > saddle.value + 10 * best.value_error
+    assert best.target.defect == 0
 
 
 def test_a_short_horizon_is_kept_and_its_tail_is_in_the_error():

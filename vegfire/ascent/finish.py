@@ -151,10 +151,12 @@ class Finish:
 
 
 def tail_bound(path: Trajectory) -> float:
-    """What J can lose or gain beyond the horizon, if the profit then changes by no more than its largest late value."""
-    level, times = path.level, path.time_mesh.times
-    late = level.profits(path.stages()[times[1:] > LATE_FROM * times[-1]])
-    return math.exp(-level.rho * times[-1]) * float(abs(late).max()) / level.rho
+    """What J can lose or gain beyond the horizon, if the profit then changes by no more than its largest late value,
+    and the states left over are worth no more than their costates say."""
+    level, times, s = path.level, path.time_mesh.times, path.level.states
+    late = path.stages()[times[1:] > LATE_FROM * times[-1]]
+    left_over = level.space.mean(abs(late[-1][:, :s] * late[-1][:, s:])) @ (level.scale[:s] * level.scale[s:])
+    return math.exp(-level.rho * times[-1]) * float(max(abs(level.profits(late)).max() / level.rho, left_over))
 
 
 def _estimate(path: Trajectory) -> TimeEstimate:

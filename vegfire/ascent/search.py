@@ -69,7 +69,7 @@ class Effort:
         """On wider land a round holds more moves, and guesses differ less in their mean."""
         if system.plan.is_large:
             return cls(6, 12, 1, 1) if system.plan.search_nodes < VAST_NODES else cls(3, 4, 1, 1)
-        rounds = 2 * system.plan.study.dimension if system.levels.is_small else 16
+        rounds = 2 if system.levels.is_small and system.plan.study.dimension == 1 else 16
         return cls(6 * system.plan.study.dimension, rounds, 2, 4)
 
 

@@ -60,7 +60,8 @@ def to_target(path: Trajectory, start: OnLevels, target: SteadyState, together: 
     family, s = PathFamily(target, layout if together else layout.one_slab()), search.states
     path, horizon = path.on(search, start.search), path.grading.horizon
     grid = family.first_grid(end_of(path)[:, :s], INTERVALS[search.dimension])
-    grid = replace(grid, grading=replace(grid.grading, onset=path.grading.onset))
+    if search.dimension == 2:  # where patterns take longer to form
+        grid = replace(grid, grading=replace(grid.grading, onset=path.grading.onset))
     ending, path = family.terminal(grid), path.remeshed(grid.grading, grid.intervals)
     path.u[path.time_mesh.times[:-1] >= horizon] = ending.target
     climbed = climb(path, STEPS, terminal=ending)

@@ -24,8 +24,9 @@ from vegfire.system import CanonicalSystem
 
 #: The search for steady states may use this share of the seconds.
 LISTING_SHARE = 1 / 3
-#: So many of the best targets get a path in full, by dimension, beside any whose estimate may win.
-RANKED = {1: 1000, 2: 1}
+#: So many of the best targets get a path in full, by dimension, beside any whose estimate is within the
+#: second share of the best. That is three times the estimates' usual error.
+RANKED, MAY_WIN = {1: 1000, 2: 1}, 3e-4
 #: Ranks take paths of their own in batches of this size, which is fixed so that all layouts do the same work.
 BATCH = 4
 
@@ -144,7 +145,7 @@ class _Ranking:
             (x for x in targets if x.id in guesses), key=lambda x: (x is not end, -guesses[x.id].estimate)
         )
         top = max((x.estimate for x in guesses.values()), default=0.0)
-        may_win = sum(guesses[x.id].estimate > top - ESTIMATE_ERROR * abs(top) for x in promising)
+        may_win = sum(guesses[x.id].estimate > top - MAY_WIN * abs(top) for x in promising)
         chosen = promising[: max(may_win, RANKED[self._system.plan.study.dimension])]
         yield from self._from_guesses([(guesses[x.id].path, x) for x in chosen if x not in self._done])
         if leader and (end not in self._done or leader.estimate > self._best + ESTIMATE_ERROR * abs(self._best)):
