@@ -38,10 +38,15 @@ def _solved(bench: Bench, tiles: int, uneven: bool, *options: str, command: str 
     return run, f"J = {run['best']['value']:.3f} +- {run['best']['value_error']:.3f}, simulated {earned:.3f}"
 
 
+def _size(run: Run) -> str:
+    return f"{run['nodes']:,} nodes, {run['peak_mb'] * 2**20 / 1e9:.1f} GB"
+
+
 def _against_baseline(bench: Bench, tiles: int, uneven: bool) -> Line:
     (run, value), baseline = _solved(bench, tiles, uneven), _baseline(bench, tiles, uneven)
     what = f"`solve`, {tiles**2} times the area, {'uneven' if uneven else 'from flat'}, against the baseline"
-    return what, f"{value}; baseline {baseline['value']:.2f}; {ratio(run['wall'], baseline['seconds'])}"
+    times = ratio(run["wall"], baseline["seconds"])
+    return what, f"{value}; baseline {baseline['value']:.2f}; {times}; {_size(run)}"
 
 
 def rectangle(bench: Bench) -> Iterator[Line]:
@@ -59,10 +64,15 @@ def land(bench: Bench) -> Iterator[Line]:
 def division(bench: Bench) -> Iterator[Line]:
     two, one = _solved(bench, 4, True)[0], bench.vegfire("solve", *_settings(4, True))
     yield "16 times the area: 1 rank against 2", ratio(one["wall"], two["wall"])
-    eight = bench.vegfire("solve", *_settings(4, True), ranks=8)
+    eight = bench.vegfire("solve", *_settings(4, True), ranks=8, traffic=True)
     idle = [max(bench.vegfire("steady", "--guess=flat", ranks=n)["peak_mb_by_rank"]) for n in (8, 1)]
     used = [max(run["peak_mb_by_rank"]) - x for run, x in zip((eight, one), idle, strict=True)]
     yield "The most memory on any of 8 ranks against 1, less an idle rank's", ratio(used[0], used[1], "MB")
+    if "messages" in eight:
+        yield (
+            "The most that any of them sends",
+            f"{max(eight['messages']):,} messages, {max(eight['bytes']) / 1e6:,.0f} MB",
+        )
     values = [run["best"]["value"] for run in (one, two, eight)]
     yield "The spread of J over 1, 2 and 8 ranks", f"{max(values) - min(values):.0e}"
 
@@ -80,4 +90,4 @@ def wide(bench: Bench) -> Iterator[Line]:
 def vast(bench: Bench) -> Iterator[Line]:
     (run, value), (less, _) = (_solved(bench, tiles, True, ROUGHLY, command="optimise") for tiles in (16, 4))
     what = "`optimise` at tolerance 1e-3, 256 times the area against 16"
-    yield what, f"{value}; {ratio(run['wall'], less['wall'])}; {run['peak_mb'] * 2**20 / 1e9:.1f} GB"
+    yield what, f"{value}; {ratio(run['wall'], less['wall'])}; {_size(run)}"

@@ -66,7 +66,7 @@ def _policy(summary: Record) -> Iterator[str]:
     yield from _target(best)
     if failed:
         yield f"No path was found to {counted(failed, 'other target')}; the ranking says why."
-    if summary.get("command") in ("solve", "optimise"):
+    if summary.get("command") == "solve" and not summary.get("optimisation"):
         yield "This is the best of the paths computed, and a better one may exist."
     else:
         yield "Only the targets that were asked for were tried, and another may be worth more."
