@@ -35,3 +35,8 @@ def kd_tree(points: Array) -> Any:
     from scipy.spatial import KDTree
 
     return KDTree(points, balanced_tree=False)
+
+
+def rounded(values: Array) -> Array:
+    """To single precision. That removes the last digits of a sum over ranks, which depend on their number."""
+    return np.asarray(values, np.float32).astype(float)

@@ -49,6 +49,12 @@ def test_a_divided_land_gives_the_serial_answer_and_simulation_confirms_it():
     assert vegfire.simulate(system, UNEVEN, "tax", path).value == pytest.approx(path.value, abs=path.value_error)
 
 
+@pytest.mark.parametrize("domain", [vegfire.box([16, 13]), vegfire.box([30, 6])], ids=["cut along", "cut across"])
+def test_the_ascent_is_the_same_to_the_last_digit_on_any_number_of_ranks(domain):
+    split, serial = (searched(land(domain, **x), 1e-9).candidates[0].path for x in ({}, {"comm": MPI.COMM_SELF}))
+    assert np.array_equal(split.u, serial.u[:, split.level.space.own])
+
+
 def test_a_search_resumes_on_other_ranks_and_survives_a_damaged_checkpoint(shared_path):
     first = searched(land(checkpoints=shared_path), seconds=1e-9)
     resumed = searched(land(split=False, checkpoints=shared_path), seconds=1e-9)

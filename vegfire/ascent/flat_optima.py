@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, rounded
 from vegfire.ascent.proximal import proximal
 from vegfire.ascent.template import approaching
 from vegfire.ascent.trajectory import Trajectory
@@ -35,7 +35,7 @@ SAME_VALUE, KEPT = 1e-5, 3
 def flat_optima(like: Trajectory, ranks: Comm) -> list[tuple[str, Array]]:
     """For the start of this path and on its time mesh: how each was found, and its unknowns (intervals, 1, unknowns);
     the best first. If there is none, a plain guess. Collective."""
-    point, start = flattened(like.level), like.level.space.mean(like.start)[None]
+    point, start = flattened(like.level), rounded(like.level.space.mean(like.start))[None]
     grading = replace(like.grading, late_events=True)
     living, extinct = (
         find(point.model, point.parameters.values)[:FLAT_STATES] / point.scale

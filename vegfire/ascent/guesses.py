@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from vegfire.arrays import TINY, Array
+from vegfire.arrays import TINY, Array, rounded
 from vegfire.ascent.sites import Sites
 from vegfire.ascent.template import Kind, Template, approaching, feature_of
 from vegfire.ascent.trajectory import Trajectory
@@ -63,7 +63,7 @@ def _rippled(like: Trajectory, end: Array, seed: int) -> Trajectory:
     numbers = 2 * np.pi / (level.problem.scales.length * np.geomspace(*RIPPLE_LENGTHS, RIPPLE_WAVES))
     waves = directions * (numbers / np.linalg.norm(directions, axis=1))[:, None]
     ripples = np.cos(level.space.points @ waves.T + random.uniform(0, 2 * np.pi, RIPPLE_WAVES)).sum(1)
-    return towards(like, end * np.exp(RIPPLE * ripples / RIPPLE_WAVES**0.5)[:, None])
+    return towards(like, end * rounded(np.exp(RIPPLE * ripples / RIPPLE_WAVES**0.5))[:, None])
 
 
 def patterned_guesses(like: Trajectory, templates: Sequence[Template], sites: Sites, seed: int) -> Iterator[FirstGuess]:

@@ -1,4 +1,8 @@
-"""The search for the best local optimum, on coarse grids: a race between first guesses, and then local moves."""
+"""The search for the best local optimum, on coarse grids: a race between first guesses, and then local moves.
+
+The search magnifies a difference in the last digit into another optimum. So all that goes into a path is computed alike
+on any number of ranks: rows are summed in the stored order, and means over the land are `rounded`.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from vegfire import __version__
-from vegfire.arrays import Array
+from vegfire.arrays import Array, rounded
 from vegfire.ascent import moves
 from vegfire.ascent.flat_optima import flat_optima
 from vegfire.ascent.guesses import FirstGuess, patterned_guesses, plain_guesses, towards
@@ -249,7 +253,7 @@ class Search:
 
     def _coarsened(self, values: Array) -> Array:
         search, coarse = self._system.levels.search, self._system.levels.coarse
-        return values if coarse is search else search.space.coarsen(values, coarse.space)
+        return rounded(values if coarse is search else search.space.coarsen(values, coarse.space))
 
     def _keep(self) -> None:
         labels = [(x.origin, x.estimate, x.aim) for x in self.candidates]

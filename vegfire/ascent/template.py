@@ -9,7 +9,7 @@ from enum import Enum
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, rounded
 from vegfire.ascent.flow import RESTLESS
 from vegfire.ascent.proximal import climb
 from vegfire.ascent.trajectory import Trajectory
@@ -85,7 +85,7 @@ def best_templates(like: Trajectory, spacing: float, ranks: Comm) -> list[Templa
     level = like.level
     if not level.promises.dispersion_relation:
         return []
-    reference, start = level.problem.scales.reference / level.scale, level.space.mean(like.start)
+    reference, start = level.problem.scales.reference / level.scale, rounded(level.space.mean(like.start))
     wave_length = 2 * math.pi / Waves.at(level.without_maps, reference).critical()
     widest = min(2 * level.space.domain.width, 2 * MOST_NODES_ACROSS * spacing)
     distances = [x * wave_length for x in SPACINGS if 2 * FEWEST_NODES_ACROSS * spacing < x * wave_length < widest]

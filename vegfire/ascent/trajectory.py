@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vegfire.arrays import TINY, Array, Mask
+from vegfire.arrays import TINY, Array, Mask, rounded
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.parallel import Layout
 from vegfire.paths.correction import lagrangian
@@ -38,7 +38,7 @@ class OpenEnd(TerminalCondition):
         """Moves the salvage value's centre to the end of this path."""
         s = self._level.states
         self.target = np.c_[u[-2][:, :s], u[-1][:, s:]]
-        sizes = np.sqrt(self._level.space.mean(self.target**2))
+        sizes = np.sqrt(rounded(self._level.space.mean(self.target**2)))
         self.local_gain = -SALVAGE_CURVATURE * np.minimum(1, sizes[s:] / (sizes[:s] + TINY))
 
     def costates(self, last: Array) -> Array:

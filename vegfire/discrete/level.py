@@ -256,7 +256,8 @@ class SemiDiscreteSystem(ABC):
                 return low * self.space.laplacian
             return self.space.stiffness(lambda points: self._diffusion_at(points)[:, i])
 
-        return Stiffness([matrix(i) for i in range(self.states)] * (len(self.scale) // self.states), self.mass)
+        matrices = [matrix(i) for i in range(self.states)] * (len(self.scale) // self.states)
+        return Stiffness(matrices, self.mass, self.space.distribution.stored)
 
     def _diffusion_at(self, points: Array, maps: dict[str, Array] | None = None) -> Array:
         fields = self.parameters.blend(self.parameters.maps_at(points) if maps is None else maps)

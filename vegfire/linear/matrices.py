@@ -19,6 +19,9 @@ from vegfire.linear.halo import Halo, ownership_starts
 from vegfire.parallel import Comm
 from vegfire.stack import MPI, PETSc
 
+#: From some nodes' distributed numbers to their stored ones.
+Numbering = Callable[[Index], Index]
+
 
 class _Rows:
     """Compressed rows with `values` (entries, 1 or unknowns). They belong to the nodes `targets`, if given."""
@@ -37,23 +40,27 @@ class _Rows:
 class NodeMatrix:
     """One matrix for each unknown, or one for all. This rank owns `own_columns` of the nodes that it acts on.
 
-    Collective.
+    Given the `stored` numbers of columns, a row is summed in that order, and so alike on any ranks. Collective.
     """
 
-    def __init__(self, matrices: Sequence[sp.csr_array], comm: Comm, own_columns: int) -> None:
+    def __init__(
+        self, matrices: Sequence[sp.csr_array], comm: Comm, own_columns: int, stored: Numbering = np.asarray
+    ) -> None:
         self.matrices, self.comm = list(matrices), comm
         self._rows, self._columns = matrices[0].shape[0], own_columns
         starts, columns, values = merged(self.matrices)
-        ownership = ownership_starts(comm, own_columns)
+        ownership, lengths = ownership_starts(comm, own_columns), np.diff(starts)
         first, last = ownership[comm.rank : comm.rank + 2]
-        foreign = np.flatnonzero((columns < first) | (columns >= last))
-        foreign_starts = np.searchsorted(foreign, starts)
-        #: The entries in this rank's own columns.
-        self.local = _Rows(starts - foreign_starts, np.delete(columns, foreign) - first, np.delete(values, foreign, 0))
-        ghosts, ghost_columns = np.unique(columns[foreign], return_inverse=True)
-        rim = np.flatnonzero(np.diff(foreign_starts))
-        self._remote = _Rows(np.r_[0, foreign_starts[rim + 1]], ghost_columns, values[foreign], rim)
-        self._halo = Halo(comm, ownership, ghosts) if comm.size > 1 else None
+        rim = np.unique(np.searchsorted(starts, np.flatnonzero((columns < first) | (columns >= last)), "right") - 1)
+        rim_starts = np.r_[0, np.cumsum(lengths[rim])]
+        outer = np.arange(rim_starts[-1]) + np.repeat(starts[rim] - rim_starts[:-1], lengths[rim])
+        inner_starts = starts - np.searchsorted(outer, starts)
+        #: The rows that reach no other rank's nodes; the others are empty here.
+        self.local = _Rows(inner_starts, np.delete(columns, outer) - first, np.delete(values, outer, 0))
+        outer = outer[np.lexsort((stored(columns[outer]), np.repeat(rim, lengths[rim])))]
+        reached, places = np.unique(columns[outer], return_inverse=True)
+        self._remote = _Rows(rim_starts, places, values[outer], rim)
+        self._halo = Halo(comm, ownership, reached) if comm.size > 1 else None
 
     def apply(self, x: Array, out: Array, keep: int = 0) -> Array:
         """out = keep * out + matrix x, for an array (nodes, unknowns) or a stack of them."""
@@ -69,7 +76,7 @@ class NodeMatrix:
 
     @contextmanager
     def adding_remote(self, stack_at: Callable[[Index], Array], out: Array) -> Iterator[None]:
-        """Wraps the product with `local`, and ends by adding that with other ranks' nodes to the stack `out`.
+        """Wraps the product with `local`, and ends by adding that of the other rows to the stack `out`.
 
         `stack_at(nodes)` gives the operand at some of this rank's nodes.
         """

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from vegfire.arrays import Array, Cache
 from vegfire.linear.halo import ownership_starts
-from vegfire.linear.matrices import NodeMatrix
+from vegfire.linear.matrices import NodeMatrix, Numbering
 from vegfire.parallel import Comm
 
 #: The smoother's diagonal is this share of each row's absolute sum. For the five-point stencil that is Jacobi's method
@@ -43,8 +43,8 @@ class Mass:
 class Stiffness(NodeMatrix):
     """A constant transport operator, such as -div(D grad), with one matrix for each unknown. Collective."""
 
-    def __init__(self, matrices: list[sp.csr_array], mass: Mass) -> None:
-        super().__init__(matrices, mass.comm, mass.count)
+    def __init__(self, matrices: list[sp.csr_array], mass: Mass, stored: Numbering = np.asarray) -> None:
+        super().__init__(matrices, mass.comm, mass.count, stored)
         self.mass, self.cache = mass, Cache()
 
     @cached_property

@@ -6,6 +6,8 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define CHUNK 64
+/* A chunk is filled up to whole vectors, since a scalar remainder would round differently. */
+#define LANES 8
 
 typedef union { double number; int64_t bits; } pattern;
 
@@ -57,6 +59,10 @@ INLINE void gather(long first, long count, long n, const double *u, const double
   for (int a = 0; a < P && !first; a++)
     for (long i = 0; i < count; i++) in[M + a][i] = inputs[a];
   for (long f = 0; f < varying; f++) memcpy(in[M + column[f]], fields + f * n + first, count * sizeof(double));
+  for (long i = count; i % LANES; i++) {
+    for (int a = 0; a < M + P; a++) in[a][i] = in[a][0];
+    for (int a = 0; a < S; a++) deficit[a][i] = 0;
+  }
 }
 
 /* The reverse for `width` results: each point's side by side. */
@@ -73,9 +79,9 @@ INLINE void scatter(long count, int width, double out[][CHUNK], double *restrict
 #define FOR_CHUNKS(kernel, width, ...)                                                                                 \
   double in[M + P][CHUNK], deficit[S][CHUNK], out[width][CHUNK];                                                       \
   for (long first = 0; first < n; first += CHUNK) {                                                                    \
-    long count = n - first < CHUNK ? n - first : CHUNK;                                                                \
+    long count = n - first < CHUNK ? n - first : CHUNK, filled = (count + LANES - 1) & -LANES;                         \
     gather(first, count, n, u, scale, floors, inputs, varying, column, fields, in, deficit);                           \
-    for (long i = 0; i < count; i++) {                                                                                 \
+    for (long i = 0; i < filled; i++) {                                                                                \
       double w[M + P], A[width + 1];                                                                                   \
       _Pragma("GCC unroll 256") for (int a = 0; a < M + P; a++) w[a] = in[a][i];                                       \
       _Pragma("GCC unroll 256") for (int a = 0; a <= width; a++) A[a] = 0;                                             \
@@ -93,11 +99,11 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
   for (int a = 0; a < M; a++) weight[a] = (a < S ? 1 : -1) / scale[a];
   FOR_CHUNKS(rates_kernel, M + M * M, {
     for (int a = 0; a < M; a++) {
-      for (long i = 0; i < count; i++) out[a][i] *= weight[a];
+      for (long i = 0; i < filled; i++) out[a][i] *= weight[a];
       for (int b = 0; b < M; b++) {
         double *entry = out[M + a * M + b], factor = weight[a] * scale[b];
-        for (long i = 0; i < count; i++) entry[i] *= b < S && a >= S && deficit[b][i] < 0 ? 0 : factor;
-        for (long i = 0; i < count && b < S && a < S; i++) out[a][i] += entry[i] * deficit[b][i];
+        for (long i = 0; i < filled; i++) entry[i] *= b < S && a >= S && deficit[b][i] < 0 ? 0 : factor;
+        for (long i = 0; i < filled && b < S && a < S; i++) out[a][i] += entry[i] * deficit[b][i];
       }
     }
     scatter(count, M, out, rates + first * M);

@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from vegfire.arrays import Array, Cache
+from vegfire.arrays import Array, Cache, rounded
 from vegfire.geometry.domain import Domain
 from vegfire.geometry.nodes import Nodes, ScatteredNodes, TensorNodes
 from vegfire.linear.matrices import compressed
@@ -114,7 +114,8 @@ class PointSpace(Space):
 class CoarsenedSpace(Space):
     """The Galerkin restriction of an unstructured space to a subset of its nodes about `spacing` apart.
 
-    It is `split` like that space, or else whole on every rank.
+    It is `split` like that space, or else whole on every rank. What it takes from Firedrake is `rounded`, since the
+    last digits of that depend on the partition.
     """
 
     def __init__(self, fine: Space, spacing: float, split: bool) -> None:
@@ -123,11 +124,17 @@ class CoarsenedSpace(Space):
         prolong = nodes.interpolation(fine.nodes.points_of(fine.distribution.stored(reached)))
         restrict = (sp.diags_array(fine.weights) @ nodes.interpolation(fine.points)).T
         summed = fine.comm.allreduce(sp.csr_array(restrict @ (laplacian @ prolong)), MPI.SUM)
-        self._couplings = sp.coo_array(summed - sp.diags_array(summed.diagonal()))
+        self._couplings = sp.coo_array((summed - sp.diags_array(summed.diagonal())).sorted_indices())
+        typical = rounded(summed.diagonal().mean())  # so that a coupling which should cancel is rounded to zero
+        self._couplings.data = rounded(self._couplings.data - typical) + typical
+        self._couplings.eliminate_zeros()
+        weights = rounded(total(fine.comm, restrict.sum(1)))
         owners = Distribution.whole(nodes.count)
         if split:
             owners = Distribution(fine.comm, np.flatnonzero(np.isin(fine.nodes.nearest(nodes.points), fine.own)))
-        super().__init__(fine.domain, nodes, owners, total(fine.comm, restrict.sum(1))[owners.own])
+        super().__init__(fine.domain, nodes, owners, weights[owners.own] / weights.sum())
+        corner = fine.domain.samples().min(0)
+        self.points = corner + rounded(nodes.points[owners.own] - corner)
 
     def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
         couplings = self._couplings.copy()

@@ -17,12 +17,13 @@ typedef struct { node column[M]; } block;
 /* Another rank, which is sent so many of the `shared` nodes and sends so many ghosts. */
 typedef struct { int32_t rank, sent, received; } neighbour;
 
-/* Compressed rows. The columns from `own` on are ghosts: other ranks' nodes, in the order of the `neighbours`. */
+/* Compressed rows. The columns from `own` on are ghosts: other ranks' nodes, in the order of the `neighbours`. The
+ * rows from `inner` up to `outer` have none. */
 typedef struct {
   long rows;
   const int32_t *starts, *columns;
   const float *values;
-  long own, neighbour_count;
+  long inner, outer, own, neighbour_count;
   const neighbour *neighbours;
   const int32_t *shared;
   node *packed;
@@ -56,21 +57,33 @@ typedef struct {
   long step_count;
 } hierarchy;
 
-static void fetch_ghosts(const matrix *a, node *x)
+/* Returns the number of `requests`. */
+static int ask_for_ghosts(const matrix *a, node *x, MPI_Request *requests)
 {
-  if (!a->neighbour_count) return;
   MPI_Comm comm = MPI_Comm_f2c(a->comm);
-  MPI_Request requests[2 * a->neighbour_count], *next = requests;
+  MPI_Request *next = requests;
   node *packed = a->packed, *ghosts = x + a->own;
   const int32_t *shared = a->shared;
   for (const neighbour *to = a->neighbours; to < a->neighbours + a->neighbour_count; to++) {
     for (long i = 0; i < to->sent; i++) packed[i] = x[*shared++];
-    if (to->received) MPI_Irecv(ghosts, to->received * WIDTH, MPI_FLOAT, to->rank, TAG, comm, next++);
     if (to->sent) MPI_Isend(packed, to->sent * WIDTH, MPI_FLOAT, to->rank, TAG, comm, next++);
+    if (to->received) MPI_Irecv(ghosts, to->received * WIDTH, MPI_FLOAT, to->rank, TAG, comm, next++);
     packed += to->sent, ghosts += to->received;
   }
-  MPI_Waitall(next - requests, requests, MPI_STATUSES_IGNORE);
+  return next - requests;
 }
+
+/* Runs the last argument for each row i of the matrix a; first for the inner ones, while the ghosts of x travel. */
+#define FOR_ROWS(a, x, ...)                                                                                            \
+  {                                                                                                                    \
+    MPI_Request requests[2 * a.neighbour_count + 1];                                                                   \
+    const int pending = a.neighbour_count ? ask_for_ghosts(&a, x, requests) : 0;                                       \
+    const long parts[3][2] = {{a.inner, a.outer}, {0, a.inner}, {a.outer, a.rows}};                                    \
+    _Pragma("GCC unroll 1") for (int part = 0; part < 3; part++) {                                                     \
+      if (part == 1 && pending) MPI_Waitall(pending, requests, MPI_STATUSES_IGNORE);                                   \
+      for (long i = parts[part][0], end = parts[part][1]; i < end; i++) __VA_ARGS__;                                   \
+    }                                                                                                                  \
+  }
 
 /* Rows are padded to a multiple of 3 entries, so that as many sums can grow at once. */
 INLINE node row(const matrix *a, long i, const node *x, int wide)
@@ -99,9 +112,7 @@ INLINE node beside_block(const grid *g, long i)
 static void jacobi(grid *given, const block *inverses, float weight)
 {
   const grid g = *given;
-  fetch_ghosts(&g.stiffness, g.x);
-  for (long i = 0; i < g.stiffness.rows; i++)
-    g.spare[i] = (1 - weight) * g.x[i] + weight * times(inverses + i, beside_block(&g, i));
+  FOR_ROWS(g.stiffness, g.x, g.spare[i] = (1 - weight) * g.x[i] + weight * times(inverses + i, beside_block(&g, i)))
   given->x = g.spare, given->spare = g.x;
 }
 
@@ -111,14 +122,12 @@ static void correct(grid *grids, long count, const block *blocks, const block *i
 {
   static const float steps[] = {1, 0, 1};
   const grid g = grids[0];
-  fetch_ghosts(&g.stiffness, g.x);
-  for (long i = 0; i < g.stiffness.rows; i++) g.spare[i] = beside_block(&g, i) - times(blocks + g.first + i, g.x[i]);
-  fetch_ghosts(&g.restriction, g.spare);
   node *coarse = grids[1].b;
-  for (long i = 0; i < g.restriction.rows; i++) coarse[i] = row(&g.restriction, i, g.spare, 0);
+  FOR_ROWS(g.stiffness, g.x, g.spare[i] = beside_block(&g, i) - times(blocks + g.first + i, g.x[i]))
+  FOR_ROWS(g.restriction, g.spare, coarse[i] = row(&g.restriction, i, g.spare, 0))
   descend(grids + 1, count - 1, blocks, inverses, steps, 3);
-  fetch_ghosts(&g.prolongation, coarse = grids[1].x);
-  for (long i = 0; i < g.prolongation.rows; i++) g.x[i] += row(&g.prolongation, i, coarse, 0);
+  coarse = grids[1].x;
+  FOR_ROWS(g.prolongation, coarse, g.x[i] += row(&g.prolongation, i, coarse, 0))
 }
 
 /* Each of the `steps` is the weight of a Jacobi step, or 0 for a correction from the coarser grids. */
@@ -177,9 +186,8 @@ static void hand_down(const hierarchy *h, long k, const node *before, const node
     g.x[i] = t.theta * z[i] + (1 - t.theta) * departure;
     g.b[i] = r[i] + t.rate / t.theta * departure + t.decay * g.x[i];
   }
-  fetch_ghosts(&g.stiffness, g.x);
   if (t.from == 0) memset(coarse, 0, n * sizeof(node));
-  for (long i = 0; i < n; i++) coarse[i] += t.length * (beside_block(&g, i) - times(blocks + i, g.x[i]));
+  FOR_ROWS(g.stiffness, g.x, coarse[i] += t.length * (beside_block(&g, i) - times(blocks + i, g.x[i])))
 }
 
 static void cycle_in_time(const hierarchy *h, long mesh)
@@ -244,9 +252,7 @@ static void prepare_grids(const grid *grids, long count, float rate, block *bloc
     block *own = blocks + g.first;
     for (int j = 0; j < M && l + 1 < count; j++) {
       for (long i = 0; i < g.stiffness.rows; i++) g.spare[i] = own[i].column[j];
-      fetch_ghosts(&g.restriction, g.spare);
-      for (long i = 0; i < g.restriction.rows; i++)
-        blocks[grids[l + 1].first + i].column[j] = row(&g.restriction, i, g.spare, 0);
+      FOR_ROWS(g.restriction, g.spare, blocks[grids[l + 1].first + i].column[j] = row(&g.restriction, i, g.spare, 0))
     }
     for (long i = 0; i < g.stiffness.rows; i++) {
       node shift = rate + g.diagonal[i] + *g.decay;

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, Index
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.linear.matrices import merged
 from vegfire.spacetime.coarsening import Coarsening, Grid, averaged, coarsened
@@ -19,6 +19,8 @@ FEW_NODES = {1: 4, 2: 30}
 DECAY, UNRESOLVED = 0.5, 2
 #: The kernel adds up this many entries of a row at once.
 ROW_PADDING = 3
+#: An entry under this share of its row is lost in single precision.
+NEGLIGIBLE = 1e-8
 
 
 class PackedGrids:
@@ -65,6 +67,7 @@ class PackedGrids:
     def _matrix(self, matrices: list[sp.csr_array], source: Grid, is_wide: bool = False) -> tuple[list[int], int]:
         """The fields of the kernel's `matrix`, and how many nodes an operand must have room for."""
         (starts, columns, values), comm, own = merged(matrices), self._comm, len(source.weights)
+        starts, columns, values = _in_stored_order(starts, columns, values, source)
         local = columns - source.distribution.starts[comm.rank]
         foreign = (local < 0) | (local >= own)
         ghosts, places = np.unique(columns[foreign], return_inverse=True)
@@ -76,7 +79,10 @@ class PackedGrids:
         new_columns = local[np.searchsorted(at, np.arange(new_starts[-1]), "right") - 1].astype(np.int32)
         new_values = np.zeros((new_starts[-1], self.width if is_wide else 1), np.float32)
         new_values[at, : values.shape[1]] = values
-        fields = [len(lengths), *map(self._address, (new_starts.astype(np.int32), new_columns, new_values)), own]
+        fields = [len(lengths), *map(self._address, (new_starts.astype(np.int32), new_columns, new_values))]
+        rim = np.r_[-1, np.searchsorted(starts, np.flatnonzero(foreign), "right") - 1, len(lengths)]
+        widest = np.diff(rim).argmax()
+        fields += rim[widest] + 1, rim[widest + 1], own
         first_nodes = source.distribution.starts
         wanted = np.split(ghosts, np.searchsorted(ghosts, first_nodes[1:-1]))
         shared = [x - first_nodes[comm.rank] for x in comm.alltoall(wanted)]
@@ -84,6 +90,14 @@ class PackedGrids:
         neighbours, sent = counts[counts[:, 1:].any(1)].astype(np.int32), np.concatenate(shared).astype(np.int32)
         buffers = map(self._address, (neighbours, sent, np.zeros((len(sent), self.width), np.float32)))
         return [*fields, len(neighbours), *buffers, comm.py2f()], own + len(ghosts)
+
+
+def _in_stored_order(starts: Index, columns: Index, values: Array, source: Grid) -> tuple[Index, Index, Array]:
+    """The same rows without what is only rounding, so that each is summed alike on any number of ranks."""
+    rows, sizes = np.repeat(np.arange(len(starts) - 1), np.diff(starts)), abs(values).max(1, initial=0)
+    kept = np.flatnonzero(sizes > NEGLIGIBLE * np.bincount(rows, sizes)[rows])
+    kept = kept[np.lexsort((source.distribution.stored(columns[kept]), rows[kept]))]
+    return np.searchsorted(rows[kept], np.arange(len(starts))), columns[kept], values[kept]
 
 
 def _sequence(level: SemiDiscreteSystem, reach: float) -> tuple[list[Grid], list[Coarsening], list[float]]:
