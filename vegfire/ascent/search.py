@@ -45,6 +45,8 @@ HEATS, GOING_ON, FINALISTS = (16, 16, 24), 0.5, 3
 FINAL_INTERVALS = 28
 #: The steps after a round's moves, and after those that paid have been put together.
 MOVE_STEPS, COMBINED_STEPS = 28, 20
+#: The rounds of moves, by dimension, on small land and on other land that is not large. On a plane few moves pay.
+ROUNDS = {1: (2, 16), 2: (16, 32)}
 #: A move has paid if it gains this share of the tolerance, for the land that it has to itself.
 LEAST_GAIN = 0.3
 #: A path has come to its target if it ends this near it, in scaled units.
@@ -73,8 +75,8 @@ class Effort:
         """On wider land a round holds more moves, and guesses differ less in their mean."""
         if system.plan.is_large:
             return cls(6, 12, 1, 1) if system.plan.search_nodes < VAST_NODES else cls(3, 4, 1, 1)
-        rounds = 2 if system.levels.is_small and system.plan.study.dimension == 1 else 16
-        return cls(6 * system.plan.study.dimension, rounds, 2, 4)
+        dimension = system.plan.study.dimension
+        return cls(6 * dimension, ROUNDS[dimension][not system.levels.is_small], 2, 4)
 
 
 @storable
