@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 
 from benchmarks import inputs, release
 from benchmarks.harness import HERE, Bench, Line, Run, ratio
@@ -62,7 +62,7 @@ def land(bench: Bench) -> Iterator[Line]:
 
 
 def division(bench: Bench) -> Iterator[Line]:
-    two, one = _solved(bench, 4, True)[0], bench.vegfire("solve", *_settings(4, True))
+    one, two = bench.medians(*(partial(bench.vegfire, "solve", *_settings(4, True), ranks=n) for n in (1, 2)))
     yield "16 times the area: 1 rank against 2", ratio(one["wall"], two["wall"])
     eight = bench.vegfire("solve", *_settings(4, True), ranks=8, traffic=True)
     idle = [max(bench.vegfire("steady", "--guess=flat", ranks=n)["peak_mb_by_rank"]) for n in (8, 1)]

@@ -26,6 +26,8 @@ def test_solve_finds_what_no_search_for_targets_does(name):
     assert best.value == pytest.approx(value, rel=2e-5)
     assert best.value_error < 1e-4 * abs(value)
     assert end is ... or (best.target and best.target.id) == end
+    if not isinstance(model, Quadratic):  # which runs away under any fixed tax
+        assert vegfire.simulate(system, start, "tax", best).value == pytest.approx(value, rel=5e-4)
 
 
 @pytest.mark.ranks

@@ -1,5 +1,6 @@
 import csv
 import time
+from pathlib import Path
 
 import pytest
 
@@ -53,3 +54,9 @@ def test_seconds_cap_the_search_and_are_refused_where_they_cannot(command):
     assert command.json("steady", "--set", "search.seconds=1e-6", "--no-figures")["search"]["guesses_tried"] == 0
     command("diagram", "--vary", "R", "--range", "15", "30", "--set", "search.seconds=5", status=2)
     assert "cannot honour search.seconds" in command.stderr
+
+
+def test_a_simulation_warns_of_a_tax_under_which_the_state_runs_away(command):
+    study = "--set", f"model={Path(__file__).parents[1]}/cases/unsettled.py:Quadratic", "--set", "start.z=2"
+    assert command.json("optimise", *study, "--out", "out", "--no-figures")["best"]["stable_under_tax"] is False
+    assert "unstable" in command.json("simulate", *study, "--policy", "tax:out")["notes"][0]

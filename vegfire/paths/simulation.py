@@ -30,6 +30,8 @@ POLICIES = ("private", "open-access", "tax", "effort")
 SNAPSHOTS, SNAPSHOTS_PER_REPORT = 49, 8
 #: Errors add up over the steps, so each gets this share of the tolerance, and each Newton solve this share of that.
 STEP_SHARE = 1 / 30
+#: A state that starts far under its scale may grow to matter, so errors are relative to it, down to this share.
+SMALLEST_SIZE = 0.01
 #: The relative tolerances of a step's Newton solve and of its linear solves.
 NEWTON_RTOL, LINEAR_RTOL = 1e-7, 1e-4
 #: The run ends once the discount factor is under this share of the tolerance.
@@ -145,7 +147,8 @@ class _Integration:
         ts.setMaxTime(self._horizon)
         ts.setMaxSteps(MAX_STEPS)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        ts.setTolerances(self._accuracy, self._accuracy)
+        sizes = np.clip(self.level.space.maximum(abs(x.array_r.reshape(self.level.shape))), SMALLEST_SIZE, 1)
+        ts.setTolerances(self._accuracy, self._accuracy * sizes.min())
         ts.setMaxSNESFailures(-1)
         ts.setErrorIfStepFails(False)
         ts.getSNES().setTolerances(rtol=NEWTON_RTOL, stol=STEP_SHARE * self._accuracy)

@@ -12,7 +12,7 @@ import numpy as np
 
 from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
-from vegfire.parallel import Clock, collectively
+from vegfire.parallel import Clock, collectively, warn
 from vegfire.paths.canonical import require_planner
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import simulate
@@ -202,6 +202,8 @@ def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
         out.add(simulate(system, start, policy, path))
         if path is not None:
             out.summary["simulation"]["planned_value"] = path.value
+            if (path.record.get(f"growth_under_{policy}") or 0) > system.problem.parameters["rho"] / 2:
+                warn(f"under this {policy} the path's target is unstable, so the least error can carry the run far off")
         return True
 
     return job
