@@ -77,6 +77,12 @@ def division(bench: Bench) -> Iterator[Line]:
     yield "The spread of J over 1, 2 and 8 ranks", f"{max(values) - min(values):.0e}"
 
 
+def steps(bench: Bench) -> Iterator[Line]:
+    alone, halves, split = json.loads(bench.python(str(HERE / "ascent_step.py"), ranks=2)[1])
+    yield "The ascent's steps alone: 1 rank against 2", f"{alone / split:.2f}x"
+    yield "The same with two separate halves, which send no messages", f"{alone / halves:.2f}x"
+
+
 def defect(bench: Bench) -> Iterator[Line]:
     run = bench.vegfire("steady", *_settings(4, False), "--guess", inputs.hexagon_guess(bench.folder, 4), ranks=2)
     what = "Hexagons and their defect on 16 times the area, against the baseline"
