@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from cases.textbook import Grazers, Ramsey, Schaefer
-from cases.unsettled import EndlessGrowth, Invader, Quadratic, Reef
+from cases.textbook import Grazers, Quadratic, Ramsey, Schaefer
+from cases.unsettled import EndlessGrowth, Invader, Reef
 
 import vegfire
 from vegfire import CanonicalSystem, Vegetation, box

@@ -134,3 +134,15 @@ class Drifting(Stock):
 class Porous(Stock):
     def flux(self, u, p):
         return {"n": -0.6 * u.n * grad(u.n)}
+
+
+class Quadratic(Small):
+    parameters = {"F": 0.3, "rho": 0.05}
+    states = {"z": State(1)}
+    controls = {"k": Control()}
+
+    def dynamics(self, u, p):
+        return {"z": p.F * u.z - u.k}
+
+    def profit(self, u, p):
+        return u.z - u.z**2 / 2 - u.k**2 / 2

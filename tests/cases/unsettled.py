@@ -39,15 +39,3 @@ class Reef(Small):
 
     def profit(self, u, p):
         return u.h * u.F - u.h**2 + u.C
-
-
-class Quadratic(Small):
-    parameters = {"F": 0.3, "rho": 0.05}
-    states = {"z": State(1)}
-    controls = {"k": Control()}
-
-    def dynamics(self, u, p):
-        return {"z": p.F * u.z - u.k}
-
-    def profit(self, u, p):
-        return u.z - u.z**2 / 2 - u.k**2 / 2

@@ -7,7 +7,7 @@ import pytest
 import vegfire
 
 RECTANGLE = "--set", "domain.size=[10,8.660254]"
-WIDE = "--set", "domain.size=[20,17]", "--set", "tolerance=1e-3", "--set", "R=20 + 4*sin(x/9)"
+WIDE = "--set", "domain.size=[17,14]", "--set", "tolerance=1e-3", "--set", "R=20 + 4*sin(x/9)"
 UNEVEN = "--set", "start.v=220 * (1 + 0.3*sin(0.8*x - 0.6*y))", "--set", "start.w=9.6"
 
 
@@ -23,7 +23,8 @@ def test_the_papers_rectangle_from_flat(command):
 
 
 def test_a_killed_run_has_its_best_policy_and_resumes_on_other_ranks(command):
-    arguments, so_far = ("solve", *WIDE, *UNEVEN, "--out", "out"), command.folder / "out/paths/so-far.json"
+    arguments = "solve", *WIDE, *UNEVEN, "--set", "search.seconds=10", "--no-figures", "--out", "out"
+    so_far = command.folder / "out/paths/so-far.json"
     process = command.start(*arguments)
     while not so_far.exists() and process.poll() is None:
         time.sleep(0.05)
@@ -57,6 +58,6 @@ def test_seconds_cap_the_search_and_are_refused_where_they_cannot(command):
 
 
 def test_a_simulation_warns_of_a_tax_under_which_the_state_runs_away(command):
-    study = "--set", f"model={Path(__file__).parents[1]}/cases/unsettled.py:Quadratic", "--set", "start.z=2"
+    study = "--set", f"model={Path(__file__).parents[1]}/cases/textbook.py:Quadratic", "--set", "start.z=2"
     assert command.json("optimise", *study, "--out", "out", "--no-figures")["best"]["stable_under_tax"] is False
     assert "unstable" in command.json("simulate", *study, "--policy", "tax:out")["notes"][0]
