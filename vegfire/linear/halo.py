@@ -64,6 +64,12 @@ class Halo:
         return own
 
 
+def looked_up(comm: Comm, starts: Index, table: Index, numbers: Index) -> Index:
+    """Entries of a table of integers, of which each rank has the part from its entry of `starts` on. Collective."""
+    distinct, places = np.unique(numbers, return_inverse=True)
+    return Halo(comm, starts, distinct).fetch(table).astype(np.intp)[places]
+
+
 def _star_forest(comm: Comm, roots: int, owners: Index, places: np.ndarray) -> Any:
     forest = PETSc.SF().create(comm)
     forest.setGraph(roots, None, np.c_[owners, places].astype(PETSc.IntType))
@@ -72,4 +78,4 @@ def _star_forest(comm: Comm, roots: int, owners: Index, places: np.ndarray) -> A
 
 @cache
 def _unit(width: int) -> Any:
-    return MPI.DOUBLE.Create_contiguous(width).Commit()
+    return MPI.DOUBLE if width == 1 else MPI.DOUBLE.Create_contiguous(width).Commit()

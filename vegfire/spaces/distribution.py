@@ -6,17 +6,15 @@ which the columns of matrices use, lists each rank's nodes in turn. On one rank 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from vegfire.arrays import Array, Index
-from vegfire.linear.halo import Halo, ownership_starts
+from vegfire.linear.halo import Halo, looked_up, ownership_starts
 from vegfire.parallel import Comm, shares
-from vegfire.stack import MPI, PETSc
+from vegfire.stack import MPI
 
 
 class Distribution:
@@ -32,11 +30,13 @@ class Distribution:
 
     def distributed(self, stored: Index) -> Index:
         """The distributed numbers of some nodes. Collective."""
-        return stored if self.comm.size == 1 else _translated(self._ordering.app2petsc, stored)
+        if self.comm.size == 1:
+            return stored
+        return looked_up(self.comm, shares(self.count, self.comm.size), self._share_numbers, stored)
 
     def stored(self, distributed: Index) -> Index:
         """The inverse of `distributed`."""
-        return distributed if self.comm.size == 1 else _translated(self._ordering.petsc2app, distributed)
+        return distributed if self.comm.size == 1 else looked_up(self.comm, self.starts, self.own, distributed)
 
     def renumbered(self, matrix: sp.csr_array) -> sp.csr_array:
         """A matrix with its columns changed from the stored numbering to the distributed one. Collective."""
@@ -63,15 +63,10 @@ class Distribution:
 
     @cached_property
     def _to_share(self) -> Halo:
-        share = self.stored_share
-        return Halo(self.comm, self.starts, self.distributed(np.arange(share.start, share.stop)))
+        return Halo(self.comm, self.starts, self._share_numbers)
 
     @cached_property
-    def _ordering(self) -> Any:
-        """PETSc's table of both numberings, of which each rank has a part."""
-        return PETSc.AO().createMemoryScalable(self.own.astype(PETSc.IntType), comm=self.comm)
-
-
-def _translated(translate: Callable[[Index], Index], numbers: Index) -> Index:
-    distinct, places = np.unique(numbers, return_inverse=True)
-    return translate(distinct.astype(PETSc.IntType)).astype(np.intp)[places]
+    def _share_numbers(self) -> Index:
+        """The distributed numbers of this rank's `stored_share`."""
+        to_writers = Halo(self.comm, shares(self.count, self.comm.size), self.own)
+        return to_writers.add_to_owners(self.starts[self.comm.rank] + np.arange(len(self.own))).astype(np.intp)

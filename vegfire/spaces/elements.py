@@ -12,7 +12,7 @@ from vegfire.arrays import Array, Index
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box, Domain, UnstructuredMesh
 from vegfire.geometry.nodes import Nodes, ScatteredNodes, sorting_keys
-from vegfire.linear.halo import Halo
+from vegfire.linear.halo import looked_up
 from vegfire.linear.matrices import from_petsc, row_of_each_entry
 from vegfire.linear.stiffness import Mass
 from vegfire.parallel import Comm, total
@@ -67,10 +67,8 @@ class ElementSpace(Space):
     def from_firedrake(self, numbers: Index) -> Index:
         """The distributed numbers of the nodes with these global numbers in Firedrake. Collective."""
         starts, own = self.distribution.starts, np.argsort(self.in_firedrake)
-        if self.comm.size == 1:
-            return own[numbers]
-        distinct, places = np.unique(numbers, return_inverse=True)
-        return Halo(self.comm, starts, distinct).fetch(starts[self.comm.rank] + own).astype(np.intp)[places]
+        table = starts[self.comm.rank] + own
+        return table[numbers] if self.comm.size == 1 else looked_up(self.comm, starts, table, numbers)
 
     def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
         density = fd.inner(fd.grad(fd.TrialFunction(self.scalars)), fd.grad(fd.TestFunction(self.scalars)))
