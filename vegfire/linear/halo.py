@@ -67,7 +67,7 @@ class Halo:
 def looked_up(comm: Comm, starts: Index, table: Index, numbers: Index) -> Index:
     """Entries of a table of integers, of which each rank has the part from its entry of `starts` on. Collective."""
     distinct, places = np.unique(numbers, return_inverse=True)
-    return Halo(comm, starts, distinct).fetch(table).astype(np.intp)[places]
+    return Halo(comm, starts, distinct).fetch(table.astype(float)).astype(np.intp)[places]
 
 
 def _star_forest(comm: Comm, roots: int, owners: Index, places: np.ndarray) -> Any:
