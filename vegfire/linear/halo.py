@@ -66,6 +66,8 @@ class Halo:
 
 def looked_up(comm: Comm, starts: Index, table: Index, numbers: Index) -> Index:
     """Entries of a table of integers, of which each rank has the part from its entry of `starts` on. Collective."""
+    if comm.size == 1:
+        return table[numbers]
     distinct, places = np.unique(numbers, return_inverse=True)
     return Halo(comm, starts, distinct).fetch(table.astype(float)).astype(np.intp)[places]
 

@@ -67,8 +67,7 @@ class ElementSpace(Space):
     def from_firedrake(self, numbers: Index) -> Index:
         """The distributed numbers of the nodes with these global numbers in Firedrake. Collective."""
         starts, own = self.distribution.starts, np.argsort(self.in_firedrake)
-        table = starts[self.comm.rank] + own
-        return table[numbers] if self.comm.size == 1 else looked_up(self.comm, starts, table, numbers)
+        return looked_up(self.comm, starts, starts[self.comm.rank] + own, numbers)
 
     def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
         density = fd.inner(fd.grad(fd.TrialFunction(self.scalars)), fd.grad(fd.TestFunction(self.scalars)))
