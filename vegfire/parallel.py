@@ -102,7 +102,7 @@ def max_abs(comm: Comm, values: np.ndarray) -> float:
 
 
 def collectively(comm: Comm, work: Callable[[], R]) -> R:
-    """Runs `work`, which must not communicate over `comm`; if it fails on any rank, it fails on all."""
+    """Runs `work`, which must not communicate once it may have failed; if it fails on any rank, it fails on all."""
     failure: Exception | None = None
     try:
         result = work()

@@ -102,7 +102,7 @@ class CanonicalSystem:
     ) -> CanonicalSystem:
         """With some of its parts replaced, and new levels."""
         levels = Hierarchy(problem or self.problem, plan or self.plan, settings or self.settings, self.comm)
-        return self._with(levels, self.checkpoints)
+        return self._with(levels.holding_maps(), self.checkpoints)
 
     def at(self, name: str, value: float) -> CanonicalSystem:
         """The same meshes and scales with one parameter changed."""

@@ -12,6 +12,8 @@ from vegfire.ascent.flow import flow
 from vegfire.ascent.search import Search
 from vegfire.ascent.sites import Sites
 from vegfire.parallel import Clock
+from vegfire.readers import strips
+from vegfire.readers.survey import read_survey
 from vegfire.spacetime.nested_multigrid import NestedMultigrid
 from vegfire.stack import MPI
 from vegfire.steady.sources import as_field
@@ -100,3 +102,30 @@ def test_the_cycle_converges_on_every_kind_of_land(options):
         cycle.solve(form.jacobian.apply(error, np.empty(error.shape)), step)
         error -= step
     assert max(map(level.norm, error)) < 0.02
+
+
+@pytest.mark.parametrize("kind", ["grid", "scattered", "clipped"])
+def test_a_table_is_divided_on_large_land_and_gives_the_same_values(kind, shared_path, monkeypatch):
+    monkeypatch.setattr(strips, "STRIP_POINTS", 1500)
+    random = np.random.default_rng(1)
+    points = np.stack(np.meshgrid(np.linspace(-25, 25, 126), np.linspace(-20, 20, 101)), -1).reshape(-1, 2)
+    points = {
+        "grid": points,
+        "scattered": points + random.uniform(-0.15, 0.15, points.shape),
+        "clipped": points[np.hypot(*points.T) < 30],
+    }[kind]
+    rain = 20 + np.sin(points[:, 0]) + np.cos(points[:, 1])  # a sum is the same on either diagonal of a square
+    if MPI.COMM_WORLD.rank == 0:
+        np.savetxt(shared_path / "R.csv", np.c_[points, rain], delimiter=",", header="x,y,R", comments="")
+    MPI.COMM_WORLD.Barrier()
+    model, box = vegfire.Vegetation(R=shared_path / "R.csv"), vegfire.box([40, 34.64])
+    system, serial = (vegfire.CanonicalSystem(model, box, comm=x) for x in (None, MPI.COMM_SELF))
+    level, held = system.levels.coarse, system.problem.parameters.maps["R"].strips.values()
+    assert sum(len(x.points) for x in held) < 1.7 * len(points) / MPI.COMM_WORLD.size
+    whole = read_survey(shared_path / "R.csv", 2, ["R"]).at(level.space.points)[:, 0]
+    assert level.reaction.fields["R"] == pytest.approx(whole, abs=1e-9)
+    assert np.array_equal(level.reaction.fields["R"], serial.levels.coarse.reaction.fields["R"][level.space.own])
+    gathered = system.changed(plan=replace(system.plan, replicate_search=True)).levels.coarse
+    assert np.array_equal(gathered.reaction.fields["R"], serial.levels.coarse.reaction.fields["R"])
+    start = as_field(system, {"v": shared_path / "R.csv", "w": 9}).on(level)
+    assert start[:, 0] * level.scale[0] == pytest.approx(whole)

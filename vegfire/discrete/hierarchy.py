@@ -59,7 +59,19 @@ class Hierarchy:
             sizes = nodes, search_nodes, land.dimension, len(problem.scales.size)
             unresolved._require(memory.Demand(*sizes, comm.size, unresolved._parts(nodes), large=is_large))
         plan = MeshPlan(land, land.resolved(study), search)
-        return cls(problem, replace(plan, replicate_search=not plan.is_large), settings, comm)
+        return cls(problem, replace(plan, replicate_search=not plan.is_large), settings, comm).holding_maps()
+
+    def holding_maps(self) -> Hierarchy:
+        """Deals the problem's tables out as the search level is, which must precede any level. Collective."""
+        parameters = self.problem.parameters
+        if parameters.maps:
+            self.problem = replace(self.problem, parameters=parameters.moved(*self.table_sharing))
+        return self
+
+    @property
+    def table_sharing(self) -> tuple[Comm, bool]:
+        """The ranks that share one copy of a table, and whether it is cut into strips for them."""
+        return self.search_layout.space, self.plan.is_large
 
     def at(self, name: str, value: float) -> Hierarchy:
         """The same meshes with one parameter changed."""

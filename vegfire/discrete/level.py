@@ -44,7 +44,8 @@ class SemiDiscreteSystem(ABC):
     def __init__(self, problem: ControlProblem, space: Space) -> None:
         self.problem, self.space, self.comm, self.mass = problem, space, space.comm, space.mass
         self.model, self.parameters, self.promises = problem.model, problem.parameters, problem.promises
-        self._maps = collectively(self.comm, self._checked_maps)
+        self._maps = self.parameters.maps_at(space.points, self.comm)
+        collectively(self.comm, self._check_maps)
         fields = self.parameters.blend(self._maps)
         self.reaction = Pointwise(self.model, self.model.regime, problem.scales.size, self.parameters.values, fields)
         self.diffusion_range = self.measure_diffusion()
@@ -260,7 +261,7 @@ class SemiDiscreteSystem(ABC):
         return Stiffness(matrices, self.mass, self.space.distribution.stored)
 
     def _diffusion_at(self, points: Array, maps: dict[str, Array] | None = None) -> Array:
-        fields = self.parameters.blend(self.parameters.maps_at(points) if maps is None else maps)
+        fields = self.parameters.blend(self.parameters.maps_at(points, self.comm) if maps is None else maps)
         return replace(self.reaction, fields=fields).diffusion(len(points))
 
     def measure_diffusion(self) -> Array:
@@ -271,9 +272,7 @@ class SemiDiscreteSystem(ABC):
         low, high = -self.space.maximum(-values), self.space.maximum(values)
         return np.array([low, np.clip(self.space.mean(values), low, high), high])
 
-    def _checked_maps(self) -> dict[str, Array]:
-        maps = self.parameters.maps_at(self.space.points)
-        for name, values in maps.items():
+    def _check_maps(self) -> None:
+        for name, values in self._maps.items():
             if len(values):
                 check_range(self.model, name, values, self.space.points)
-        return maps

@@ -126,6 +126,19 @@ def from_petsc(mat: Any) -> sp.csr_array:
     return sp.csr_array((values, columns, starts), (len(starts) - 1, mat.getSize()[1]))
 
 
+def galerkin(
+    prolong: sp.csr_array, weights: Array, matrices: Sequence[sp.csr_array], comm: Comm, own: int
+) -> tuple[list[sp.csr_array], sp.csr_array]:
+    """This rank's `own` rows of  P' W A P  for each matrix A, and of  P' W,  where W has the `weights`. Collective."""
+    weighing, interpolation = sp.diags_array(weights), to_petsc(prolong, comm, own)
+    weighted = [to_petsc(weighing @ matrix, comm) for matrix in matrices]
+    products = [*(x.ptap(interpolation) for x in weighted), to_petsc(weighing @ prolong, comm, own).transpose()]
+    *restricted, sums = map(from_petsc, products)
+    for mat in (interpolation, *weighted, *products):
+        mat.destroy()
+    return restricted, sums
+
+
 def apply_to_each(matrix: sp.csr_array, stack: Array, onto: Array | None = None) -> Array:
     """A matrix on this rank alone, applied to each slice of a stack; the result is added to `onto` if that is given."""
     out = np.empty((len(stack), matrix.shape[0], stack.shape[2])) if onto is None else onto

@@ -87,6 +87,10 @@ def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath
         raise InputError(f"{label} has no field {missing[0]}, so it gives no {policy} for this model")
     require_same_land(system, nodes, label)
     space, columns = system.levels.study.space, [known.index(name) for name in names]
+    if isinstance(path, CanonicalPath) and path.system.levels.study.space is space:
+        return partial(
+            between_times, path.times, lru_cache(4)(lambda k: path.on_own_nodes(float(path.times[k]))[:, columns])
+        )
     matrix, reached = compressed(nodes.interpolation(space.points))
     collectively(system.comm, lambda: path.values if isinstance(path, StoredPath) else None)
 
@@ -94,8 +98,6 @@ def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath
     def instant(k: int) -> Array:
         if isinstance(path, StoredPath):
             return matrix @ path.values[k, reached][:, columns]
-        if isinstance(path, CanonicalPath) and path.system.levels.study.space is space:
-            return path.on_own_nodes(path.times[k])[:, columns]
         fields = path.at(path.times[k])
         return matrix @ np.stack([fields[name][reached] for name in names], -1)
 

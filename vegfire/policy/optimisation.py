@@ -65,16 +65,18 @@ class Optimiser:
             self.finalists = self.search.finalists(ESTIMATE_ERROR)[:ATTEMPTS]
 
     def best(self) -> CanonicalPath:
-        """The first of the finalists that can be finished; SolverError if none can."""
+        path = self.first_finished(self._finished)
+        path.searched = self.search.summary()
+        return path
+
+    def first_finished(self, method: Callable[[Candidate], CanonicalPath]) -> CanonicalPath:
+        """The first of the finalists that can be finished in this way; SolverError if none can."""
         failure = SolverError("no first guess led uphill to a path")
         for candidate in self.finalists:
             try:
-                path = self._finished(candidate)
+                return method(candidate)
             except SolverError as error:
                 warn(f"the path from {candidate.origin} could not be finished: {(failure := error)}")
-            else:
-                path.searched = self.search.summary()
-                return path
         raise failure
 
     def _finished(self, candidate: Candidate) -> CanonicalPath:

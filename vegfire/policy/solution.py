@@ -10,7 +10,7 @@ from typing import Any
 from vegfire.ascent.trajectory import Trajectory
 from vegfire.discrete.fields import Field
 from vegfire.errors import SolverError
-from vegfire.parallel import Clock, parallel_map, say, warn
+from vegfire.parallel import Clock, parallel_map, say
 from vegfire.paths.canonical import require_planner
 from vegfire.paths.path import CanonicalPath, Outcome, PathToTarget
 from vegfire.paths.problem import Work
@@ -176,17 +176,14 @@ class _Ranking:
         """The leader with no target, unless a path with one is as good."""
         if self._best > estimate + ESTIMATE_ERROR * abs(estimate):
             return
-        for entry in self._optimiser.finalists:
-            try:
-                path = self._optimiser.open_ended(entry.path)
-            except SolverError as error:
-                warn(f"the path from {entry.origin} could not be finished: {error}")
-                continue
-            assert path.value is not None
-            if not path.value - path.outcome.details["time_error"] <= self._best:
-                self._best = path.value
-                yield path
-            return
+        try:
+            path = self._optimiser.first_finished(lambda entry: self._optimiser.open_ended(entry.path))
+        except SolverError:
+            return  # each failure has been reported, and paths to targets may remain
+        assert path.value is not None
+        if not path.value - path.outcome.details["time_error"] <= self._best:
+            self._best = path.value
+            yield path
 
     def _the_rest(self, targets: Sequence[SteadyState]) -> Iterator[CanonicalPath]:
         """Continuation in the start finds paths that no ascent ends at, and says where others fold. Once there is a

@@ -12,9 +12,10 @@ from vegfire.arrays import Array
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model, ParameterError
-from vegfire.parallel import Comm, on_root
+from vegfire.parallel import Comm, collectively
+from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.formula import Formula
-from vegfire.readers.survey import Survey, read_survey
+from vegfire.readers.survey import read_survey
 from vegfire.readers.text import is_table
 
 #: The name of a parameter of our own: 0 replaces every map by its mean, 1 leaves it as given.
@@ -26,7 +27,7 @@ class Parameters:
     """`values` has a number for every parameter; for those in `maps` it is the mean."""
 
     values: dict[str, float]
-    maps: dict[str, Formula | Survey]
+    maps: dict[str, Formula | SharedSurvey]
     contrast: float = 1.0
 
     @classmethod
@@ -37,12 +38,12 @@ class Parameters:
                 values[name] = value
                 continue
             try:
-                source = on_root(comm, partial(read_field, name, value, domain))
+                source = read_field(name, value, domain, comm)
                 sampled = source.at(domain.samples()).ravel()
             except InputError as error:
                 raise ParameterError(name, f"parameter {name}: {error}") from error
             check_range(model, name, sampled, domain.samples())
-            uniform = np.ptp(source.values) == 0 if isinstance(source, Survey) else not source.variables
+            uniform = source.is_constant if isinstance(source, SharedSurvey) else not source.variables
             values[name] = float(sampled[0] if uniform else sampled.mean())
             if not uniform:
                 maps[name] = source
@@ -56,11 +57,17 @@ class Parameters:
 
     def content(self) -> list[object]:
         """Plain data that changes whenever a value or a map does."""
-        maps = {name: [x.points, x.values] if isinstance(x, Survey) else x.text for name, x in self.maps.items()}
+        maps = {name: x.digest if isinstance(x, SharedSurvey) else x.text for name, x in self.maps.items()}
         return [self.values, maps, self.contrast]
 
-    def maps_at(self, points: Array) -> dict[str, Array]:
-        return {name: source.at(points).ravel() for name, source in self.maps.items()}
+    def moved(self, comm: Comm, cut: bool) -> Parameters:
+        """With its tables shared by these ranks; see `SharedSurvey.moved`."""
+        maps = {name: x.moved(comm, cut) if isinstance(x, SharedSurvey) else x for name, x in self.maps.items()}
+        return replace(self, maps=maps)
+
+    def maps_at(self, points: Array, comm: Comm) -> dict[str, Array]:
+        """Collective over `comm`, which must hold the ranks that share the tables."""
+        return {name: collectively(comm, partial(x.at, points)).ravel() for name, x in self.maps.items()}
 
     def blend(self, maps: dict[str, Array]) -> dict[str, Array]:
         return {name: self.values[name] + self.contrast * (x - self.values[name]) for name, x in maps.items()}
@@ -75,8 +82,9 @@ def check_range(model: Model, name: str, values: Array, points: Array) -> None:
             raise ParameterError(name, f"{message} {values[i]:.6g} at {where}")
 
 
-def read_field(name: str, text: str, domain: Domain, lower: float = -np.inf) -> Formula | Survey:
-    """A formula, or the map in the table that `text` names."""
+def read_field(name: str, text: str, domain: Domain, comm: Comm, lower: float = -np.inf) -> Formula | SharedSurvey:
+    """A formula, or the map in the table that `text` names. Collective."""
     if not is_table(text):
         return Formula(text)
-    return read_survey(Path(text), domain.dimension, [name], (), {name: (lower, np.inf)}, any_name=True, land=domain)
+    arguments = Path(text), domain.dimension, [name], (), {name: (lower, np.inf)}
+    return SharedSurvey.read(comm, partial(read_survey, *arguments, any_name=True, land=domain))

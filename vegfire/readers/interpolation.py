@@ -11,6 +11,8 @@ from vegfire.arrays import kd_tree
 SAME_POSITION = 1e-10
 
 _LOCAL_TRIANGULATION_FROM = 50_000
+# A target is on a triangle's edge if the opposite corner weighs less than this.
+_ON_EDGE = 1e-9
 
 
 def grid_axes(points: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray] | None:
@@ -60,26 +62,37 @@ def on_scattered(points: np.ndarray, values: np.ndarray, targets: np.ndarray) ->
     if between.size:
         # Each search for a triangle starts where the last one ended, so visit neighbours in turn.
         between = between[np.argsort(np.argsort(tree.indices)[closest[between]], kind="stable")]
-        inside, corners = _enclosing_triangles(tree, targets[between])
-        between = between[inside]
-        a, b, c = points[corners.T] - targets[between]
-        areas = np.array([_cross(b, c), _cross(c, a), _cross(a, b)])
-        has_area = areas.sum(axis=0) != 0
-        areas = areas[:, has_area]
-        result[between[has_area]] = _blend(values[corners[has_area].T], areas / areas.sum(axis=0))
+        inside, corners = enclosing_triangles(tree, targets[between])
+        between, corners = between[inside], np.sort(corners).T
+        has_area, weights = _barycentric(points[corners] - targets[between])
+        result[between[has_area]] = _blend(values[corners[:, has_area]], weights)
     return result
 
 
-def _enclosing_triangles(tree: Any, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _barycentric(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From each triangle's corners less its target: whether it has an area, and the weights in those that do.
+
+    On an edge they come from its two ends alone, and so are the same to the last digit from either side.
+    """
+    a, b, c = offsets
+    areas = np.array([_cross(b, c), _cross(c, a), _cross(a, b)])
+    has_area = areas.sum(axis=0) != 0
+    weights, distances = areas[:, has_area] / areas[:, has_area].sum(axis=0), np.hypot(*offsets[:, has_area].T).T
+    is_end = weights > _ON_EDGE
+    along = is_end / distances
+    return has_area, np.where(is_end.all(axis=0), weights, along / along.sum(axis=0))
+
+
+def enclosing_triangles(tree: Any, targets: np.ndarray, locally: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Which targets lie in the hull of the tree's points, and the corners of the Delaunay triangles of those.
 
-    A survey much finer than the targets is triangulated only near them. A triangle of that part belongs to the whole
-    triangulation if no point lies inside its circumcircle; points that do are added for another round.
+    If asked, or if it is much finer than the targets, a survey is triangulated only near them. A triangle of that part
+    belongs to the whole triangulation if no point lies inside its circumcircle; points that do join another round.
     """
     from scipy.spatial import ConvexHull
 
     points = tree.data
-    if len(points) >= max(_LOCAL_TRIANGULATION_FROM, 10 * len(targets)):
+    if locally or len(points) >= max(_LOCAL_TRIANGULATION_FROM, 10 * len(targets)):
         part = np.union1d(ConvexHull(points).vertices, tree.query(targets, k=8)[1])
         corners = np.full((len(targets), 3), -1)
         pending = np.arange(len(targets))

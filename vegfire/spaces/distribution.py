@@ -38,6 +38,13 @@ class Distribution:
         """The inverse of `distributed`."""
         return distributed if self.comm.size == 1 else looked_up(self.comm, self.starts, self.own, distributed)
 
+    def fetched(self, values: Array, stored: Index) -> Array:
+        """From values at this rank's own nodes, those at any others. Collective."""
+        if self.comm.size == 1:
+            return values[stored]
+        distinct, places = np.unique(stored, return_inverse=True)
+        return Halo(self.comm, self.starts, self.distributed(distinct)).fetch(values)[places]
+
     def renumbered(self, matrix: sp.csr_array) -> sp.csr_array:
         """A matrix with its columns changed from the stored numbering to the distributed one. Collective."""
         if self.comm.size == 1:

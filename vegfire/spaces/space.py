@@ -18,12 +18,11 @@ import scipy.sparse as sp
 from vegfire.arrays import Array, Cache, rounded
 from vegfire.geometry.domain import Domain
 from vegfire.geometry.nodes import Nodes, ScatteredNodes, TensorNodes
-from vegfire.linear.matrices import compressed
+from vegfire.linear.matrices import galerkin
 from vegfire.linear.stiffness import Mass
 from vegfire.parallel import largest, total
 from vegfire.spaces.distribution import Distribution
 from vegfire.spaces.transfer import Transfer
-from vegfire.stack import MPI
 
 #: A function of points (n, dimension).
 Coefficient = Callable[[Array], Array]
@@ -119,27 +118,32 @@ class CoarsenedSpace(Space):
     """
 
     def __init__(self, fine: Space, spacing: float, split: bool) -> None:
-        nodes = fine.nodes.thinned(spacing)
-        laplacian, reached = compressed(fine.laplacian)
-        prolong = nodes.interpolation(fine.nodes.points_of(fine.distribution.stored(reached)))
-        restrict = (sp.diags_array(fine.weights) @ nodes.interpolation(fine.points)).T
-        summed = fine.comm.allreduce(sp.csr_array(restrict @ (laplacian @ prolong)), MPI.SUM)
-        self._couplings = sp.coo_array((summed - sp.diags_array(summed.diagonal())).sorted_indices())
-        typical = rounded(summed.diagonal().mean())  # so that a coupling which should cancel is rounded to zero
-        self._couplings.data = rounded(self._couplings.data - typical) + typical
-        self._couplings.eliminate_zeros()
-        weights = rounded(total(fine.comm, restrict.sum(1)))
-        owners = Distribution.whole(nodes.count)
-        if split:
-            owners = Distribution(fine.comm, np.flatnonzero(np.isin(fine.nodes.nearest(nodes.points), fine.own)))
-        super().__init__(fine.domain, nodes, owners, weights[owners.own] / weights.sum())
+        nodes, comm = fine.nodes.thinned(spacing), fine.comm
+        prolong = nodes.interpolation(fine.points)
+        near = np.unique(prolong.indices)
+        shared = Distribution(comm, near[np.isin(fine.nodes.nearest(nodes.points_of(near)), fine.own)])
+        summed, sums = galerkin(shared.renumbered(prolong), fine.weights, [fine.laplacian], comm, len(shared.own))
+        rows, weights = summed[0], sums.sum(1)
+        rows = sp.csr_array((rows.data, shared.stored(rows.indices), rows.indptr), rows.shape).sorted_indices()
+        owners = shared if split else Distribution.whole(nodes.count)
+        if not split:
+            order = np.argsort(np.concatenate(comm.allgather(shared.own)))
+            rows, weights = sp.vstack(comm.allgather(rows), "csr")[order], shared.gather(weights)
+        weights, couplings = rounded(weights), sp.coo_array(rows)
+        is_diagonal = owners.own[couplings.row] == couplings.col
+        typical = rounded(total(owners.comm, couplings.data[is_diagonal].sum()) / nodes.count)
+        # A coupling that should cancel is rounded to zero.
+        couplings.data = np.where(is_diagonal, 0, rounded(couplings.data - typical) + typical)
+        couplings.eliminate_zeros()
+        self._couplings = couplings
+        super().__init__(fine.domain, nodes, owners, weights / total(owners.comm, weights.sum()))
         corner = fine.domain.samples().min(0)
-        self.points = corner + rounded(nodes.points[owners.own] - corner)
+        self.points = corner + rounded(nodes.points_of(owners.own) - corner)
 
     def stiffness(self, coefficient: Coefficient | None) -> sp.csr_array:
         couplings = self._couplings.copy()
         if coefficient is not None:
-            values = coefficient(self.nodes.points)
-            couplings.data *= (values[couplings.row] + values[couplings.col]) / 2
-        rows = sp.csr_array(couplings - sp.diags_array(couplings.sum(1)))[self.own]
-        return self.distribution.renumbered(sp.csr_array(sp.diags_array(1 / self.weights) @ rows))
+            values = coefficient(self.points)
+            couplings.data *= (values[couplings.row] + self.distribution.fetched(values, couplings.col)) / 2
+        diagonal = sp.csr_array((couplings.sum(1), self.own, np.arange(len(self.own) + 1)), couplings.shape)
+        return self.distribution.renumbered(sp.csr_array(sp.diags_array(1 / self.weights) @ (couplings - diagonal)))

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from vegfire.arrays import Array, Index
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.geometry.nodes import Nodes, ScatteredNodes
-from vegfire.linear.matrices import NodeMatrix, from_petsc, to_petsc
+from vegfire.linear.matrices import NodeMatrix, galerkin
 from vegfire.linear.stiffness import Mass, Stiffness
 from vegfire.spaces.distribution import Distribution
 from vegfire.spaces.space import Space
@@ -93,25 +93,10 @@ def coarsened(fine: Grid, nodes: Nodes) -> Coarsening:
     nearest = fine.nodes.nearest(nodes.points_of(near))
     is_own = np.isin(nearest, own)
     owners = Distribution(comm, near[is_own])
-    prolong = owners.renumbered(prolong)
-    weighing, interpolation = sp.diags_array(fine.weights), to_petsc(prolong, comm, len(owners.own))
-    made = [interpolation]
-
-    def galerkin(matrix: sp.csr_array) -> sp.csr_array:
-        made.append(weighted := to_petsc(weighing @ matrix, comm))
-        made.append(product := weighted.ptap(interpolation))
-        return from_petsc(product)
-
-    made.append(transpose := interpolation.copy())
-    made.append(scaling := interpolation.createVecLeft())
-    scaling.array_w[:] = fine.weights
-    transpose.diagonalScale(scaling)
-    sums = from_petsc(transpose.transpose())
-    weights = sums.sum(1)
-    averaging, distinct = sp.diags_array(1 / weights), {id(matrix): matrix for matrix in fine.stiffness.matrices}
-    below = {key: averaging @ galerkin(matrix) for key, matrix in distinct.items()}
-    for thing in made:
-        thing.destroy()
+    prolong, distinct = owners.renumbered(prolong), {id(matrix): matrix for matrix in fine.stiffness.matrices}
+    products, sums = galerkin(prolong, fine.weights, list(distinct.values()), comm, len(owners.own))
+    averaging = sp.diags_array(1 / (weights := sums.sum(1)))
+    below = {key: averaging @ matrix for key, matrix in zip(distinct, products, strict=True)}
     stiffness = Stiffness([below[id(matrix)] for matrix in fine.stiffness.matrices], Mass(comm, len(weights)))
     return Coarsening(
         Grid(nodes, owners, weights, stiffness),

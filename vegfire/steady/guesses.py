@@ -81,7 +81,8 @@ class Guesser:
         self.level, self.flats, self.symmetries, nodes = level, flats, symmetries, level.space.nodes
         self.random = np.random.default_rng(seed)
         self.waves = Waves.at(level.without_maps, flats[0])
-        whole_wave = 2 * np.pi / np.ptp(nodes.points, axis=0).max()
+        points, maximum = level.space.points, level.space.maximum
+        whole_wave = 2 * np.pi / (maximum(points) + maximum(-points)).max()
         self.wave_number = float(np.clip(self.waves.critical(), whole_wave, 1 / nodes.spacing))
         # With fewer than three flat states only one is stable, and there are no fronts between two.
         self._fronts = range(1, min(len(flats), FRONT_STATES) if len(flats) > 2 else 0)

@@ -21,6 +21,7 @@ from vegfire.parallel import collectively, on_root, stage
 from vegfire.problem import flat
 from vegfire.problem.hamiltonian import unknowns
 from vegfire.problem.parameters import read_field
+from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.keys import NAMED_STATE
 from vegfire.readers.study import resolve_state
 from vegfire.readers.survey import read_survey
@@ -180,7 +181,8 @@ def _surveyed(system: CanonicalSystem, path: Path) -> Field:
     model, domain = system.model, system.plan.study
     ranges = {name: (state.lower, math.inf) for name, state in model.states.items()}
     names = list(model.states), model.costate_names()
-    survey = on_root(system.comm, lambda: read_survey(path, domain.dimension, *names, ranges, land=domain))
+    survey = SharedSurvey.read(system.comm, lambda: read_survey(path, domain.dimension, *names, ranges, land=domain))
+    survey = survey.moved(*system.levels.table_sharing)
     count = len(_wanted(system, survey.names, str(path)))
     return Sampled(path.name, lambda points: survey.at(points)[:, :count])
 
@@ -208,14 +210,16 @@ def study_start(system: CanonicalSystem, start: str | Mapping[str, float | str])
 
 def _from_fields(system: CanonicalSystem, fields: Mapping[str, Any], label: str = "the given fields") -> Sampled:
     columns = [_field(system, name, fields[name]) for name in _wanted(system, fields, "the dictionary")]
-    return Sampled(label, lambda points: np.stack([column(points) for column in columns], -1))
+    comm = system.levels.table_sharing[0]
+    return Sampled(label, lambda points: np.stack([collectively(comm, partial(x, points)) for x in columns], -1))
 
 
 def _field(system: CanonicalSystem, name: str, field: Any) -> Callable[[Array], Array]:
     """One field, in any of its forms, as a function of the points."""
     lower = system.model.states[name].lower if name in system.model.states else -math.inf
     if isinstance(field, str | os.PathLike):
-        field = on_root(system.comm, partial(read_field, name, os.fspath(field), system.plan.study, lower)).at
+        source = read_field(name, os.fspath(field), system.plan.study, system.comm, lower)
+        field = (source.moved(*system.levels.table_sharing) if isinstance(source, SharedSurvey) else source).at
     nodes = system.levels.study.space.nodes if np.ndim(field) else None
 
     def at(points: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.geometry.nodes import TensorNodes
-from vegfire.parallel import max_abs
+from vegfire.parallel import largest, max_abs
 from vegfire.spaces.space import Space
 from vegfire.spaces.transfer import Transfer
 
@@ -43,8 +43,8 @@ class Symmetries:
 
     def __init__(self, level: SemiDiscreteSystem) -> None:
         self.level, nodes = level, level.space.nodes
-        points = nodes.points
-        centre = 0 * points[0] if isinstance(nodes, TensorNodes) else (points.min(0) + points.max(0)) / 2
+        points, maximum = level.space.points, level.space.maximum
+        centre = (maximum(points) - maximum(-points)) / 2 * (not isinstance(nodes, TensorNodes))
         self.mirrors: list[Transfer] = []
         self.tolerance = SAME
         turns = itertools.product(
@@ -53,7 +53,7 @@ class Symmetries:
         for order, signs in itertools.islice(turns, None if level.promises.reflections else 1):
             images = centre + (points - centre)[:, order] * signs
             if (gap := self._gap(images, order)) < 1:
-                mirror, is_exact = level.space.at(images[level.space.own]), gap < EXACT_GAP
+                mirror, is_exact = level.space.at(images), gap < EXACT_GAP
                 if self._keeps_maps(mirror, MAP_KEPT if is_exact else MAP_KEPT_ON_UNEVEN_MESH):
                     self.mirrors.append(mirror)
                     self.tolerance = max(self.tolerance, SAME if is_exact else SAME_ON_UNEVEN_MESH)
@@ -66,7 +66,7 @@ class Symmetries:
             if [sides[i] for i in order] != sides:
                 return np.inf
             return 0.5 * (tuple(nodes.cells[i] for i in order) != nodes.cells)
-        return float(nodes.tree.query(images)[0].max() / nodes.spacing)
+        return largest(self.level.comm, nodes.tree.query(images)[0]) / nodes.spacing
 
     def _keeps_maps(self, move: Transfer, tolerance: float) -> bool:
         space, maps = self.level.space, self.level.reaction.fields.values()
