@@ -10,10 +10,11 @@ SEARCH = "budget depth points seed"
 ARGUMENTS = {
     "Parameter": "default above at_least below",
     "State": "typical lower costate",
-    "Control": "lower upper",
+    "Control": "lower upper on",
     "box": "size cells degree periodic",
     "mesh": "path degree",
-    "CanonicalSystem": "model domain tolerance intervals horizon method time_slabs comm checkpoints assembly defect",
+    "CanonicalSystem": "model domain tolerance intervals horizon method time_slabs comm checkpoints assembly defect "
+    "boundary constraints",
     "from_study": "path overrides",
     "steady_state": "system source",
     "discover": f"system guesses {SEARCH} seconds extinct",

@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class SolverError(RuntimeError):
     """The input was fine but the solver found no answer; the message says why. Exit status 3."""
+
+
+class CannotKeep(SolverError):
+    """No policy that was found keeps a constraint."""

@@ -5,9 +5,11 @@ from __future__ import annotations
 import copy
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from vegfire import __version__
 from vegfire.arrays import Array
@@ -19,7 +21,9 @@ from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain, box
 from vegfire.models.base import Model
 from vegfire.parallel import Comm
+from vegfire.problem.conditions import Conditions
 from vegfire.problem.control_problem import ControlProblem
+from vegfire.readers.conditions import checked, nested
 from vegfire.stack import MPI
 
 
@@ -32,6 +36,7 @@ class CanonicalSystem:
     Searches and continuation keep their progress in the folder `checkpoints`, and take it up again from there.
     With `assembly` = "firedrake", Firedrake assembles the weak form even where the fast kernels apply. With `defect` =
     "count", defects are counted afresh on the study's mesh, and not followed there from the search level.
+    `boundary` and `constraints` are dictionaries in the shape of a study's tables with those names.
 
     Within the package it is only a handle: solvers take what they need from `levels`, `settings` and `journal`.
     """
@@ -50,15 +55,22 @@ class CanonicalSystem:
         checkpoints: str | os.PathLike[str] | None = None,
         assembly: str = "auto",
         defect: str = "auto",
+        boundary: Mapping[str, Any] | None = None,
+        constraints: Mapping[str, Any] | None = None,
     ) -> None:
         comm = MPI.COMM_WORLD if comm is None else comm
         settings = Settings(tolerance, intervals, horizon, method, time_slabs, assembly, defect)
         settings.check(comm.size)
         land = box(model.size) if domain is None else domain
-        self.levels = Hierarchy.planned(ControlProblem.of(model, land, comm), land, settings, comm)
+        problem = ControlProblem.of(model, land, comm, Conditions.of(model, land, boundary, constraints), tolerance)
+        self.levels = Hierarchy.planned(problem, land, settings, comm)
+        #: The tables that were given, in the shape of a study file.
+        self.tables = {
+            name: nested(checked(name, x)) for name, x in (("boundary", boundary), ("constraints", constraints)) if x
+        }
         self.checkpoints = None if checkpoints is None else Path(checkpoints)
 
-    model = property(lambda self: self.problem.model)
+    model = property(lambda self: self.problem.given)
     comm = property(lambda self: self.levels.comm)
     tolerance = property(lambda self: self.settings.tolerance)
     intervals = property(lambda self: self.settings.intervals)
@@ -112,9 +124,14 @@ class CanonicalSystem:
         return self._with(self.levels, folder)
 
     def for_model(self, model: Model, comm: Comm) -> CanonicalSystem:
-        """Another model with the same land and settings, and meshes of its own."""
+        """Another model with the same land and settings, and meshes of its own. Only a planner keeps constraints."""
         settings = self.settings if comm is self.comm else replace(self.settings, time_slabs=None)
-        other = CanonicalSystem(model, self.plan.asked, **asdict(settings), comm=comm, checkpoints=self.checkpoints)
+        tables: dict[str, Any] = {
+            name: x for name, x in self.tables.items() if name == "boundary" or model.regime == "social"
+        }
+        other = CanonicalSystem(
+            model, self.plan.asked, **asdict(settings), **tables, comm=comm, checkpoints=self.checkpoints
+        )
         problem = replace(other.problem, hamiltonian=self.problem.hamiltonian)
         return other.changed(problem, replace(other.plan, replicate_search=self.plan.replicate_search))
 

@@ -80,12 +80,12 @@ def test_a_wrong_optimal_control_is_refused():
         vegfire.CanonicalSystem(Wrong())
 
 
-def test_a_profit_that_is_linear_in_the_control_is_refused():
+def test_a_profit_that_is_linear_in_an_unbounded_control_is_refused():
     class Bang(vegfire.Pollution):
         def profit(self, u, p):
             return u.y - u.k
 
-    with pytest.raises(vegfire.InputError, match="no closed form for the optimal k"):
+    with pytest.raises(vegfire.InputError, match="linear in k, so it has no maximum unless"):
         vegfire.CanonicalSystem(Bang())
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import ufl
-from cases.textbook import Drifting, Grazers, Pitchfork, Porous, Ramsey, Schaefer, Stock, Transboundary
+from cases.textbook import Grazers, Pitchfork, Ramsey, Schaefer, Stock, Transboundary
 
 import vegfire
 from vegfire import CanonicalSystem, Control
@@ -24,10 +24,14 @@ def plus(term):
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (Drifting, "`dynamics` holds a spatial derivative"),
-        (Porous, "has `flux`"),
-        (stock_with(profit=plus(lambda _, u, p: ufl.grad(u.n) ** 2)), "`profit` holds a spatial derivative"),
-        (stock_with(profit=plus(lambda _, u, p: ufl.div(ufl.grad(u.n)))), "`profit` holds a spatial derivative"),
+        (stock_with(flux=lambda _, u, p: {"n": u.h * ufl.grad(u.n)}), "a control stands in a flux"),
+        (stock_with(profit=plus(lambda _, u, p: u.h * u.n.dx(0))), "in one term with a state's derivative"),
+        (stock_with(profit=plus(lambda _, u, p: u.h.dx(0))), "the derivative of a control"),
+        (stock_with(flux=lambda _, u, p: {"n": ufl.as_vector([u.n, 0])}), "a vector with 1 component"),
+        (stock_with(flux=lambda _, u, p: {"m": ufl.grad(u.n)}), "unknown key 'm'"),
+        (stock_with(fluxx=lambda _, u, p: {"n": ufl.grad(u.n)}), "did you mean `flux`"),
+        (stock_with(flux=lambda _, u, p: {"n": ufl.grad(u.n)}), "no diffusion coefficient may be under 0"),
+        (stock_with(profit=plus(lambda _, u, p: ufl.div(ufl.grad(u.n)))), "second derivative; .* `flux`"),
         (stock_with(diffusion=lambda _, p: {"n": p.D + p.r.dx(0)}), "`diffusion` holds a spatial derivative"),
         (
             stock_with(profit=plus(lambda _, u, p: ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(u.n))[0])),
@@ -40,7 +44,11 @@ def plus(term):
         (stock_with(dynamics=lambda _, u, p: {"n": u.n * (1 - u.n) - u.h, "h": 0}), "unknown key 'h'"),
         (stock_with(optimal_control=lambda _, u, costate, p: {"H": u.n}), "unknown key 'H' and lacks 'h'"),
         (stock_with(optimal_controls=lambda _, u, costate, p: {"h": u.n}), "did you mean `optimal_control`"),
-        (stock_with(boundary_profit=lambda _, u, p: {"left": u.n}), "has `boundary_profit`"),
+        (stock_with(boundary_profit=lambda _, u, p: {"top": u.n}), "no side 'top'; it has left, right, all"),
+        (stock_with(boundary_profit=lambda _, u, p: {"left": u.h}), "uses h on the side 'left', but"),
+        (stock_with(boundary_flux=lambda _, u, p: {"left": u.n}), "a dictionary of n for each side"),
+        (stock_with(controls={"h": Control(0, on="left")}), "uses h inside the domain, but"),
+        (stock_with(constraints={"n": 0.1}), "has `constraints`"),
         (stock_with(optimal_control=lambda _, u, costate, p: {"h": u.n * (1 - costate.n)}), "first-order condition"),
         (stock_with(profit=lambda _, u, p: u.h + u.h**2), "concave"),
     ],

@@ -7,15 +7,18 @@ import time
 from dataclasses import replace
 from typing import Any
 
-from vegfire.arrays import TINY
-from vegfire.ascent.newton import DiscountedProblem, preconditioner_for
+from vegfire.arrays import TINY, Array
+from vegfire.ascent.newton import DiscountedProblem, is_loose, preconditioner_for
 from vegfire.ascent.proximal import climb, proximal
 from vegfire.ascent.trajectory import OpenEnd, Trajectory
 from vegfire.discrete.fields import OnLevels
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.settings import FEWEST_INTERVALS
 from vegfire.errors import SolverError
+from vegfire.nonlinear.hardening import SOFTER, hardened
+from vegfire.nonlinear.newton import Attempt
 from vegfire.parallel import say, stage, warn
-from vegfire.paths import checks
+from vegfire.paths import checks, constraints
 from vegfire.paths.canonical import converged
 from vegfire.paths.correction import lagrangian
 from vegfire.paths.path import Outcome
@@ -37,9 +40,11 @@ INTERVALS, FEWER, MAX_INTERVALS = {1: 72, 2: 32}, 2 / 3, {1: 400, 2: 64}
 #: Steps of the flow on a new time mesh, and on a new mesh in space. If Newton's method fails after them, they are
 #: doubled, at most so many times.
 STEPS_IN_TIME, STEPS_IN_SPACE, RETRIES = 32, 12, 3
-#: Newton's method ends with a step whose mean square is this share of the tolerance, by dimension. J is stationary, and
-#: so is then far more accurate than that. What that last solve has changed in J counts as its error.
-NEWTON_SHARE = {1: 1e-6, 2: 0.5}
+#: Newton's method ends with a step whose mean square is this share of the tolerance, by whether the path `is_loose`. J
+#: is stationary, and so is then far more accurate than that. What that last solve has changed in J counts as its error.
+NEWTON_SHARE = {False: 1e-6, True: 0.5}
+#: With linear controls or constraints it is at most this share, since a longer step crosses their kinks.
+SOFT_NEWTON_SHARE = 1e-2
 
 
 class Finish:
@@ -49,7 +54,9 @@ class Finish:
     def __init__(self, system: CanonicalSystem, start: OnLevels) -> None:
         self._system, self._levels, self._start, self._work = system, system.levels, start, Work()
         self._dimension, self._began = system.plan.study.dimension, time.perf_counter()
-        self._last_step = math.sqrt(NEWTON_SHARE[self._dimension] * system.tolerance)
+        search = system.levels.search
+        share = min(NEWTON_SHARE[is_loose(search)], SOFT_NEWTON_SHARE if search.is_soft else 1)
+        self._last_step = math.sqrt(share * system.tolerance)
         #: The path from which Newton's method last set out on the study's level.
         self._guess: Trajectory | None = None
 
@@ -69,7 +76,7 @@ class Finish:
             while not settings.intervals and intervals < MAX_INTERVALS[self._dimension]:
                 if not estimate.error > (allowed := TIME_SHARE[self._dimension] * settings.tolerance * estimate.size):
                     break
-                intervals = min(more_intervals(intervals, estimate.error / allowed), MAX_INTERVALS[self._dimension])
+                intervals = min(more_intervals(intervals, estimate.error, allowed), MAX_INTERVALS[self._dimension])
                 path = self._solved(path.remeshed(path.grading, intervals), STEPS_IN_TIME)
                 estimate = _estimate(path).judged_by(self._on_other_mesh(path))
         return path, estimate
@@ -80,6 +87,7 @@ class Finish:
         details: dict[str, Any] = {"space_error": math.nan}
         with stage("Path"):
             path = self._solved(path.on(levels.search, self._start.search), STEPS_IN_SPACE, target)
+            softness = {"regularisation_error": self._remainder(path, target)} if path.level.is_soft else {}
             estimate, began, work = _estimate(path), time.perf_counter(), replace(self._work)
             try:
                 finer = self._solved(path.on(levels.finer, self._start.finer), STEPS_IN_SPACE, target)
@@ -100,7 +108,7 @@ class Finish:
                     path, estimate = finer, other
             form = path.form(terminal := self._terminal(path, target))
             distance = checks.terminal_distance(form, path.u, terminal.target)
-            details |= {"end_distance": distance, "horizon_error": tail_bound(path), "folds": []}
+            details |= softness | {"end_distance": distance, "horizon_error": tail_bound(path), "folds": []}
             assert self._guess is not None
             change = abs(estimate.value + estimate.correction - self._guess.estimate()) / (estimate.size + TINY)
             outcome = converged(form, path.u, replace(estimate, error=in_time.error), details, self._work, change)
@@ -123,23 +131,52 @@ class Finish:
             pass
         return _estimate(self._solved(path.remeshed(path.grading, round(count / FEWER)), STEPS_IN_SPACE))
 
+    def _remainder(self, path: Trajectory, target: SteadyState | None) -> float:
+        """What the softness leaves in J."""
+        softer = replace(path, level=path.level.softened(SOFTER * path.level.softness))
+        ending = None if target is None else self._terminal(path, target)
+        if not (attempt := self._attempt(softer, STEPS_IN_SPACE, ending, RETRIES)):
+            raise SolverError(f"the error of the regularisation cannot be judged: {attempt.failure}")
+        end = OpenEnd(path.level, path.u)
+        return constraints.remainder(
+            path.form(end), path.u, (softer.form(end), attempt.u), path.grading.onset, end.target
+        )
+
     def _solved(
         self, path: Trajectory, steps: int, target: SteadyState | None = None, retries: int = RETRIES
     ) -> Trajectory:
-        """By the flow, and then Newton's method."""
-        level, ending = path.level, None if target is None else self._terminal(path, target)
+        """At the system's own softness, whatever that of the path."""
+        level = path.level.softened(self._levels.search.softness)
+        ending = None if target is None else self._terminal(replace(path, level=level), target)
         say(f"  finishing: {level.node_count:,} nodes, {len(path.u)} intervals")
+
+        def at(softened: SemiDiscreteSystem, u: Array) -> Attempt:
+            guess = replace(path, level=softened, u=u)
+            if attempt := self._attempt(guess, steps, ending, 0 if level.is_soft else retries):
+                constraints.require_kept(guess.form(ending), attempt.u)
+            return attempt
+
+        if not (attempt := hardened(level, path.u, at, path.level.softness)):
+            raise SolverError(f"on {level.node_count:,} nodes and {len(path.u)} time intervals {attempt.failure}")
+        return replace(path, level=level, u=attempt.u)
+
+    def _attempt(self, path: Trajectory, steps: int, ending: OpenEnd | StableManifold | None, retries: int) -> Attempt:
+        """By going uphill, and then Newton's method."""
+        level = path.level
         for retry in range(retries + 1):
-            method = proximal if self._dimension == 1 and retry % 2 == 0 else climb
-            flowed = method(path, steps << retry, terminal=ending)
+            if level.is_soft:
+                flowed = proximal(path, STEPS_IN_TIME << retry, terminal=ending, enough=self._last_step / 2)
+            else:
+                method = proximal if not is_loose(level) and retry % 2 == 0 else climb
+                flowed = method(path, steps << retry, terminal=ending)
             path = flowed.path if flowed.is_settled else path
             problem = DiscountedProblem(path, ending or OpenEnd(level, path.u), self._preconditioner(path), self._work)
             solved, attempt = problem.polish(self._last_step)
             problem.close()
             if attempt:
                 self._guess = path if level is self._levels.study else self._guess
-                return solved
-        raise SolverError(f"on {level.node_count:,} nodes and {len(path.u)} time intervals {attempt.failure}")
+                break
+        return replace(attempt, u=solved.u)
 
     def _preconditioner(self, path: Trajectory) -> Preconditioner:
         if self._system.method == "direct" and path.level is self._levels.study:

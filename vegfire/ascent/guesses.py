@@ -13,7 +13,9 @@ from vegfire.arrays import TINY, Array, rounded
 from vegfire.ascent.sites import Sites
 from vegfire.ascent.template import Kind, Template, approaching, feature_of
 from vegfire.ascent.trajectory import Trajectory
+from vegfire.errors import SolverError
 from vegfire.problem import flat
+from vegfire.steady.named import flat_root
 
 #: A guess that imposes no pattern has ripples of this relative size, so that it cannot rest on a flat saddle of J. They
 #: are this many waves, whose lengths lie between the last two numbers of the model's sharpest fronts.
@@ -55,6 +57,14 @@ def plain_guesses(like: Trajectory, optima: Sequence[tuple[str, Array]], seed: i
         if np.ptp(level.space.maximum(np.outer(nearest, [1.0, -1.0])) * [1, -1]):
             guesses.append(FirstGuess("the nearest flat state at each place", partial(towards, like, every[nearest])))
     return guesses
+
+
+def steady_guesses(like: Trajectory) -> list[FirstGuess]:
+    """Towards the steady state that the flat one becomes with open sides, of which the flat problem knows little."""
+    try:
+        return [FirstGuess("a steady state", partial(towards, like, rounded(flat_root(like.level).u)))]
+    except SolverError:
+        return []
 
 
 def _rippled(like: Trajectory, end: Array, seed: int) -> Trajectory:

@@ -55,6 +55,8 @@ def judged(before: Trajectory, after: Flowed, sites: Sites, centres: Array) -> T
         rates = (level.reaction.linearise(a)[0] + (later := level.reaction.linearise(b)[0])) / 2
         mean, change = (a + b) / 2, b - a
         profit = level.reaction.outcome(b)[:, -1] - level.reaction.outcome(a)[:, -1]
+        if level.is_soft:
+            profit += sum(level.softening.costs(a)) - sum(level.softening.costs(b))
         growth, slope = 2 * (later - rates)[:, :s], rates[:, s:] + level.rho * mean[:, s:]
         density += share * (profit + (mean[:, s:] * growth - slope * change[:, :s]) @ units)
     which = sites.nearest(centres)[1]

@@ -9,37 +9,42 @@ import numpy as np
 
 from vegfire.arrays import TINY, Array
 from vegfire.ascent.trajectory import Trajectory, is_unstable, one_signed
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.nonlinear.newton import Attempt, newton
 from vegfire.parallel import total
 from vegfire.paths.problem import PathProblem, Segment, Work
 from vegfire.spacetime.preconditioners import InTime, InTimeAndSpace, Preconditioner
 from vegfire.spacetime.terminal import TerminalCondition
-from vegfire.spacetime.whole_lu import WholeLU
+from vegfire.spacetime.whole_lu import WholeLU, suits_whole_lu
 
-#: The Jacobian is shifted by this many times rho, by dimension, since a pattern on wide land can change in ways that J
-#: hardly feels. Once discounting has made a time nearly worthless the shift grows with the second share of
-#: exp(rho t), up to the third number. The equations are not changed.
-SHIFT, LATE_SHIFT, LARGEST_SHIFT = {1: 1e-4, 2: 0.2}, {1: 1e-5, 2: 1e-2}, 3
+#: The Jacobian is shifted by this many times rho, by whether the path `is_loose`. Once discounting has made a
+#: time nearly worthless the shift grows with the second share of exp(rho t), up to the third number. The equations are
+#: not changed.
+SHIFT, LATE_SHIFT, LARGEST_SHIFT = {False: 1e-4, True: 0.2}, {False: 1e-5, True: 1e-2}, 3
 #: No time weighs less than this in the norm.
 LEAST_WEIGHT = 1e-3
 #: No step changes a node's unknowns by more than this share of their sizes, plus the second share of their scales.
 LONGEST_STEP, STEP_ALLOWANCE = 0.5, 0.5
 #: A step still counts as Newton's own if those limits take no more than this share off its size.
 NEARLY_WHOLE = 0.1
-MAX_STEPS = {1: 30, 2: 6}
-#: Each step is solved for to this relative error, by dimension.
-LINEAR_TOLERANCE = {1: 1e-3, 2: 0.1}
+MAX_STEPS = {False: 30, True: 6}
+#: Each step is solved for to this relative error.
+LINEAR_TOLERANCE = {False: 1e-3, True: 0.1}
 #: On a plane GMRES keeps this many vectors; with a shifted Jacobian it seldom needs more.
 RESTART = 15
-#: On a line, one LU of everything is quickest up to this many unknowns.
-WHOLE_LU_UNKNOWNS = 60_000
+
+
+def is_loose(level: SemiDiscreteSystem) -> bool:
+    """Whether a pattern can change in ways that J hardly feels: on a plane, or by travelling along a periodic slope."""
+    may_travel = any(level.space.domain.periodic) and not level.promises.reflections
+    return level.dimension == 2 or may_travel
 
 
 def preconditioner_for(path: Trajectory) -> Preconditioner:
-    if path.level.dimension == 2 and path.level.node_count > 1:
-        return InTimeAndSpace(path.grading, RESTART)
-    is_small = path.level.comm.size == 1 and path.u.size <= WHOLE_LU_UNKNOWNS
-    return WholeLU() if is_small else InTime(path.grading)
+    if suits_whole_lu(path.level, len(path.u)):
+        return WholeLU()
+    is_nested = path.level.dimension == 2 and path.level.suits_multigrid
+    return InTimeAndSpace(path.grading, RESTART) if is_nested else InTime(path.grading)
 
 
 class DiscountedProblem(PathProblem):
@@ -52,7 +57,8 @@ class DiscountedProblem(PathProblem):
     def __init__(
         self, path: Trajectory, terminal: TerminalCondition, preconditioner: Preconditioner, work: Work
     ) -> None:
-        self.rtol = LINEAR_TOLERANCE[path.level.dimension]
+        self._loose = is_loose(path.level)
+        self.rtol = LINEAR_TOLERANCE[self._loose]
         super().__init__(path.form(terminal), Segment(path.start, path.start), preconditioner, work)
         level, self._path, self.is_signed = path.level, path, one_signed(path.level)
         self._discounts = np.exp(-level.rho * path.time_mesh.times[:-1])
@@ -68,10 +74,10 @@ class DiscountedProblem(PathProblem):
         sizes = np.where(self.is_signed, sizes + TINY, np.maximum(sizes, 1))
         self.weights = (np.maximum(np.sqrt(self._discounts), LEAST_WEIGHT)[:, None] / sizes)[:, None]
         self.pulls = proximal_weight * (sizes[:, s:] / sizes[:, :s])[:, None]
-        late = LATE_SHIFT[level.dimension] / np.maximum(self._discounts, TINY)
+        late = LATE_SHIFT[self._loose] / np.maximum(self._discounts, TINY)
         shifts = (
             level.rho
-            * np.minimum(SHIFT[level.dimension] + late, LARGEST_SHIFT)
+            * np.minimum(SHIFT[self._loose] + late, LARGEST_SHIFT)
             * (level.node_count > 1 and not is_unstable(level))
         )
         self._added = np.multiply.outer(shifts, np.eye(2 * s))
@@ -81,7 +87,9 @@ class DiscountedProblem(PathProblem):
         """Newton's method from the path, with every fallback of the linear solver."""
         path = self._path
         while True:
-            attempt = newton(self, path.u * self.weights, tolerance, MAX_STEPS[path.level.dimension], in_place=True)
+            attempt = newton(
+                self, path.u * self.weights, tolerance, MAX_STEPS[self._loose and not path.level.is_soft], in_place=True
+            )
             if attempt or not self.fall_back():
                 return replace(path, u=self._plain(attempt.u)), attempt
 

@@ -15,7 +15,7 @@ import numpy as np
 from vegfire.arrays import TINY, Array
 from vegfire.ascent.flow import AT_REST, Flowed, flow
 from vegfire.ascent.newton import DiscountedProblem, preconditioner_for
-from vegfire.ascent.trajectory import OpenEnd, Trajectory, is_unstable
+from vegfire.ascent.trajectory import OpenEnd, Trajectory, can_flow
 from vegfire.parallel import max_abs
 from vegfire.paths.problem import Work
 from vegfire.spacetime.form import AllAtOnceForm
@@ -35,8 +35,10 @@ LARGEST_EXPONENT = 1.0
 END_FIXED = 3e-3
 
 
-def proximal(path: Trajectory, steps: int, is_rough: bool = False, terminal: TerminalCondition | None = None) -> Flowed:
-    """Takes at most so many steps. Collective."""
+def proximal(
+    path: Trajectory, steps: int, is_rough: bool = False, terminal: TerminalCondition | None = None, enough: float = 0.0
+) -> Flowed:
+    """Takes at most so many steps, and none after one that is short `enough`. Collective."""
     level, u = path.level, path.u.copy()
     ending, last = terminal or OpenEnd(level, u), np.zeros(u.shape)
     problem, trial = DiscountedProblem(path, ending, preconditioner_for(path), Work()), path.form(ending)
@@ -54,7 +56,7 @@ def proximal(path: Trajectory, steps: int, is_rough: bool = False, terminal: Ter
             if share == 1:
                 weight = min(weight * (STIFFENING if cosine < -REVERSAL else EASING), LARGEST_WEIGHT * rate)
             last, setbacks = change, setbacks + (share == 0)
-            if size < AT_REST or setbacks == SETBACKS:
+            if size < max(AT_REST, enough) or setbacks == SETBACKS:
                 break
     problem.close()
     return Flowed(replace(path, u=u), np.full(level.shape[0], size**2))
@@ -95,5 +97,5 @@ def _step(
 
 
 def climb(path: Trajectory, steps: int, is_rough: bool = False, terminal: TerminalCondition | None = None) -> Flowed:
-    """Goes uphill by the method that suits the model: the flow is far cheaper, but needs stable dynamics."""
-    return (proximal if is_unstable(path.level) else flow)(path, steps, is_rough, terminal)
+    """Goes uphill by the flow where that can work, since it is far cheaper."""
+    return (flow if can_flow(path.level) else proximal)(path, steps, is_rough, terminal)

@@ -19,13 +19,13 @@ from vegfire import __version__
 from vegfire.arrays import Array, rounded
 from vegfire.ascent import moves
 from vegfire.ascent.flat_optima import flat_optima
-from vegfire.ascent.guesses import FirstGuess, patterned_guesses, plain_guesses, towards
+from vegfire.ascent.guesses import FirstGuess, patterned_guesses, plain_guesses, steady_guesses, towards
 from vegfire.ascent.keeping import Keeper
 from vegfire.ascent.proximal import climb, proximal
 from vegfire.ascent.sites import Sites
 from vegfire.ascent.standings import Candidate, best_first, described, distinct, ranked
 from vegfire.ascent.template import Template, best_templates, feature_of
-from vegfire.ascent.trajectory import Trajectory, is_unstable
+from vegfire.ascent.trajectory import Trajectory, can_flow
 from vegfire.checkpoints import Journal, storable
 from vegfire.discrete.fields import OnLevels
 from vegfire.parallel import Clock, parallel_map, say
@@ -73,6 +73,8 @@ class Effort:
     @classmethod
     def on(cls, system: CanonicalSystem) -> Effort:
         """On wider land a round holds more moves, and guesses differ less in their mean."""
+        if system.plan.study.dimension == 2 and not system.levels.coarse.suits_multigrid:
+            return cls(2, 0, 1, 2)  # every step then takes sparse factors
         if system.plan.is_large:
             return cls(6, 12, 1, 1) if system.plan.search_nodes < VAST_NODES else cls(3, 4, 1, 1)
         dimension = system.plan.study.dimension
@@ -100,11 +102,11 @@ class Search:
     def __init__(
         self, system: CanonicalSystem, start: OnLevels, clock: Clock, seed: int, targets: Sequence[SteadyState] = ()
     ) -> None:
-        levels, level, dimension = system.levels, system.levels.coarse, system.plan.study.dimension
+        levels, level, dimension = system.levels, system.levels.coarse.for_searching(), system.plan.study.dimension
         self._system, self._clock, self._seed, self._groups = system, clock, seed, levels.search_layout.time
         self._effort, self._ends = Effort.on(system), {x.id: self._coarsened(x.solved.root.u) for x in targets}
         onset = LATER_ONSET * Grading.onset_for(system.problem.scales.rate, level.rho)
-        grading = Grading(onset, level.rho, HORIZON[dimension] / level.rho, late_events=dimension == 1)
+        grading = Grading(onset, level.rho, HORIZON[dimension] / level.rho, dimension == 1, level.structure.is_open)
         blank, states = np.broadcast_to(0.0, (INTERVALS[dimension], *level.shape)), self._coarsened(start.search)
         self._like = Trajectory(level, grading, states, blank)
         self.tally, self.candidates, self.out_of_time = Tally(), list[Candidate](), False
@@ -173,6 +175,8 @@ class Search:
             patterned = patterned_guesses(like, self._templates, self._sites, self._seed)
             guesses += itertools.islice(patterned, self._effort.guesses)
         guesses += plain_guesses(like, flat_optima(like, self._system.comm), self._seed)
+        if like.level.structure.is_open and not (self._templates and like.level.dimension == 2):
+            guesses += steady_guesses(like)
         return guesses + [FirstGuess(f"the state {x}", partial(towards, like, u), x) for x, u in self._ends.items()]
 
     # The stages, between which the search can be stopped and resumed.
@@ -231,7 +235,7 @@ class Search:
         """The unknowns and their estimate. Where that is cheap, the proximal method takes over a path that the flow has
         lost, as on unstable ground."""
         climbed, is_cheap = climb(path, steps, is_rough), not self._templates or path.level.dimension == 1
-        if is_cheap and not climbed.is_settled and not is_unstable(path.level):
+        if is_cheap and not climbed.is_settled and can_flow(path.level):
             climbed = proximal(path, steps)
         return climbed.path.u, climbed.estimate()
 

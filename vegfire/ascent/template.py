@@ -1,4 +1,4 @@
-"""The best way into a regular pattern, learned on a small cell of the land with its maps averaged."""
+"""The best way into a regular pattern, learned on a small cell of level land with its maps averaged."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.lumped import LumpedSystem
 from vegfire.geometry.domain import Box
 from vegfire.parallel import Comm, parallel_map
+from vegfire.problem.control_problem import ControlProblem
 from vegfire.problem.parameters import Parameters
 from vegfire.spacetime.grading import Grading
 from vegfire.spectrum.dispersion import Waves
@@ -82,17 +83,17 @@ def approaching(level: SemiDiscreteSystem, grading: Grading, start: Array, u: Ar
 def best_templates(like: Trajectory, spacing: float, ranks: Comm) -> list[Template]:
     """The best of each kind, the most valuable first, for the mean of this path's start and on its time mesh. There are
     none if the model forms no patterns that fit the land. `spacing` is that of the cells' nodes. Collective."""
-    level = like.level
-    if not level.promises.dispersion_relation:
+    level, problem = like.level, like.level.problem.levelled()
+    if level.sides or not problem.promises.dispersion_relation:
         return []
     reference, start = level.problem.scales.reference / level.scale, rounded(level.space.mean(like.start))
-    wave_length = 2 * math.pi / Waves.at(level.without_maps, reference).critical()
+    wave_length = 2 * math.pi / Waves.at(replace(level.without_maps, model=problem.model), reference).critical()
     widest = min(2 * level.space.domain.width, 2 * MOST_NODES_ACROSS * spacing)
     distances = [x * wave_length for x in SPACINGS if 2 * FEWEST_NODES_ACROSS * spacing < x * wave_length < widest]
     kinds = list(Kind) if level.dimension == 2 else [Kind.SPOTS]
 
     def learn(task: tuple[Kind, float]) -> Template | None:
-        return _learned(like, start, *task, spacing)
+        return _learned(like, problem, start, *task, spacing)
 
     def best(tasks: list[tuple[Kind, float]], known: list[Template]) -> list[Template]:
         found = sorted([*known, *filter(None, parallel_map(ranks, learn, tasks))], key=lambda x: x.value)
@@ -104,13 +105,15 @@ def best_templates(like: Trajectory, spacing: float, ranks: Comm) -> list[Templa
     return templates
 
 
-def _learned(like: Trajectory, start: Array, kind: Kind, distance: float, spacing: float) -> Template | None:
+def _learned(
+    like: Trajectory, levelled: ControlProblem, start: Array, kind: Kind, distance: float, spacing: float
+) -> Template | None:
     """A hexagonal pattern's cell has a feature in two opposite corners. The profile runs along its long side."""
     whole, is_hexagonal = like.level, like.level.dimension == 2 and kind is not Kind.STRIPES
     size = np.array([3**0.5, 1] if is_hexagonal else [1]) * distance / 2
-    problem = replace(whole.problem, parameters=Parameters(whole.parameters.values, {}))
+    problem = replace(levelled, parameters=Parameters(whole.parameters.values, {}))
     box = Box(tuple(size.tolist()), None, None, (False,) * len(size)).resolved(spacing)
-    cell = (LumpedSystem if whole.promises.constant_stiffness else type(whole)).on(problem, box, MPI.COMM_SELF)
+    cell = LumpedSystem.on(problem, box, MPI.COMM_SELF)
     corners = np.array([-size / 2, size / 2][: 1 + is_hexagonal])
     nearest = np.linalg.norm(cell.space.points[:, None] - corners, axis=2).min(1)
     shape = (2 * np.exp(-((nearest / (RADIUS * distance)) ** 2)) - 1) * (-1 if kind is Kind.GAPS else 1)

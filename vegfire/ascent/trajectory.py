@@ -12,6 +12,7 @@ from vegfire.arrays import TINY, Array, Mask, rounded
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.parallel import Layout
 from vegfire.paths.correction import lagrangian
+from vegfire.problem.control_problem import SEARCH_SOFTNESS
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading, remesh
 from vegfire.spacetime.terminal import TerminalCondition
@@ -103,6 +104,12 @@ def one_signed(level: SemiDiscreteSystem) -> Mask:
     with np.errstate(all="ignore"):
         is_admissible = reaction.optimality(flipped)[0] & np.isfinite(reaction.outcome(flipped)).all(1)
     return (level.signs < 0) & ~is_admissible
+
+
+def can_flow(level: SemiDiscreteSystem) -> bool:
+    """The flow needs multigrid in space and stable dynamics, and it cannot settle among sharp kinks."""
+    is_smooth = not level.is_soft or level.softness >= SEARCH_SOFTNESS
+    return is_smooth and level.suits_multigrid and not is_unstable(level)
 
 
 def is_unstable(level: SemiDiscreteSystem) -> bool:

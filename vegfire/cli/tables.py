@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from vegfire.report.verdict import optimised
+from vegfire.report.constraints import about_constraints
+from vegfire.report.verdict import caveats, optimised
 
 
 def describe(summary: dict[str, Any], folder: Path) -> str:
@@ -36,7 +37,7 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
                 x["id"],
                 x["value"],
                 _rough(x["value_error"]),
-                f"{x['defect']}{'' if x['defect_certain'] else '?'}",
+                None if x["defect"] is None else f"{x['defect']}{'' if x['defect_certain'] else '?'}",
                 _rough(x["margin"]),
                 x["mean"][field],
                 x["origin"],
@@ -44,6 +45,9 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
             for x in states
         ]
         yield _table("Steady states", ["id", "J", "error", count, "margin", f"mean {field}", "found from"], rows)
+        if not summary.get("paths") and (lines := [*_on_boundary(states[0]), *about_constraints(states[0])]):
+            yield "\n".join([f"At {states[0]['id']}:", *lines])
+    yield from caveats(summary)
     if summary.get("paths"):
         yield from _paths(summary)
     if summary.get("branches"):
@@ -78,6 +82,7 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
     if run := summary.get("simulation"):
         planned = f" The path itself is worth {run['planned_value']:.6g}." if run.get("planned_value") else ""
         yield f"From {run['start']}, the policy {run['policy']} earns J = {run['value']:.6g}.{planned}"
+        yield from about_constraints(run)
     if summary.get("levels"):
         keys = "refined", "nodes", "intervals", "horizon", "defect"
         rows = [
@@ -152,7 +157,11 @@ def _paths(summary: dict[str, Any]) -> Iterator[str]:
             f"The target is {verdicts[best['stable_under_tax']]} under its tax, "
             f"and {verdicts[best['stable_under_effort']]} under a fixed effort."
         )
-    yield "\n".join(lines)
+    yield "\n".join([*lines, *about_constraints(best)])
+
+
+def _on_boundary(state: dict[str, Any]) -> Iterator[str]:
+    return (f"The mean of {name} on its side is {x:.6g}." for name, x in state.get("boundary_controls", {}).items())
 
 
 def _searched(search: dict[str, Any]) -> str:

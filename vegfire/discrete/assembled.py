@@ -10,18 +10,22 @@ import scipy.sparse as sp
 
 from vegfire.arrays import Array, Index
 from vegfire.discrete.level import SemiDiscreteSystem
-from vegfire.geometry.domain import Domain, UnstructuredMesh
-from vegfire.geometry.nodes import ScatteredNodes, TensorNodes
+from vegfire.geometry.domain import Domain
+from vegfire.geometry.nodes import TensorNodes
 from vegfire.linear import baij
 from vegfire.linear.jacobians import BlockPattern, Jacobians, SparseJacobians
 from vegfire.linear.matrices import row_of_each_entry
 from vegfire.parallel import Comm, largest
 from vegfire.problem.control_problem import ControlProblem
-from vegfire.problem.hamiltonian import Measures, inputs
+from vegfire.problem.hamiltonian import inputs
+from vegfire.problem.implicit import chosen_count
 from vegfire.problem.pointwise import FLOOR, Pointwise
+from vegfire.problem.structure import PLAIN
+from vegfire.problem.symbols import is_zero
+from vegfire.problem.transport import transport_of
 from vegfire.problem.weak_form import weak_form
 from vegfire.spaces.elements import ElementSpace
-from vegfire.stack import MPI, PETSc
+from vegfire.stack import PETSc
 from vegfire.stack import firedrake as fd
 
 _RESIDUAL, _JACOBIAN = PETSc.Log.Event("FormResidual"), PETSc.Log.Event("FormJacobian")
@@ -30,18 +34,13 @@ _RESIDUAL, _JACOBIAN = PETSc.Log.Event("FormResidual"), PETSc.Log.Event("FormJac
 class AssembledSystem(SemiDiscreteSystem):
     @classmethod
     def on(cls, problem: ControlProblem, domain: Domain, comm: Comm) -> Self:
-        return cls(problem, ElementSpace(domain, comm))
+        return cls(problem, ElementSpace(domain, comm, lumped=problem.structure != PLAIN))
 
-    def coarsened(self, spacing: float, split: bool) -> Self:
-        land, nodes = self.space.domain, self.space.nodes
-        assert isinstance(land, UnstructuredMesh) and isinstance(nodes, ScatteredNodes)
-        return self.on(self.problem, land.remeshed(nodes.thinned(spacing)), self.comm if split else MPI.COMM_SELF)
-
-    def jacobians(self, count: int = 1) -> SparseJacobians:
+    def local_jacobians(self, count: int) -> SparseJacobians:
         pattern, m = self._assembler.pattern, self.shape[1]
         return SparseJacobians(pattern, np.empty((count, pattern.graph.nnz, m, m)))
 
-    def residual(self, u: Array, out: Array, jacobians: Jacobians | None = None, first: int = 0) -> Array:
+    def local_residual(self, u: Array, out: Array, jacobians: Jacobians | None, first: int) -> Array:
         assembler = self._assembler
         for k, (point, result) in enumerate(zip(u, out, strict=True) if u.ndim == 3 else [(u, out)], first):
             assembler.residual(self.reaction, point, result)
@@ -51,6 +50,13 @@ class AssembledSystem(SemiDiscreteSystem):
 
     def profit(self, u: Array) -> float:
         return self._assembler.profit(self.reaction, u)
+
+    def physical(self, u: Array) -> Array:
+        """A profit with gradients in it is shared out among the nodes."""
+        values, transport = super().physical(u), transport_of(self.model)
+        if transport is not None and not is_zero(transport.carried_profit):
+            values[:, -1] = self._assembler.profit_at_nodes(self.reaction, u)
+        return values
 
     @property
     def _assembler(self) -> _Assembler:
@@ -80,11 +86,14 @@ class _Assembler:
         self._loaded: Pointwise | None = None
         self._from_own = np.argsort(self._space.in_firedrake)
         p = [self._fields.get(name, self._numbers[i]) for i, name in enumerate(inputs(level.model, reaction.regime))]
-        measures = Measures(self._space.lumped_measure, self._space.cell_measure, self._space.boundary_measure)
-        arguments = self._u, self._undershoot, fd.Constant(level.scale), p, measures
+        self._chosen = fd.Function(
+            fd.VectorFunctionSpace(scalars.mesh(), scalars.ufl_element(), dim=chosen_count(len(level.model.controls)))
+        )
+        arguments = self._u, self._undershoot, fd.Constant(level.scale), p, list(self._chosen), self._space.measures
         form = weak_form(level.problem.hamiltonian, level.model, reaction.regime, *arguments)
         self._residuals = [_kept_assembler(group) for group in self._groups(form.residual)]
         self._jacobians = [_kept_assembler(group, mat_type="baij") for group in self._groups(form.jacobian)]
+        self._profit_form = form.profit
         self._profit = _kept_assembler(form.profit) if form.profit.integrals() else None
 
     def residual(self, reaction: Pointwise, u: Array, out: Array) -> None:
@@ -116,6 +125,15 @@ class _Assembler:
         self._load(reaction, u)
         return 0.0 if self._profit is None else float(self._profit.assemble()) / self._area
 
+    def profit_at_nodes(self, reaction: Pointwise, u: Array) -> Array:
+        self._load(reaction, u)
+        return self._profit_shares.assemble().dat.data_ro[self._space.in_firedrake] / self._space.lumps
+
+    @cached_property
+    def _profit_shares(self) -> Any:
+        test = fd.TestFunction(self._space.scalars)
+        return _kept_assembler(fd.Form([x.reconstruct(x.integrand() * test) for x in self._profit_form.integrals()]))
+
     @cached_property
     def pattern(self) -> BlockPattern:
         level = self._level
@@ -146,8 +164,8 @@ class _Assembler:
 
     def _can_be_coupled(self, rows: Index, columns: Index) -> np.ndarray:
         """On a box, plain diffusion with the lumped rule couples nodes along the grid's lines alone."""
-        nodes = self._space.nodes
-        if not (isinstance(nodes, TensorNodes) and self._level.promises.constant_stiffness):
+        nodes, level = self._space.nodes, self._level
+        if not (isinstance(nodes, TensorNodes) and level.promises.constant_stiffness) or level.structure.dimension:
             return np.ones(len(rows), bool)
         stored = self._space.own[rows], self._space.distribution.stored(columns)
         (y, other_y), (x, other_x) = np.divmod(stored, len(nodes.axes[0]))
@@ -166,6 +184,8 @@ class _Assembler:
             self._numbers.assign(reaction.numbers)
             for name, field in self._fields.items():
                 field.dat.data_wo[:] = reaction.fields[name][self._from_own]
+        if reaction.is_implicit:
+            self._chosen.dat.data_wo[:] = reaction.chosen(u)[self._from_own]
         floors = np.r_[reaction.lower + FLOOR, np.full(u.shape[1] - reaction.states, -np.inf)]
         ordered = np.take(u, self._from_own, 0)
         raised = np.maximum(ordered, floors, out=self._u.dat.data_wo.reshape(u.shape))

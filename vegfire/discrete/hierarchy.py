@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
+from vegfire.arrays import TINY
 from vegfire.discrete import memory
 from vegfire.discrete.assembled import AssembledSystem
 from vegfire.discrete.level import SemiDiscreteSystem
@@ -15,6 +16,7 @@ from vegfire.discrete.settings import Settings
 from vegfire.geometry.domain import Box, Domain
 from vegfire.parallel import Comm, Layout, stage
 from vegfire.problem.control_problem import ControlProblem
+from vegfire.problem.transport import ONSET, highest_peclet
 from vegfire.stack import PETSc
 
 #: A mesh is split only while each part keeps this many nodes; the other ranks become time slabs.
@@ -28,6 +30,8 @@ SMALL_LAND = {1: 250, 2: 3000}
 EXPECTED_INTERVALS = 32
 #: The difference to a richer mesh is nearly the study's whole error. This factor covers what that mesh still lacks.
 SAFETY_AGAINST_RICHER = 1.5
+#: At the first order, halving the cells shows only half of it.
+SAFETY_AT_FIRST_ORDER = 2.5
 #: The usual safety factor of Richardson's estimate from a coarser mesh (Roache's grid convergence index).
 SAFETY_AGAINST_COARSER = 1.25
 #: That estimate divides the difference by (ratio of spacings)^order - 1, but by no less than this.
@@ -51,7 +55,7 @@ class Hierarchy:
     @classmethod
     def planned(cls, problem: ControlProblem, land: Domain, settings: Settings, comm: Comm) -> Hierarchy:
         """Chooses whatever `land` leaves open. Land too large for the machine is refused before any cell is split."""
-        search, study = spacings(land, problem.scales.length, settings.tolerance)
+        search, study = spacings(land, problem.scales, settings.tolerance)
         if land.automatic:
             nodes, search_nodes = (land.area / x**land.dimension for x in (study, max(study, search)))
             is_large = land.dimension == 2 and search_nodes >= LARGE_LAND_NODES
@@ -145,9 +149,21 @@ class Hierarchy:
 
     @cached_property
     def finer(self) -> SemiDiscreteSystem:
-        return (
-            self.study if self.study_is_finer else self.assembly.on(self.problem, self.plan.richer, self.layout.space)
-        )
+        if self.study_is_finer:
+            return self.study
+        richer = self.plan.study.refined() if self.may_be_first_order else self.plan.richer
+        return self.assembly.on(self.problem, richer, self.layout.space)
+
+    @property
+    def may_be_first_order(self) -> bool:
+        """Whether diffusion may have been added against a drift. That is of the first order in the cells' width."""
+        problem, domain = self.problem, self.plan.study
+        if not problem.structure.dimension:
+            return False
+        assert domain.degree
+        spacing = (domain.area / self.plan.search_nodes) ** (1 / domain.dimension)
+        peclet = spacing * domain.degree / (problem.scales.layer + TINY)
+        return peclet > ONSET * highest_peclet(domain.degree) or not problem.promises.constant_stiffness
 
     @property
     def node_count(self) -> int:
@@ -166,13 +182,13 @@ class Hierarchy:
         """
         domain = self.plan.study
         if not self.study_is_finer:
-            return SAFETY_AGAINST_RICHER * abs(difference)
+            return (SAFETY_AT_FIRST_ORDER if self.may_be_first_order else SAFETY_AGAINST_RICHER) * abs(difference)
         order = self.plan.search_box.degree if isinstance(domain, Box) else 2
         assert domain.degree and order
         if self.plan.single_mesh or (isinstance(domain, Box) and domain.degree < order):
             return SAFETY_AGAINST_COARSER * abs(difference)
         ratio = (self.study.node_count / self.search.node_count) ** (1 / domain.dimension)
-        gain = ratio ** (1 if self.problem.parameters.maps else order) - 1
+        gain = ratio ** (1 if self.problem.parameters.maps or self.may_be_first_order else order) - 1
         return SAFETY_AGAINST_COARSER * abs(difference) / max(gain, LEAST_GAIN)
 
     def demand(self, intervals: int) -> memory.Demand:

@@ -14,6 +14,7 @@ from vegfire.linear.jacobians import Jacobians, NodalJacobians
 from vegfire.parallel import Comm
 from vegfire.problem.control_problem import ControlProblem
 from vegfire.problem.parameters import Parameters
+from vegfire.problem.structure import PLAIN
 from vegfire.spaces.elements import ElementSpace
 from vegfire.spaces.rectangle import RectangleSpace
 from vegfire.spaces.space import CoarsenedSpace, PointSpace
@@ -26,19 +27,21 @@ class LumpedSystem(SemiDiscreteSystem):
     def on(cls, problem: ControlProblem, domain: Domain, comm: Comm) -> Self:
         assert problem.promises.constant_stiffness
         diffusion_varies = not problem.promises.transport_inputs.isdisjoint(problem.parameters.maps)
-        if isinstance(domain, Box) and domain.dimension == 2 and not diffusion_varies:
+        if isinstance(domain, Box) and domain.dimension == 2 and not (diffusion_varies or problem.structure.dimension):
             return cls(problem, RectangleSpace(domain, comm))
-        return cls(problem, ElementSpace(domain, comm))
+        return cls(problem, ElementSpace(domain, comm, lumped=problem.structure != PLAIN))
 
     def coarsened(self, spacing: float, split: bool) -> Self:
+        if self.structure.dimension or self.structure.is_open:  # these need a mesh, and not only a Laplacian
+            return super().coarsened(spacing, split)
         return type(self)(self.problem, CoarsenedSpace(self.space, spacing, split))
 
-    def jacobians(self, count: int = 1) -> NodalJacobians:
+    def local_jacobians(self, count: int) -> NodalJacobians:
         return NodalJacobians(self.stiffness, np.empty((count, *self.shape, self.shape[1])))
 
-    def residual(self, u: Array, out: Array, jacobians: Jacobians | None = None, first: int = 0) -> Array:
+    def local_residual(self, u: Array, out: Array, jacobians: Jacobians | None, first: int) -> Array:
         count, m = len(u) if u.ndim == 3 else 1, self.shape[1]
-        blocks = self.jacobians(count).values if jacobians is None else jacobians.values[first : first + count]
+        blocks = self.local_jacobians(count).values if jacobians is None else jacobians.values[first : first + count]
         calls = count if self.reaction.fields else 1  # without fields, all slices are just more points
         points = count * self.shape[0] // calls
         pieces = u.reshape(calls, points, m), out.reshape(calls, points, m), blocks.reshape(calls, points, m, m)

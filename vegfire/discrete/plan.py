@@ -5,10 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from vegfire.geometry.domain import MAX_TRIANGLE_DEGREE, Box, Domain
+from vegfire.problem.scales import Scales
 
 #: The search level's nodes are this many of the model's sharpest fronts apart, which still resolves its patterns.
 SEARCH_SPACING = 1.25
-#: But it has at least this many nodes across the land.
+#: The layer of a drift counts as a front of this share of its width, so that it needs no artificial diffusion. But it
+#: makes the mesh finer by no more than the second factor, and only up to about the last number of nodes.
+LAYER_FRONT, MOST_FOR_LAYER, NODES_FOR_LAYER = 0.7, 8, 4000
+#: The search level has at least this many nodes across the land.
 LEAST_NODES_ACROSS = 16
 #: One dimension is cheap enough to search on a closer mesh, the default one itself.
 CLOSER_IN_1D = 0.6
@@ -31,8 +35,10 @@ COARSE_SPACING, COARSE_SHARE = {1: 1.0, 2: 1.6}, 0.7
 LARGE_LAND_NODES = 6000
 
 
-def spacings(land: Domain, front_width: float, tolerance: float) -> tuple[float, float]:
+def spacings(land: Domain, scales: Scales, tolerance: float) -> tuple[float, float]:
     """The distance between nodes on the search level, and on a study's mesh that is left to vegfire."""
+    affordable = (land.area / NODES_FOR_LAYER) ** (1 / land.dimension) / SEARCH_SPACING
+    front_width = min(scales.length, max(LAYER_FRONT * scales.layer, scales.length / MOST_FOR_LAYER, affordable))
     search = min(SEARCH_SPACING * front_width, land.area ** (1 / land.dimension) / LEAST_NODES_ACROSS)
     search *= CLOSER_IN_1D if land.dimension == 1 else 1
     return search, STUDY_SPACING[land.dimension] * search * (tolerance / USUAL_TOLERANCE) ** (1 / OBSERVED_ORDER)

@@ -21,7 +21,7 @@ def shift_modes(level: SemiDiscreteSystem, u: Array) -> Array:
     """
     slopes, comm = [], level.comm
     for derivative in level.space.periodic_derivatives:
-        if all(max_abs(comm, derivative @ x) <= LEVEL * max_abs(comm, x) for x in level.reaction.fields.values()):
+        if all(max_abs(comm, derivative @ x) <= LEVEL * max_abs(comm, x) for x in level.shaping_fields):
             slopes.append(derivative @ u)
     if not slopes:
         return np.zeros((0, *u.shape))

@@ -34,6 +34,8 @@ SAMPLED_INTERVALS, SAMPLED_CELLS = {1: 400, 2: 60}, 10_000
 ON_BOUNDARY = 1e-9
 #: The sides of a box lie between this and its inverse, so that areas and counts of nodes stay finite.
 LONGEST_SIDE = 1e50
+#: The name of the whole boundary, unless a mesh has a curve of that name.
+WHOLE_BOUNDARY = "all"
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,14 @@ class Box:
         """The number by which a form's `ds` knows each side that is not periodic."""
         sides = ("left", "right", "bottom", "top")[: 2 * self.dimension]
         return {name: k + 1 for k, name in enumerate(sides) if not self.periodic[k // 2]}
+
+    def sides_of(self, name: str) -> list[tuple[int, int]]:
+        """The axis of each side that has this name, and 0 for its lower end or 1 for its upper one."""
+        return [divmod(tag - 1, 2) for side, tag in self.tags.items() if name in (side, WHOLE_BOUNDARY)]
+
+    def side_length(self, name: str) -> float:
+        """In one dimension each end counts as 1."""
+        return sum(self.area / self.size[axis] for axis, _ in self.sides_of(name))
 
     @property
     def nodes(self) -> TensorNodes:
@@ -180,6 +190,13 @@ class UnstructuredMesh:
         """The edges on the boundary."""
         edges, _, counts = self.edges()
         return edges[counts == 1]
+
+    def side_length(self, name: str) -> float:
+        """Of that part of a named curve which lies on the boundary."""
+        edges, code = self.rim(), [len(self.vertices), 1]
+        if name in self.boundaries:
+            edges = edges[np.isin(edges @ code, np.sort(self.boundaries[name]) @ code)]
+        return float(np.linalg.norm(np.diff(self.vertices[edges], axis=1), axis=2).sum())
 
     def refined(self, factor: float = 2) -> UnstructuredMesh:
         """Every cell split in four; for a factor under 2, the next degree where there is one."""

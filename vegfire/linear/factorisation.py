@@ -11,7 +11,8 @@ import scipy.sparse as sp
 from vegfire.arrays import Array
 from vegfire.linear.jacobians import Jacobians
 from vegfire.linear.matrices import to_petsc
-from vegfire.parallel import Comm, max_abs
+from vegfire.linear.means import JacobiansWithMeans
+from vegfire.parallel import Comm, max_abs, total
 from vegfire.stack import PETSc
 
 #: The block LU is trusted if it recovers a known solution of size 1 to this accuracy.
@@ -32,6 +33,8 @@ class Inverse(Protocol):
 
 def factorise(jacobians: Jacobians, k: int = 0, rate: float = 0.0, theta: float = 1.0, rough: bool = False) -> Inverse:
     """The inverse of  rate mass + theta (the k-th Jacobian).  A `rough` one is fit for a preconditioner. Collective."""
+    if isinstance(jacobians, JacobiansWithMeans):
+        return Woodbury(factorise(jacobians.local, k, rate, theta, rough), jacobians, theta * jacobians.blocks[k])
     mass, (_, n, m) = jacobians.mass, jacobians.shape
 
     def rows() -> sp.csr_array:
@@ -49,6 +52,32 @@ def factorise(jacobians: Jacobians, k: int = 0, rate: float = 0.0, theta: float 
             with suppress(RuntimeError):  # exactly singular
                 return SuperLU(rows())
     return lu
+
+
+class Woodbury:
+    """From the inverse of a matrix, that of its sum with  z -> block mean(z).  Collective."""
+
+    def __init__(self, local: Inverse, jacobians: JacobiansWithMeans, block: Array) -> None:
+        self._local, self._weights, self._comm, (_, n, m) = (
+            local,
+            jacobians.weights,
+            jacobians.mass.comm,
+            jacobians.shape,
+        )
+        self._felt = np.flatnonzero(block.any(0))
+        responses = np.reshape([local.solve(np.tile(block[:, i], (n, 1))) for i in self._felt], (-1, n, m))
+        coupling = np.eye(len(self._felt)) + self._means(responses)
+        self._responses = np.tensordot(np.linalg.pinv(np.nan_to_num(coupling, posinf=0, neginf=0)), responses, 1)
+
+    def solve(self, b: Array) -> Array:
+        x = self._local.solve(b).reshape(self._responses.shape[1:])
+        return (x - np.tensordot(self._means(x), self._responses, 1)).reshape(b.shape)
+
+    def close(self) -> None:
+        self._local.close()
+
+    def _means(self, z: Array) -> Array:
+        return total(self._comm, self._weights @ z)[..., self._felt]
 
 
 class SuperLU:

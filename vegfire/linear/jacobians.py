@@ -60,7 +60,7 @@ class Jacobians(ABC):
 
     @abstractmethod
     def node_blocks(self) -> Array:
-        """The linearised reaction at each node, (points, own nodes, m, m): minus the response to a constant field."""
+        """The linearised reaction at each node, (points, own nodes, m, m), from the response to a constant field."""
 
     @abstractmethod
     def nodal(self) -> NodalJacobians:
@@ -105,7 +105,7 @@ class NodalJacobians(Jacobians):
 
     def doubled(self) -> NodalJacobians:
         stiffness = self.stiffness.cache.built("doubled", lambda: Stiffness(2 * self.stiffness.matrices, self.mass))
-        return NodalJacobians(stiffness, _twice(self.values))
+        return NodalJacobians(stiffness, twice(self.values))
 
     def block_lu(self, k: int, rate: float, theta: float, single: bool) -> BlockLU:
         m, matrices = self.shape[2], self.stiffness.matrices
@@ -204,7 +204,7 @@ class SparseJacobians(Jacobians):
             values += np.multiply.outer(self.pattern.mass_entries, block)
 
     def doubled(self) -> SparseJacobians:
-        return self.with_values(_twice(self.values))
+        return self.with_values(twice(self.values))
 
     def block_lu(self, k: int, rate: float, theta: float, single: bool) -> BlockLU:
         pattern, (_, n, m) = self.pattern, self.shape
@@ -217,16 +217,21 @@ class SparseJacobians(Jacobians):
         blocks = np.empty((count, n, m, m))
         for values, sums in zip(self.values, blocks, strict=True):
             np.negative(self.pattern.row_sums @ values.reshape(-1, m * m), out=sums.reshape(n, m * m))
-        return blocks
+        return blocks + self._stiffness.row_sums[..., None] * np.eye(m)
 
     def nodal(self) -> NodalJacobians:
-        return NodalJacobians(self.pattern.cache.built(Stiffness, self.pattern.stiffness), self.node_blocks())
+        return NodalJacobians(self._stiffness, self.node_blocks())
+
+    @property
+    def _stiffness(self) -> Stiffness:
+        return self.pattern.cache.built(Stiffness, self.pattern.stiffness)
 
     def sparse(self) -> SparseJacobians:
         return self
 
 
-def _twice(values: Array) -> Array:
+def twice(values: Array) -> Array:
+    """Blocks that act on real parts and on imaginary parts alike."""
     m = values.shape[-1]
     doubled = np.zeros((*values.shape[:-2], 2 * m, 2 * m))
     doubled[..., :m, :m] = doubled[..., m:, m:] = values

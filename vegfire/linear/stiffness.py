@@ -48,6 +48,11 @@ class Stiffness(NodeMatrix):
         self.mass, self.cache = mass, Cache()
 
     @cached_property
+    def row_sums(self) -> Array:
+        """Its product with a constant field, which only a drift leaves other than zero."""
+        return np.stack([matrix.sum(1) for matrix in self.matrices], -1)
+
+    @cached_property
     def smoothing_diagonal(self) -> Array:
         """What stands in for the matrix in a smoother, as an array (nodes, unknowns)."""
         return SMOOTHING_WEIGHT * np.stack([abs(matrix).sum(1) for matrix in self.matrices], -1)

@@ -6,11 +6,14 @@ import difflib
 import math
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from vegfire.errors import InputError
+
+#: A number, the name of a parameter or of a state, or a function of the states `u` and the parameters `p`.
+Bound = float | str | Callable[[Any, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -41,10 +44,11 @@ class State:
 
 @dataclass(frozen=True)
 class Control:
-    """A control's bounds, each a number or the name of a parameter."""
+    """A control's bounds; and for one that acts on the boundary, the side that it is `on`."""
 
-    lower: float | str = -math.inf
-    upper: float | str = math.inf
+    lower: Bound = -math.inf
+    upper: Bound = math.inf
+    on: str | None = None
 
 
 class ParameterError(InputError):
@@ -59,7 +63,7 @@ class ParameterError(InputError):
 
 
 class Model:
-    """Maximise the mean of `profit`, discounted at the rate `rho`, subject to x_t = div(diffusion grad x) + dynamics.
+    """Maximise the mean of `profit`, discounted at the rate `rho`, subject to x_t = -div(flux) + dynamics.
 
     A subclass declares `parameters`, `states` and `controls`, and writes its methods in UFL. In them `u` holds the
     states and controls and `p` the parameters, as attributes. An instance fixes the parameters' values: each is a
@@ -82,12 +86,24 @@ class Model:
             self.values[name] = self._checked(name, value)
 
     def dynamics(self, u: Any, p: Any) -> Mapping[str, Any]:
-        """The rate of change of each state, without diffusion."""
+        """The rate of change of each state, without its flux."""
         raise NotImplementedError
 
     def diffusion(self, p: Any) -> Mapping[str, Any]:
-        """The diffusion coefficient of each state."""
-        raise NotImplementedError
+        """The coefficient D of each state whose flux is -D grad x."""
+        return {}
+
+    def flux(self, u: Any, p: Any) -> Mapping[str, Any]:
+        """For each state that it names, the whole flux as a vector, in place of its `diffusion`."""
+        return {}
+
+    def boundary_flux(self, u: Any, p: Any) -> Mapping[str, Mapping[str, Any]]:
+        """For each side that it names, the outflow of some states. Elsewhere nothing crosses the boundary."""
+        return {}
+
+    def boundary_profit(self, u: Any, p: Any) -> Mapping[str, Any]:
+        """For each side that it names, the profit per unit of its length and of time."""
+        return {}
 
     def profit(self, u: Any, p: Any) -> Any:
         """The profit per unit of area and time."""
@@ -164,11 +180,13 @@ class Model:
             need(names.count(name) == 1, f"uses the name '{name}' twice, or for something other than the profit")
         for name, control in cls.controls.items():
             for bound in (control.lower, control.upper):
-                need(not isinstance(bound, str) or bound in cls.parameters, f"bounds {name} by the unknown '{bound}'")
-            if not isinstance(control.lower, str) and not isinstance(control.upper, str):
+                is_known = isinstance(bound, numbers.Real) or callable(bound) or bound in (*cls.parameters, *cls.states)
+                need(is_known, f"bounds {name} by the unknown '{bound}'")
+            need(isinstance(control.on, str | None), f"must give `on` of {name} as the name of one side")
+            if isinstance(control.lower, int | float) and isinstance(control.upper, int | float):
                 need(control.lower <= control.upper, f"gives {name} a lower bound above its upper one")
         for name, state in cls.states.items():
             need(state.typical != 0 and state.typical > state.lower, f"needs a nonzero, admissible typical {name}")
-        for method in ("dynamics", "diffusion", "profit"):
+        for method in ("dynamics", "profit", *["diffusion"] * (cls.flux is Model.flux)):
             need(getattr(cls, method) is not getattr(Model, method), f"does not define `{method}`")
         need(cls.regime in ("social", "private", "open-access"), f"has the unknown regime '{cls.regime}'")

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ufl import max_value
+from ufl import grad, max_value
 
 from vegfire.models.base import Control, Model, Parameter, State
 
@@ -26,6 +26,8 @@ class Vegetation(Model):
         "c": Parameter(1, above=0),  # cost of effort
         "p": Parameter(1.1, at_least=0),  # price of the harvest
         "alpha": Parameter(0.3, above=0, below=1),  # elasticity of the harvest
+        "elevation": Parameter(0),  # water runs down it at the velocity -runoff grad(elevation)
+        "runoff": Parameter(1, at_least=0),
     }
     states = {"v": State(typical=200, lower=0, costate="lambda"), "w": State(typical=10, lower=0, costate="mu")}
     controls = {"E": Control(lower=0)}
@@ -41,6 +43,11 @@ class Vegetation(Model):
 
     def diffusion(self, p: Any) -> dict[str, Any]:
         return {"v": p.d1, "w": p.d2}
+
+    def flux(self, u: Any, p: Any) -> dict[str, Any]:
+        if not (hasattr(u, "w") and hasattr(p, "elevation") and hasattr(p, "runoff")):
+            return {}  # a subclass has declared other states or parameters
+        return {"w": -self.diffusion(p)["w"] * grad(u.w) - p.runoff * u.w * grad(p.elevation)}
 
     def profit(self, u: Any, p: Any) -> Any:
         return p.p * self.harvest(u, p) - p.c * u.E

@@ -13,8 +13,9 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.discrete.fields import OnLevels
 from vegfire.errors import InputError, SolverError
+from vegfire.nonlinear.hardening import SOFTER
 from vegfire.parallel import stage, total, warn
-from vegfire.paths import checks
+from vegfire.paths import checks, constraints
 from vegfire.paths.family import FIRST_HORIZON, CoarsePath, PathFamily
 from vegfire.paths.homotopy import Homotopy, Progress
 from vegfire.paths.path import Outcome
@@ -44,6 +45,8 @@ def require_planner(system: CanonicalSystem) -> None:
 
 
 def require_target(target: SteadyState) -> None:
+    if target.defect is None and not target.is_target:
+        raise InputError(f"the target {target.id} cannot be reached: no optimal path comes to it along the constraint")
     if target.defect:
         raise InputError(f"the target {target.id} has defect {target.defect}; only states of defect 0 can be reached")
 
@@ -60,7 +63,7 @@ def newton_accuracy(system: CanonicalSystem) -> float:
 def staying(state: SteadyState) -> Outcome:
     """A steady start may stay where it is, whatever its defect."""
     u, times = state.solved.u, np.array([0, FIRST_HORIZON[0] / state.system.levels.study.rho])
-    details = {
+    details: dict[str, Any] = {
         "space_error": state.value_error,
         "time_error": 0.0,
         "time_correction": 0.0,
@@ -69,6 +72,14 @@ def staying(state: SteadyState) -> Outcome:
         "horizon_error": 0.0,
         "hamiltonian_residual": 0.0,
     }
+    if (level := state.system.levels.study).is_soft:
+        details["regularisation_error"] = remainder = state.solved.regularisation_error
+        details["space_error"] = state.value_error - remainder
+        marginal = (level.space.mean(level.softening.multipliers(u)) / level.rho).tolist()
+        details["constraints"] = {
+            name: entry | {"marginal_cost": cost, "cost": None if entry["binds"] else 0.0}
+            for (name, entry), cost in zip(state.constraints.items(), marginal, strict=True)
+        }
     return Outcome(PathStatus.CONVERGED, 1.0, Work(), state.value, state.value_error, details, times, np.array([u, u]))
 
 
@@ -154,6 +165,7 @@ class PathSolve:
         """Solves on the finer level too. The path of whichever is the study's becomes the result."""
         family, levels, began, work = self._family, self._system.levels, time.perf_counter(), Work()
         form, u, distance = coarse.problem.form, coarse.u, family.distance(coarse)
+        softness = {"regularisation_error": self._remainder(coarse)} if form.level.is_soft else {}
         shares_study = levels.study_is_finer and family.layout.world is levels.comm
         layout, details = levels.layout if shares_study else family.layout, {"space_error": math.nan}
         try:
@@ -178,8 +190,20 @@ class PathSolve:
         ending = {"end_distance": distance, "horizon_error": distance * discount * estimate.size}
         newton_error = NEWTON_ERROR_IN_VALUE * newton_accuracy(self._system)
         return converged(
-            form, u, estimate, ending | details | {"folds": self._progress.folds}, family.work, newton_error
+            form, u, estimate, ending | softness | details | {"folds": self._progress.folds}, family.work, newton_error
         )
+
+    def _remainder(self, path: CoarsePath) -> float:
+        """What the softness leaves in J."""
+        form, problem = path.problem.form, self._family.problem(path.grid, path.problem.segment, after=path.problem)
+        constraints.require_kept(form, path.u)
+        problem.form.level = form.level.softened(SOFTER * form.level.softness)
+        attempt = problem.solve(path.u.copy, self._accuracy)
+        problem.close()
+        if not attempt:
+            raise SolverError(f"the error of the regularisation cannot be judged: {attempt.failure}")
+        end = self._family.terminal(path.grid).target
+        return constraints.remainder(form, path.u, (problem.form, attempt.u), path.grid.grading.onset, end)
 
 
 def converged(
@@ -194,6 +218,7 @@ def converged(
         "value_size": estimate.size,
         **checks.inspect_controls(form, u, value),
     }
+    details |= {"constraints": constraints.described(form, u)} if level.structure.constraints else {}
     instants = np.empty((time_mesh.count + time_mesh.has_end, *level.shape))
     for k, values in enumerate(form.instants(u)):
         instants[k] = values
@@ -201,5 +226,6 @@ def converged(
     opening = level.hamiltonians(instants[:1])[0] if time_mesh.first == 0 and len(instants) else 0.0
     details["hamiltonian_residual"] = level.rho * value - total(form.layout.time, opening)
     error = details["space_error"] + details["time_error"] + details["horizon_error"] + newton_error * estimate.size
+    error += details.get("regularisation_error", 0.0)
     where = time_mesh.times, instants, time_mesh.first, form.layout.time.size > 1
     return Outcome(PathStatus.CONVERGED, 1.0, work, value, error, details, *where)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, Mask
 from vegfire.errors import SolverError
 from vegfire.parallel import largest, total
 from vegfire.spacetime.form import AllAtOnceForm
@@ -46,21 +46,26 @@ def inspect_controls(form: AllAtOnceForm, u: Array, value: float) -> dict[str, A
     """Raises unless the controls maximise H all along. Says when and where a bound holds each, and how far the states
     dip under theirs."""
     level, time_mesh, world = form.level, form.time_mesh, form.layout.world
-    names, points = list(level.model.controls), level.space.points
+    names = list(level.model.controls)
     shares, wrong, undershoot = np.zeros((len(time_mesh), len(names))), 0, 0.0
-    touched = np.zeros((len(points), len(names)), bool)
+    touched = np.zeros((level.shape[0], len(names)), bool)
+    weights = level.physical_weights()[:, level.shape[1] :][:, : len(names)]
     for k, values in enumerate(form.stages(u), time_mesh.first):
         undershoot = max(undershoot, level.undershoot(values))
         optimal, active = level.reaction.optimality(values)
-        shares[k], touched, wrong = level.space.weights @ active, touched | active, wrong + np.sum(~optimal)
+        shares[k], touched, wrong = (weights * active).sum(0), touched | active, wrong + np.sum(~optimal)
     if total(world, wrong) or not np.isfinite(value):
         raise SolverError("along the path the controls do not maximise the Hamiltonian, or the profit is not finite")
-    bounds = {}
-    for name, share, where in zip(names, total(world, shares).T, touched.T, strict=True):
-        if len(when := np.flatnonzero(share)):
-            bounds[name] = {
-                "times": time_mesh.times[[when[0], when[-1] + 1]].tolist(),
-                "largest_share": float(share.max()),
-                "region": [[sign * largest(world, sign * x) for sign in (-1, 1)] for x in points[where].T],
-            }
+    found = zip(names, total(world, shares).T, touched.T, strict=True)
+    bounds = {name: extent(form, share, where) for name, share, where in found if share.any()}
     return {"active_bounds": bounds, "undershoot": largest(form.layout.time, undershoot)}
+
+
+def extent(form: AllAtOnceForm, shares: Array, nodes: Mask) -> dict[str, Any]:
+    """When and where something holds, from its share of the domain on each interval and the nodes that it touches."""
+    when, points = np.flatnonzero(shares), form.level.space.points[nodes]
+    return {
+        "times": form.time_mesh.times[[when[0], when[-1] + 1]].tolist(),
+        "largest_share": float(shares.max()),
+        "region": [[sign * largest(form.layout.world, sign * x) for sign in (-1, 1)] for x in points.T],
+    }

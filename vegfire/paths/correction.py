@@ -2,6 +2,9 @@
 
 The Lagrangian, the discounted integral of profit + costates . (dynamics - d(states)/dt), equals J on the true path and
 is stationary there. So on a smooth curve through the computed path its error is the square of the path's: fourth order.
+
+The costs that soften linear controls and constraints are a part of it. Their derivative in the softness is that of J
+(the envelope theorem), so one step along it removes the first order of the softness too.
 """
 
 from __future__ import annotations
@@ -35,6 +38,12 @@ def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array) -> fl
     # Only the departure from the target's profit is left to the quadrature. On the long late intervals its error in
     # the discount factor, times the whole profit, would outweigh the error that is to be removed.
     value, lasting, batch = 0.0, level.profit(target), max(1, BATCH_NODES // level.node_count)
+    if level.is_soft:
+        smoothing, penalty = level.space.mean(np.stack(level.softening.costs(target), -1))
+        lasting, steps = lasting - smoothing - penalty, [np.subtract(*level.softening.costs(x)) for x in form.stages(u)]
+        discounts = np.exp(-rho * mesh.times)
+        value = -np.diff(discounts)[mesh.own] @ level.space.mean(np.reshape(steps, (-1, level.shape[0])).T) / rho
+        value += mesh.has_end * discounts[-1] * (smoothing - penalty) / rho
     for first in range(0, len(k), batch):
         part = slice(first, first + batch)
         near = instants[around[part]].reshape(*around[part].shape, -1)

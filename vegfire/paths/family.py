@@ -14,7 +14,8 @@ from vegfire.paths.problem import PathProblem, Segment, Work
 from vegfire.paths.stable_manifold import StableManifold, is_solved_directly, stable_manifold
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading, remesh
-from vegfire.spacetime.preconditioners import Direct, InTime, InTimeAndSpace
+from vegfire.spacetime.preconditioners import Direct, InTime, InTimeAndSpace, Preconditioner
+from vegfire.spacetime.whole_lu import WholeLU, suits_whole_lu
 from vegfire.steady.state import SteadyState
 from vegfire.steady.symmetry import Symmetries
 
@@ -59,6 +60,8 @@ class PathFamily:
 
     def __init__(self, target: SteadyState, layout: Layout, late_events: bool = False) -> None:
         system = target.system
+        if system.levels.search.is_soft and system.plan.study.dimension == 1:  # one LU beats any number of slabs
+            layout = layout.one_slab()
         self.target, self.layout, self.level, self.settings = target, layout, system.levels.search, system.settings
         self.work = Work()
         #: Continuation gives up after this many Krylov iterations.
@@ -68,7 +71,8 @@ class PathFamily:
         rho, asked = self.level.rho, self.settings.intervals or 0
         onset = Grading.onset_for(system.problem.scales.rate, rho)
         horizon = np.clip(DECAY_TIMES / target.decay_rate + ONSETS * onset, *np.divide(FIRST_HORIZON, rho))
-        self._grading = Grading(onset, rho, self.settings.horizon or float(f"{horizon:.2g}"), late_events)
+        horizon = self.settings.horizon or float(f"{horizon:.2g}")
+        self._grading = Grading(onset, rho, horizon, late_events, self.level.structure.is_open)
         self.trusted_intervals = max(TRUSTED_INTERVALS[self.level.dimension], asked) * (1 + late_events)
         is_alike = 1 / ALIKE <= asked / COARSE_INTERVALS < ALIKE
         coarse = OTHER_COARSE_INTERVALS if is_alike else COARSE_INTERVALS
@@ -94,8 +98,17 @@ class PathFamily:
         form = AllAtOnceForm(self.level, time_mesh, self.layout, segment.end, self.terminal(grid))
         fell_back = after is not None and isinstance(after.preconditioner, Direct)
         is_direct = fell_back or is_solved_directly(self.target, self.level)
-        is_large = self.target.system.plan.is_large and self.layout.time.size == 1
-        preconditioner = Direct() if is_direct else (InTimeAndSpace if is_large else InTime)(grid.grading)
+        is_large = self.target.system.plan.is_large and self.layout.time.size == 1 and self.level.suits_multigrid
+        preconditioner: Preconditioner = (
+            Direct() if is_direct else (InTimeAndSpace if is_large else InTime)(grid.grading)
+        )
+        if (
+            self.level.is_soft
+            and not is_direct
+            and self.layout.time.size == 1
+            and suits_whole_lu(self.level, grid.intervals)
+        ):
+            preconditioner = WholeLU()
         problem = PathProblem(form, segment, preconditioner, self.work)
         problem.move_to(1.0 if after is None else after.share)
         return problem

@@ -39,6 +39,11 @@ class Outcome:
     shared: bool = False
     cause: str = ""
 
+    def exceeds(self, value: float) -> bool:
+        """Whether its own is higher by more than the errors that another path on the same mesh does not share."""
+        assert self.value is not None
+        return not self.value - self.details["time_error"] - self.details["horizon_error"] <= value
+
     @property
     def in_words(self) -> str:
         return self.status.value.format(cause=self.cause)
@@ -58,6 +63,8 @@ class CanonicalPath:
         self.newton_iterations, self.krylov_iterations = outcome.work.newton, outcome.work.krylov
         #: rho J less the mean Hamiltonian at t = 0, which is zero on the true path.
         self.hamiltonian_residual: float | None = outcome.details.get("hamiltonian_residual")
+        #: For each constraint: when and where it binds, its largest violation and multiplier, and its cost.
+        self.constraints: dict[str, dict[str, Any]] = outcome.details.get("constraints", {})
         if isinstance(start, Sampled) and self.value_error is not None and not outcome.details.get("stays"):
             levels = self.system.levels
             costates = (self._unknowns(0) * levels.study.scale)[:, levels.study.states :]

@@ -9,7 +9,9 @@ import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.checkpoints import storable
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.nonlinear.arclength import ParametrisedProblem
+from vegfire.nonlinear.hardening import hardened
 from vegfire.nonlinear.newton import Attempt, destroy_solvers, newton
 from vegfire.parallel import largest, max_abs, warn
 from vegfire.spacetime.form import AllAtOnceForm
@@ -19,6 +21,8 @@ from vegfire.spacetime.preconditioners import Preconditioner
 STEP_ALLOWANCE = 0.5
 #: The most Newton steps of a solve at a fixed start. Its guess is good, so this is rarely approached.
 MAX_NEWTON_STEPS = 40
+#: With linear controls or constraints, a solve that takes more than this is cycling between their kinks.
+MAX_SOFT_STEPS = 18
 #: In the arclength an interval weighs this much, plus the root of its discount factor. Late ones count little, since
 #: what drifts there has no bearing on the start.
 LATE_WEIGHT = 0.1
@@ -56,7 +60,19 @@ class PathProblem(ParametrisedProblem):
 
     def solve(self, guess: Callable[[], Array], tolerance: float) -> Attempt:
         """Newton's method with every fallback of the linear solver. A guess is as large as a path, so none is kept."""
-        while not (attempt := newton(self, guess(), tolerance, MAX_NEWTON_STEPS, in_place=True)) and self.fall_back():
+        if not (level := self.form.level).is_soft:
+            return self._solve(guess, tolerance, MAX_NEWTON_STEPS)
+
+        def at(softened: SemiDiscreteSystem, u: Array) -> Attempt:
+            self.form.level = softened
+            self.invalidate_preconditioner()
+            return self._solve(u.copy, tolerance, MAX_SOFT_STEPS)
+
+        attempt, self.form.level = hardened(level, guess(), at), level
+        return attempt
+
+    def _solve(self, guess: Callable[[], Array], tolerance: float, steps: int) -> Attempt:
+        while not (attempt := newton(self, guess(), tolerance, steps, in_place=True)) and self.fall_back():
             pass
         return attempt
 

@@ -39,6 +39,8 @@ TAIL_SHARE = 0.1
 #: The first step, in onsets, is short because a start may be rough. The longest, in 1 / rho, resolves the discounting.
 FIRST_STEP, LONGEST_STEP = 1e-4, 0.2
 MAX_STEPS, MAX_REJECTIONS = 20_000, 50
+#: A start is put at its held value where the exchange is this many times as fast as the first step.
+HELD = 10
 #: The imposed tax or effort at a time, on this rank's nodes.
 Plan = Callable[[float], Array]
 
@@ -56,6 +58,15 @@ class Simulation:
     #: `level.physical` at each of the times.
     snapshots: list[Array] = field(repr=False)
     level: SemiDiscreteSystem = field(repr=False)
+
+    @property
+    def constraints(self) -> dict[str, dict[str, Any]]:
+        """Each one's largest violation at the `times`. No policy that is simulated knows of them. Collective."""
+        level, entries = self.level, self.level.constraint_entries()
+        violations = level.softening.violations(np.array(self.snapshots)[..., : level.states] / level.scale)
+        for entry, worst in zip(entries.values(), level.space.maximum(violations.max(0)).tolist(), strict=True):
+            entry["largest_violation"] = worst
+        return entries
 
     def at(self, t: float) -> dict[str, Array]:
         """States, controls and profit at `system.points`, linear between `times`. Collective."""
@@ -126,6 +137,9 @@ class _Integration:
                 regime = level.reaction.regime
                 raise InputError(f"under the policy {regime} this model's controls or profit are not finite")
         self.snapshots.append(self._at(0).physical(u))
+        for i, name in ((i, name) for i, name in enumerate(level.names) if name in level.structure.exchanging):
+            is_held = level.reaction.fields[f"exchange:{name}"] * FIRST_STEP * self._onset > HELD
+            u[is_held, i] = level.reaction.fields[f"outside:{name}"][is_held] / level.scale[i]
         x = krylov.as_vector(u, level.comm)
         ts, self._between = self._time_stepper(x), x.duplicate()
         with callback_errors():

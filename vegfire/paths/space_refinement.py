@@ -14,7 +14,15 @@ from vegfire.paths.homotopy import ON_THE_WAY
 from vegfire.paths.problem import PathProblem, Segment, Work
 from vegfire.paths.stable_manifold import is_solved_directly, stable_manifold
 from vegfire.spacetime.form import AllAtOnceForm
-from vegfire.spacetime.preconditioners import Direct, InSpace, InTime, InTimeAndSpace, Preconditioner
+from vegfire.spacetime.preconditioners import (
+    Direct,
+    InSpace,
+    InTime,
+    InTimeAndSpace,
+    Preconditioner,
+    factors_in_time_fit,
+)
+from vegfire.spacetime.whole_lu import WholeLU, suits_whole_lu
 
 #: A whole interval with fewer nodes is quickest by multigrid in time alone.
 IN_TIME_NODES = 2000
@@ -48,9 +56,13 @@ def _preconditioner(family: PathFamily, coarse: CoarsePath, form: AllAtOnceForm)
     level, problem, world = form.level, coarse.problem, form.layout.world
     if is_solved_directly(family.target, level):
         return Direct()
+    if level.is_soft and form.layout.time.size == 1 and suits_whole_lu(level, len(form.time_mesh)):
+        return WholeLU()
     if isinstance(problem.preconditioner, InTimeAndSpace) and form.layout.time.size == 1:
         return InTimeAndSpace(coarse.grid.grading)
     if level.dimension == 1 and level.comm.size == 1 and level.node_count < IN_TIME_NODES:
+        return InTime(coarse.grid.grading)
+    if not level.suits_multigrid and factors_in_time_fit(form):
         return InTime(coarse.grid.grading)
     if not isinstance(in_time := problem.preconditioner, InTime):
         problem.replace_preconditioner(in_time := InTime(coarse.grid.grading))

@@ -74,11 +74,12 @@ def refine_in_time(
         allowed = TIME_SHARE[family.level.dimension] * family.settings.tolerance * estimate.size
         if asked or not estimate.error > allowed or intervals >= MAX_INTERVALS:
             return path, estimate
-        intervals = min(MAX_INTERVALS, more_intervals(intervals, estimate.error / allowed))
+        intervals = min(MAX_INTERVALS, more_intervals(intervals, estimate.error, allowed))
 
 
-def more_intervals(intervals: int, excess: float) -> int:
-    """For a time mesh whose error is `excess` times too large."""
+def more_intervals(intervals: int, error: float, allowed: float) -> int:
+    """For a time mesh whose error is above what is allowed, which is nothing if the path earns nothing."""
+    excess = error / allowed if allowed else math.inf
     return 4 * math.ceil(intervals * np.clip(GROWTH_MARGIN * excess**GROWTH_POWER, *GROWTH_LIMITS) / 4)
 
 

@@ -13,7 +13,7 @@ from vegfire.geometry.domain import Box, Domain
 from vegfire.parallel import say
 from vegfire.paths.canonical import is_at, require_planner, require_target
 from vegfire.paths.time_refinement import USUAL_INTERVALS
-from vegfire.policy.ranking import canonical_path
+from vegfire.policy.ranking import unpriced_path
 from vegfire.spacetime.grading import regular
 from vegfire.steady.sources import Source, as_field, steady_state
 from vegfire.steady.state import SteadyState
@@ -73,6 +73,7 @@ def converge(system: CanonicalSystem, start: Source, target: Source | None = Non
     except SolverError:
         return Convergence(study.rows, {"space": None, "time": None}, None, None, None, study.defect_holds)
     order, value, error = _extrapolate([row["value"] for row in space], 2)
+    error += study.remainder
     if steady:
         return Convergence(study.rows, {"space": order, "time": None}, value, error, None, study.defect_holds)
     ratio = (regular(time[-1]["intervals"]) / regular(time[-3]["intervals"])) ** 0.5
@@ -91,6 +92,8 @@ class _Study:
     def __init__(self, system: CanonicalSystem, start: Field | None, target: SteadyState) -> None:
         self.system, self.start, self.target, self.horizon = system, start, target, system.horizon
         self.rows: list[dict[str, Any]] = []
+        #: What the softness of linear controls and constraints leaves in the last value. No mesh shows that.
+        self.remainder = 0.0
 
     @property
     def defect_holds(self) -> bool:
@@ -107,6 +110,7 @@ class _Study:
         try:
             state = steady_state(system, self.target)
             row |= {"defect": state.defect, "margin": state.margin, "target_value": state.value}
+            self.remainder = state.solved.regularisation_error
             row |= {"value": state.value} if self.start is None else self._path(system, self.start, state)
         except SolverError as error:
             row["status"] = str(error)
@@ -115,11 +119,12 @@ class _Study:
         return row
 
     def _path(self, system: CanonicalSystem, start: Field, state: SteadyState) -> dict[str, Any]:
-        if state.defect:
-            raise SolverError(f"on this mesh the target has defect {state.defect}")
-        path = canonical_path(system, start, state)
+        if not state.is_target:
+            raise SolverError(f"on this mesh the target has defect {state.solved.spectrum.defect}")
+        path = unpriced_path(system, start, state)
         if path.value is None:
             raise SolverError(path.status)
+        self.remainder = path.outcome.details.get("regularisation_error", 0.0)
         self.horizon = self.horizon if len(self.rows) > 1 else float(path.times[-1])
         values = {"value": path.value - path.outcome.details["time_correction"], "corrected_value": path.value}
         return values | {"intervals": system.intervals, "horizon": float(f"{path.times[-1]:.10g}")}

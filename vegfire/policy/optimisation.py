@@ -5,10 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, Cache
 from vegfire.ascent import settling
 from vegfire.ascent.finish import Finish
 from vegfire.ascent.search import Search
@@ -18,14 +20,14 @@ from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
 from vegfire.parallel import Clock, say, stage, warn
 from vegfire.paths.canonical import is_at, require_planner, staying
+from vegfire.paths.constraints import require_admissible
 from vegfire.paths.path import CanonicalPath, Outcome, PathToTarget
 from vegfire.paths.problem import Work
 from vegfire.paths.status import PathStatus
-from vegfire.policy.ranking import DISTINCT
 from vegfire.steady import named
 from vegfire.steady.sources import Source, as_field, require_room_for_modes
 from vegfire.steady.state import Root, SteadyState, finish
-from vegfire.steady.symmetry import Symmetries
+from vegfire.steady.symmetry import DISTINCT, Symmetries
 from vegfire.system import CanonicalSystem
 
 #: The search's estimates may be wrong by this share of J.
@@ -33,13 +35,41 @@ ESTIMATE_ERROR = 1e-3
 #: If the best path cannot be finished, so many are tried in all.
 ATTEMPTS = 3
 
+AnyPath = TypeVar("AnyPath", bound=CanonicalPath)
+
 
 def optimise(
     system: CanonicalSystem, start: Source = "flat", *, seconds: float | None = None, seed: int = 0
 ) -> CanonicalPath:
     """The best path found from the states of `start`; SolverError if there is none. Its `target` is None unless it
     settles, and `searched` says what was tried. `seconds` caps the search, after which its leader is finished."""
-    return Optimiser(system, as_field(system, start), Clock(system.comm, seconds), seed).best()
+    origin, clock = as_field(system, start), Clock(system.comm, seconds)
+    return Pricing(system, origin, clock, seed).priced(Optimiser(system, origin, clock, seed).best())
+
+
+class Pricing:
+    """What constraints cost: the best J that is found with each lifted, less a path's own. Collective."""
+
+    def __init__(self, system: CanonicalSystem, start: Field, clock: Clock | None = None, seed: int = 0) -> None:
+        self._system, self._arguments, self._values = system, (start, clock or Clock(system.comm), seed), Cache()
+
+    def priced(self, path: AnyPath) -> AnyPath:
+        for name, entry in path.constraints.items():
+            if (
+                entry["binds"]
+                and (free := self._values.built(name, partial(self._without, name, entry["text"]))) is not None
+            ):
+                assert path.value is not None
+                entry["cost"] = max(free - path.value, 0.0)
+        return path
+
+    def _without(self, name: str, text: str) -> float | None:
+        say(f"optimising without the constraint {text}, for its cost")
+        try:
+            return Optimiser(self._system.at(f"stiffness:{name}", 0.0), *self._arguments).best().value
+        except SolverError as error:
+            warn(f"the cost of the constraint {text} is not known, as no optimum was found without it: {error}")
+            return None
 
 
 class Optimiser:
@@ -57,6 +87,7 @@ class Optimiser:
         known: Sequence[SteadyState] = (),
     ) -> None:
         require_planner(system)
+        require_admissible(system.levels.study, start)
         self.system, self.start, self.known = system, start, list(known)
         self.starts = start.on_levels(system.levels).states(system.levels.search.states)
         self.search = Search(system, self.starts, clock, seed, targets)
@@ -84,10 +115,13 @@ class Optimiser:
         settled = self.settled(candidate.path)
         if settled and not self.system.levels.is_small:
             return self.open_ended(candidate.path, settled[1])
-        if settled and (outcome := self.to_target(*settled, together=True)).value is not None:  # noqa: SIM102
-            if candidate.estimate <= outcome.value + ESTIMATE_ERROR * outcome.details["value_size"]:
-                return PathToTarget(self.start, settled[1], outcome)
-        return self.open_ended(candidate.path)
+        if not settled or (outcome := self.to_target(*settled, together=True)).value is None:
+            return self.open_ended(candidate.path)
+        if candidate.estimate > outcome.value + ESTIMATE_ERROR * outcome.details["value_size"]:
+            other = self.open_ended(candidate.path)
+            if other.outcome.exceeds(outcome.value):
+                return other
+        return PathToTarget(self.start, settled[1], outcome)
 
     def to_target(self, path: Trajectory, target: SteadyState, together: bool) -> Outcome:
         if is_at(self.starts, target):
@@ -115,7 +149,7 @@ class Optimiser:
         except (InputError, SolverError) as error:
             warn(f"the path seems to settle, but its end is left open: {error}")
             return None
-        return found if found and found[1].defect == 0 else None
+        return found if found and found[1].is_target else None
 
     def _matched(self, path: Trajectory, root: Array) -> tuple[Trajectory, SteadyState] | None:
         if not self.known:

@@ -123,6 +123,6 @@ def compare(
                 raise
             row["status"] = str(error)
         row["flat"] = next((_described(state) for state in states if state.id == "flat"), None)
-        row["lasting"] = next((_described(state) for state in states if state.defect == 0), None)
+        row["lasting"] = next((_described(state) for state in states if state.is_target), None)
         rows.append(row)
     return rows

@@ -5,22 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 
 from vegfire.arrays import Array
+from vegfire.ascent import settling
 from vegfire.checkpoints import fingerprint
-from vegfire.discrete.fields import Field
+from vegfire.discrete.fields import Field, OnLevels
 from vegfire.errors import SolverError
 from vegfire.parallel import parallel_map, say
 from vegfire.paths.canonical import attempt, is_at, require_planner, require_target, staying
+from vegfire.paths.constraints import require_admissible
 from vegfire.paths.homotopy import START_DECIMALS
 from vegfire.paths.path import Outcome, PathToTarget
 from vegfire.paths.status import PathStatus
+from vegfire.policy.optimisation import Pricing
 from vegfire.steady.problem import solve_steady
 from vegfire.steady.sources import Named, Source, as_field, steady_state
 from vegfire.steady.state import Root, SteadyState, finish_all
-from vegfire.steady.symmetry import Symmetries
+from vegfire.steady.symmetry import DISTINCT, Symmetries
 from vegfire.system import CanonicalSystem
 
-#: A mirror image is a target of its own if it is this far from every other, in scaled units.
-DISTINCT = 1e-3
 #: If no path converges, this many of those that came farthest are tried again with a time mesh for late events.
 RETRIED = 2
 #: Ranks take paths of their own on a whole mesh under this size, in batches of this many for each.
@@ -29,14 +30,33 @@ SHARED_NODES, PATHS_PER_RANK = 20_000, 3
 
 def canonical_path(system: CanonicalSystem, start: Source, target: Source) -> PathToTarget:
     """The path from the states of `start` to `target`, which must have defect 0. Check the result's `status`."""
+    path = unpriced_path(system, start, target)
+    return Pricing(system, path.start).priced(path)
+
+
+def unpriced_path(system: CanonicalSystem, start: Source, target: Source) -> PathToTarget:
+    """The same without the cost of its constraints."""
     require_planner(system)
     origin, state = as_field(system, start), steady_state(system, target)
     require_target(state)
+    require_admissible(system.levels.study, origin)
     starts = origin.on_levels(system.levels)
-    outcome = attempt(starts, state, together=True)
+    outcome = _attempt(starts, state, together=True)
     if outcome.status is PathStatus.LINGERS:
         outcome = attempt(starts, state, together=True, late_events=True)
     return PathToTarget(origin, state, outcome)
+
+
+def _attempt(
+    start: OnLevels, target: SteadyState, together: bool, late_events: bool = False, may_give_up: bool = False
+) -> Outcome:
+    """Continuation in the start meets a kink at every node and interval that reaches a bound. So with linear controls
+    or constraints, going uphill comes first."""
+    if target.system.levels.search.is_soft and not late_events and not is_at(start, target):
+        start = start.states(target.system.levels.search.states)
+        if (outcome := settling.to_target(None, start, target, together)).value is not None:
+            return outcome
+    return attempt(start, target, together, late_events, may_give_up)
 
 
 def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> list[PathToTarget]:
@@ -51,7 +71,8 @@ def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Sourc
         require_target(state)
     if isinstance(origin, Named) or (isinstance(origin, SteadyState) and origin.system is system):
         states.append(steady_state(system, origin))
-    return sorted(CandidateTargets(system, origin, states).paths(), key=lambda path: rank(path.value, path.reached))
+    paths = map(Pricing(system, origin).priced, CandidateTargets(system, origin, states).paths())
+    return sorted(paths, key=lambda path: rank(path.value, path.reached))
 
 
 def best_path(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> PathToTarget:
@@ -79,13 +100,14 @@ class CandidateTargets:
     """The targets among `states` for one start: those of defect 0 with their images, and the start if it is steady."""
 
     def __init__(self, system: CanonicalSystem, start: Field, states: Sequence[SteadyState]) -> None:
+        require_admissible(system.levels.study, start)
         self.system, self.start = system, start
         self._starts = start.on_levels(system.levels)
         self.home = next((state for state in states if is_at(self._starts, state)), None)
-        saddles = [x for x in states if x.defect == 0 and (x is self.home or not is_at(self._starts, x))]
+        saddles = [x for x in states if x.is_target and (x is self.home or not is_at(self._starts, x))]
         self.images = self._images(saddles, self._starts.search)
-        self.targets = [*saddles, *(image for image in self.images if image.defect == 0)]
-        if self.home is not None and self.home.defect:
+        self.targets = [*saddles, *(image for image in self.images if image.is_target)]
+        if self.home is not None and not self.home.is_target:
             self.targets.append(self.home)
 
     def _images(self, states: Sequence[SteadyState], start: Array) -> list[SteadyState]:
@@ -118,7 +140,7 @@ class CandidateTargets:
             else:
                 failed.append(path)
         if not may_give_up and len(failed) == sum(
-            target is not self.home or not target.defect for target in self.targets
+            target is not self.home or target.is_target for target in self.targets
         ):
             failed.sort(key=lambda path: -round(path.reached, 3))
             failed[:RETRIED] = self._attempts([path.target for path in failed[:RETRIED]], late_events=True)
@@ -132,7 +154,7 @@ class CandidateTargets:
         count = PATHS_PER_RANK * size if apart and size > 1 else 1
 
         def outcome(target: SteadyState) -> Outcome:
-            result = attempt(self._starts, target, not apart, late_events, may_give_up)
+            result = _attempt(self._starts, target, not apart, late_events, may_give_up)
             say(f"path to {target.id}: " + (result.in_words if result.value is None else f"J = {result.value:.6g}"))
             return result
 

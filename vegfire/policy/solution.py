@@ -9,13 +9,14 @@ from typing import Any
 
 from vegfire.ascent.trajectory import Trajectory
 from vegfire.discrete.fields import Field
-from vegfire.errors import SolverError
+from vegfire.errors import CannotKeep, SolverError
 from vegfire.parallel import Clock, parallel_map, say
 from vegfire.paths.canonical import require_planner
+from vegfire.paths.constraints import require_admissible
 from vegfire.paths.path import CanonicalPath, Outcome, PathToTarget
 from vegfire.paths.problem import Work
 from vegfire.paths.status import PathStatus
-from vegfire.policy.optimisation import ESTIMATE_ERROR, Optimiser
+from vegfire.policy.optimisation import ESTIMATE_ERROR, Optimiser, Pricing
 from vegfire.policy.ranking import CandidateTargets, rank, takes_paths_apart
 from vegfire.steady.discovery import discover
 from vegfire.steady.sources import Source, as_field
@@ -84,6 +85,7 @@ def observed_solve(
     observer: Observer,
 ) -> Solution:
     require_planner(system)
+    require_admissible(system.levels.study, start)
     clock, solution = Clock(system.comm, seconds), Solution()
     try:
         if not system.levels.is_small and all(x is None for x in effort.values()):
@@ -99,10 +101,10 @@ def observed_solve(
         observer.found(states)
         candidates = CandidateTargets(system, start, states)
         observer.found(candidates.images)
-        aims = [x for x in candidates.targets if x.defect == 0]
+        aims = [x for x in candidates.targets if x.is_target]
         optimiser = Optimiser(system, start, clock, seed, observer.provisional, aims, [*states, *candidates.images])
         paths = _Ranking(optimiser, candidates, clock, observer.has_path).paths()
-    for path in paths:
+    for path in map(Pricing(system, start, clock, seed).priced, paths):
         observer.found(path)
         solution.paths.append(path)
     solution.paths.sort(key=lambda path: rank(path.value, path.reached))
@@ -178,10 +180,12 @@ class _Ranking:
             return
         try:
             path = self._optimiser.first_finished(lambda entry: self._optimiser.open_ended(entry.path))
-        except SolverError:
+        except SolverError as error:
+            if isinstance(error, CannotKeep) and self._best == -math.inf:
+                raise
             return  # each failure has been reported, and paths to targets may remain
         assert path.value is not None
-        if not path.value - path.outcome.details["time_error"] <= self._best:
+        if path.outcome.exceeds(self._best):
             self._best = path.value
             yield path
 
@@ -190,7 +194,7 @@ class _Ranking:
         policy it is worth that only in one dimension, to living states, and for a limited number of steps."""
         has_policy, search = self._best > -math.inf, self._system.levels.search
         is_late = has_policy and self._clock.has_run_out()
-        is_cheap = search.dimension == 1 and not is_late
+        is_cheap = search.dimension == 1 and not is_late and not search.is_soft
         followed = [x for x in targets if not has_policy or (is_cheap and not search.extinct(x.solved.root.u).any())]
         followed += [x for x in targets if x is self._candidates.home and x not in followed]
         yield from self._candidates.paths(lambda x: x in followed, may_give_up=has_policy)

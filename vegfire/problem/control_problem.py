@@ -2,48 +2,83 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
-from vegfire.errors import SolverError
+from vegfire.arrays import Array
+from vegfire.errors import InputError, SolverError
 from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model
 from vegfire.parallel import Comm
-from vegfire.problem import flat
+from vegfire.problem import flat, posing
+from vegfire.problem.conditions import Conditions
 from vegfire.problem.hamiltonian import Hamiltonian
-from vegfire.problem.inspection import equations, require_honoured
+from vegfire.problem.inspection import equations, inspected
 from vegfire.problem.parameters import Parameters
 from vegfire.problem.promises import Promises, inspect_form
 from vegfire.problem.scales import Scales, scales
+from vegfire.problem.structure import PLAIN, SOFTNESS, Structure, posed, structure_of
+from vegfire.problem.transport import traced
+
+#: Scales are judged at this softness, and optima are sought at it, where all is smooth on the scale of the model.
+SEARCH_SOFTNESS = 0.05
 
 
 @dataclass(frozen=True)
 class ControlProblem:
-    """A model with its maps read and its scales known. The class `hamiltonian` turns it into a form."""
+    """A model that is posed on its land: its maps are read, and its structure and its scales are known. The class
+    `hamiltonian` turns it into a form."""
 
     model: Model
     parameters: Parameters
     scales: Scales
     hamiltonian: type[Hamiltonian] = Hamiltonian
+    conditions: Conditions = field(default_factory=Conditions)
+    dimension: int = 2
 
     @classmethod
-    def of(cls, model: Model, domain: Domain, comm: Comm) -> ControlProblem:
+    def of(
+        cls, given: Model, land: Domain, comm: Comm, conditions: Conditions | None = None, tolerance: float = 1e-4
+    ) -> ControlProblem:
         """Refuses a model that cannot be honoured. Collective."""
-        require_honoured(model)
-        parameters = Parameters.of(model, domain, comm)
-        values, has_planner = parameters.values, model.regime == "social"
-        if has_planner:
+        conditions, found = conditions or Conditions(), inspected(given, land.dimension)
+        parameters = Parameters.of(given, land, comm)
+        softness = min(posing.softness_for(tolerance, land.dimension), SEARCH_SOFTNESS)
+        model = _posed(given, posing.structure_for(given, found, land, tuple(parameters.maps), conditions))
+        fields = posing.sampled_fields(model, parameters, land, comm)
+        values = parameters.values | posing.flat_inputs(model, land, conditions, fields)
+        values |= {SOFTNESS: SEARCH_SOFTNESS} if conditions.bounds else {}
+        if has_planner := model.regime == "social":
+            model, values = posing.with_linear_controls(model, values)
+            values |= {SOFTNESS: SEARCH_SOFTNESS} if structure_of(model).linear else {}
             flat.require_defined(model, values)
-        try:
-            reference = flat.reference_state(model, values)
-        except SolverError:
-            if not has_planner:
-                raise
-            reference = flat.holding_state(model, values)
-        found = scales(model, values, reference)
+        reference = _reference(model, values)
+        if structure_of(model).linear:
+            exact = values | {SOFTNESS: softness**2}
+            values = posing.centred(model, exact, _reference(model, exact)) | {SOFTNESS: SEARCH_SOFTNESS}
+            reference = _reference(model, values)
+        measured = scales(model, values, reference, fields, land.width)
         if has_planner:
-            flat.require_optimal_near(model, values, reference, found.size)
-        return cls(model, parameters, found)
+            flat.require_optimal_near(model, values, reference, measured.size)
+        for x in conditions.exchanges:
+            if x.state in measured.resting:
+                raise InputError(
+                    f"boundary.{x.side}.{x.state}: {x.state} does not move, so it cannot feel the boundary"
+                )
+        if SOFTNESS in values:
+            values |= posing.stiffnesses(model, measured.size, measured.rate) | {SOFTNESS: softness}
+        model = _posed(model, replace(structure_of(model), immobile=measured.immobile))
+        return cls(model, replace(parameters, values=values), measured, Hamiltonian, conditions, land.dimension)
+
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.model)
+
+    @cached_property
+    def given(self) -> Model:
+        """The model as the user wrote it."""
+        return _posed(self.model, PLAIN)
 
     @property
     def promises(self) -> Promises:
@@ -51,10 +86,33 @@ class ControlProblem:
         return inspect_form(*classes)
 
     def at(self, name: str, value: float) -> ControlProblem:
-        """With one parameter changed, and the same scales."""
-        model = self.model.replace(**{name: value})
+        """With one parameter or one input of its structure changed, and the same scales."""
+        model = self.model.replace(**{name: value}) if name in self.model.parameters else self.model
         return replace(self, model=model, parameters=self.parameters.changed(name, value))
+
+    def levelled(self) -> ControlProblem:
+        """On level land with closed sides, and with no constraint on a mean."""
+        old, kind = self.structure, type(self.given)
+        is_plain = not old.dimension or traced(kind, old.methods, old.dimension, ()).is_plain  # type: ignore[arg-type]
+        methods, constraints = ("flux",) * ("flux" in old.methods), tuple(x for x in old.constraints if not x.is_mean)
+        new = Structure(linear=old.linear, constraints=constraints, immobile=old.immobile)
+        new = new if is_plain else replace(new, methods=methods, dimension=old.dimension)
+        return replace(self, model=_posed(self.model, new), conditions=Conditions())
 
     def content(self) -> list[Any]:
         """Plain data that changes whenever the problem does."""
-        return [equations(self.model), self.promises.signature, self.parameters.content(), self.scales]
+        numbers = [self.parameters.content(), self.scales, self.conditions.exchanges]
+        return [equations(self.given, self.dimension), self.promises.signature, self.structure, *numbers]
+
+
+def _posed(model: Model, structure: Structure) -> Model:
+    return model if structure == structure_of(model) else posed(model, structure)
+
+
+def _reference(model: Model, values: dict[str, float]) -> Array:
+    try:
+        return flat.reference_state(model, values)
+    except SolverError:
+        if model.regime != "social" and not structure_of(model).is_open:
+            raise
+        return flat.holding_state(model, values)

@@ -13,6 +13,7 @@ from vegfire.errors import InputError, SolverError
 from vegfire.models.base import Model
 from vegfire.problem.hamiltonian import FREE, unknowns
 from vegfire.problem.pointwise import NO_BOUND, UNBOUNDED, Pointwise
+from vegfire.problem.structure import MOST_STRAIN, SOFTNESS, structure_of
 
 #: A state whose largest value is this close to its lower bound, relative to its scale, has died out.
 EXTINCT = 1e-6
@@ -59,7 +60,7 @@ def flat_states(model: Model, values: dict[str, float]) -> Array:
 @lru_cache(64)
 def _flat_states(kind: type[Model], values: tuple[tuple[str, float], ...]) -> Array:
     reaction = unscaled(kind(), dict(values))
-    starts = _samples(reaction, STARTS)
+    starts = samples(reaction, STARTS)
     if reaction.regime == "social":
         starts = np.r_[_stationary_points(reaction), starts]
     return _ranked(reaction, _roots(reaction, starts))
@@ -71,7 +72,7 @@ def extinct_states(model: Model, values: dict[str, float]) -> Array:
     bounded, found = np.flatnonzero(reaction.lower > UNBOUNDED).tolist(), [np.zeros((0, len(reaction.scale)))]
     subsets = (list(x) for size in range(len(bounded)) for x in itertools.combinations(bounded, size + 1))
     for dead in itertools.islice(subsets, MOST_SUBSETS):
-        u = _samples(reaction, STARTS // 4)
+        u = samples(reaction, STARTS // 4)
         u[:, dead] = reaction.lower[dead]
         u = _roots(reaction, u, dead)
         found.append(u[(abs(reaction.linearise(u)[0][:, dead]) < EXTINCT * values["rho"]).all(1)])
@@ -82,7 +83,7 @@ def holding_state(model: Model, values: dict[str, float]) -> Array:
     """For a model with no flat state: the states' typical sizes, with the costates that come nearest to holding them
     there."""
     reaction, s = unscaled(model, values), len(model.states)
-    u = _samples(reaction, STARTS)
+    u = samples(reaction, STARTS)
     u[:, :s] = np.sign([state.typical for state in model.states.values()])
     with np.errstate(all="ignore"):
         u = u[_is_admissible(reaction, u)]
@@ -96,10 +97,18 @@ def _is_admissible(reaction: Pointwise, u: Array) -> Mask:
     return np.isfinite(reaction.outcome(u)[:, -1]) & (reaction.optimality(u)[0] | (reaction.regime != "social"))
 
 
+def _keeps_constraints(reaction: Pointwise, u: Array) -> Mask:
+    values, kept = reaction.values, np.ones(len(u), bool)
+    for x in (x for x in structure_of(reaction.model).constraints if values[f"stiffness:{x.name}"]):
+        i = list(reaction.model.states).index(x.state)
+        kept &= x.sign * (values[f"bound:{x.name}"] / reaction.scale[i] - u[:, i]) <= MOST_STRAIN * values[SOFTNESS]
+    return kept
+
+
 def _ranked(reaction: Pointwise, u: Array) -> Array:
     """The distinct admissible roots in physical units, the most profitable first."""
     with np.errstate(all="ignore"):
-        u = u[_is_admissible(reaction, u)]
+        u = u[_is_admissible(reaction, u) & _keeps_constraints(reaction, u)]
         profit = reaction.outcome(u)[:, -1]
     order = np.lexsort((-u[:, 0], -(profit / (abs(profit).max(initial=0) + TINY)).round(9)))
     return _distinct(u[order], reaction.states) * reaction.scale
@@ -125,7 +134,7 @@ def require_defined(model: Model, values: dict[str, float]) -> None:
     """Refuses a planner's model whose equations are nowhere finite, or whose controls miss every stationary point."""
     free, reaction = unscaled(model, values, FREE), unscaled(model, values)
     with np.errstate(all="ignore"):
-        u = _free_samples(free)
+        u = free_samples(free)
         if not (np.isfinite(free.outcome(u)).all(1) & np.isfinite(free.linearise(u)[0]).all(1)).any():
             raise InputError(f"the profit or the dynamics of {model!r} are not finite anywhere; is a divisor zero?")
     if not len(flat_states(model, values)) and len(u := _stationary_points(reaction)):
@@ -192,7 +201,7 @@ def _stationary_points(reaction: Pointwise) -> Array:
     costs, and it is linear in the costates, so their size and sign need no guess.
     """
     free, s = unscaled(reaction.model, reaction.values, FREE), reaction.states
-    u, found, (low, high) = _free_samples(free), [], _control_bounds(free)
+    u, found = free_samples(free), []
     with np.errstate(all="ignore"):
         rates, blocks = free.linearise(u)
         usable = np.isfinite(rates).all(1) & np.isfinite(blocks).all((1, 2))
@@ -203,7 +212,7 @@ def _stationary_points(reaction: Pointwise) -> Array:
             is_costate = np.arange(u.shape[1]) // s == 1
             done = (abs(step) <= STEP_TOLERANCE * (abs(u) + SMALL_FOR_TEST * ~is_costate)).all(1)
             found.append((u - step)[done])
-            room, k = np.full(u.shape, np.inf), u[:, 2 * s :]
+            room, k, (low, high) = np.full(u.shape, np.inf), u[:, 2 * s :], _control_bounds(free, u)
             room[:, :s] = _room_of_states(u[:, :s], free.lower)
             ahead = np.where(step[:, 2 * s :] > 0, k - low, high - k)
             room[:, 2 * s :] = np.minimum(DAMPING * ahead, 2 * abs(k) + LEAST_ROOM)
@@ -243,7 +252,7 @@ def _distinct(u: Array, states: int) -> Array:
     return np.reshape(kept, (-1, u.shape[1]))
 
 
-def _samples(reaction: Pointwise, count: int) -> Array:
+def samples(reaction: Pointwise, count: int) -> Array:
     """States within a few decades of their declared sizes, and other unknowns of any size and sign."""
     random = np.random.default_rng(0)
     s, lower = reaction.states, reaction.lower
@@ -256,10 +265,10 @@ def _samples(reaction: Pointwise, count: int) -> Array:
     return u
 
 
-def _free_samples(free: Pointwise) -> Array:
+def free_samples(free: Pointwise) -> Array:
     """The same with the controls inside their bounds, and no costates yet."""
-    u, s, (low, high) = _samples(free, STARTS // 2), free.states, _control_bounds(free)
-    k = u[:, 2 * s :]
+    u, s = samples(free, STARTS // 2), free.states
+    k, (low, high) = u[:, 2 * s :], _control_bounds(free, u)
     with np.errstate(invalid="ignore"):
         between = low + (high - low) * abs(k) / (1 + abs(k))
     bounded = [np.isfinite(low) & np.isfinite(high), np.isfinite(low), np.isfinite(high)]
@@ -267,7 +276,7 @@ def _free_samples(free: Pointwise) -> Array:
     return u
 
 
-def _control_bounds(reaction: Pointwise) -> Array:
-    """The lower bounds in the first row, the upper ones in the second."""
-    pairs = [(control.lower, control.upper) for control in reaction.model.controls.values()]
-    return np.array([[reaction.values[x] if isinstance(x, str) else x for x in pair] for pair in pairs], float).T
+def _control_bounds(reaction: Pointwise, u: Array) -> Array:
+    """The lower bounds at each point, and then the upper ones; infinite where there is none."""
+    bounds = np.array(reaction.control_bounds(u))
+    return np.where(abs(bounds) < -UNBOUNDED, bounds, np.copysign(np.inf, bounds))

@@ -6,36 +6,33 @@ point, from which pointwise.py compiles the fast kernels.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
-from types import SimpleNamespace
+from functools import cached_property
 from typing import Any
 
-import finat.ufl
 import ufl
-from ufl.algorithms import expand_derivatives
 
 from vegfire.errors import InputError
 from vegfire.models.base import Model
-from vegfire.models.loading import describe_fault
+from vegfire.problem import implicit
 from vegfire.problem.maximiser import maximise
+from vegfire.problem.statement import Statement
+from vegfire.problem.structure import SOFTNESS, structure_of
+from vegfire.problem.symbols import derivative, holds
+from vegfire.problem.transport import highest_peclet, transport_of
 
 #: The planner's regime with the controls left as unknowns, whose equations are the first-order conditions.
 FREE = "free"
-#: A control counts as optimal if H has a maximum within this share of its size, which is taken as at least the second.
-CONTROL_ACCURACY, SMALLEST_CONTROL = 1e-6, 1e-3
-#: Added to a control at its bound, so that an infinite slope at zero, as of log or a root, shows its sign.
-NUDGE = 1e-60
-#: H counts as higher at a bound only by more than this share of its size, which rounding cannot cause.
-ROUNDING = 1e-9
+#: A control is at a bound if it is within this share of it, which allows for rounding.
+AT_BOUND = 1e-13
 
 
 def inputs(model: Model, regime: str) -> tuple[str, ...]:
-    """What a regime needs at each point beside its unknowns: the parameters, and a tax or effort if it imposes one."""
+    """What a regime needs at each point beside its unknowns: the parameters, the inputs of the model's structure, and
+    a tax or effort if it imposes one."""
     imposed = {"tax": model.costate_names(), "effort": tuple(model.controls)}.get(regime, ())
-    return (*model.parameters, *(f"{regime}:{name}" for name in imposed))
+    return (*model.parameters, *structure_of(model).inputs, *(f"{regime}:{name}" for name in imposed))
 
 
 def unknowns(model: Model, regime: str) -> tuple[str, ...]:
@@ -44,64 +41,99 @@ def unknowns(model: Model, regime: str) -> tuple[str, ...]:
     return (*model.states, *costates, *(model.controls if regime == FREE else ()))
 
 
-@cache
-def symbols(count: int) -> Any:
-    """A vector of functions in the plane, on no particular mesh. They are quadratic, so UFL keeps their derivatives."""
-    mesh = ufl.Mesh(finat.ufl.VectorElement("P", ufl.triangle, 1))
-    return ufl.Coefficient(ufl.FunctionSpace(mesh, finat.ufl.VectorElement("P", ufl.triangle, 2, dim=count)))
-
-
 @dataclass(frozen=True)
 class Measures:
     """What a Hamiltonian integrates over. `nodes` is the lumped rule, for terms without derivatives; `cells` is for
-    terms with them; `boundary(name)` is a side of a box or a named curve of a mesh."""
+    terms with them; `boundary(name)` is a side of a box or a named curve of a mesh. `degree` is the elements'."""
 
     nodes: Any
     cells: Any
     boundary: Callable[[str], Any]
+    degree: int
 
 
 class Hamiltonian:
     """The current-value Hamiltonian: the profit, plus the costates times the states' rates of change.
 
-    `u` and `p` are UFL scalars in the order of `unknowns` and `inputs`, in the model's own units.
+    `u` and `p` are UFL scalars in the order of `unknowns` and `inputs`, in the model's own units. Controls without a
+    closed form also need what implicit.c has `chosen`.
     """
 
-    def __init__(self, model: Model, regime: str, u: Sequence[Any], p: Sequence[Any]) -> None:
-        self.model, self.regime = model, regime
-        count, given = len(model.states), len(model.parameters)
-        self.p = SimpleNamespace(**dict(zip(model.parameters, p, strict=False)))
-        self.imposed = list(p[given:])
+    def __init__(
+        self, model: Model, regime: str, u: Sequence[Any], p: Sequence[Any], chosen: Sequence[Any] = ()
+    ) -> None:
+        self.model, self.regime, self.structure, self._chosen = model, regime, structure_of(model), chosen
+        count, self.inputs = len(model.states), dict(zip(inputs(model, regime), p, strict=True))
+        self.imposed = list(p[len(inputs(model, "social")) :])
         self.u = [ufl.variable(x) for x in u]
         self.states = self.u[:count]
         self.costates = self.imposed if regime == "tax" else self.u[count : 2 * count] or [0.0] * count
+        self.statement, self._transport = Statement(model, self.states, p, self.structure.methods), transport_of(model)
+        self.p = self.statement.p
 
     def form(self, controls: Sequence[Any], measures: Measures) -> Any:
-        """The Hamiltonian of the whole domain. Diffusion is integrated by parts, so nothing crosses the boundary."""
-        pairs = zip(self.diffusion(), self.states, self.costates, strict=True)
-        transport = sum(d * ufl.dot(ufl.grad(state), ufl.grad(costate)) for d, state, costate in pairs)
-        return self.density(controls) * measures.nodes - transport * measures.cells
+        """The Hamiltonian of the whole domain. Fluxes are integrated by parts, so they do not cross the boundary."""
+        return self.density(controls) * measures.nodes + self.transport(measures) * measures.cells
 
-    def dynamics(self, controls: Sequence[Any]) -> list[Any]:
-        return self._ordered("dynamics", self.model.states, self._point(controls), self.p)
-
-    def diffusion(self) -> list[Any]:
-        return self._ordered("diffusion", self.model.states, self.p)
-
-    def profit(self, controls: Sequence[Any]) -> Any:
-        return self._scalar("profit", self._ask("profit", self._point(controls), self.p))
+    def transport(self, measures: Measures) -> Any:
+        """The terms with the states' gradients."""
+        if self._transport is None:
+            pairs = zip(self.diffusion(), self.states, self.costates, strict=True)
+            return -sum(d * ufl.dot(ufl.grad(state), ufl.grad(costate)) for d, state, costate in pairs)
+        cell = ufl.Jacobian(measures.cells.ufl_domain()) / highest_peclet(measures.degree)
+        return self._transport.density(self.states, self.costates, self.inputs, cell)
 
     def density(self, controls: Sequence[Any]) -> Any:
-        """The terms without transport, which are all that the controls enter."""
-        return self.profit(controls) + sum(a * f for a, f in zip(self.costates, self.dynamics(controls), strict=True))
+        """The terms at the nodes, which are all that the controls enter."""
+        rates = zip(self.costates, self.dynamics(controls), strict=True)
+        return self.profit(controls) + sum(a * f for a, f in rates) + self.softening(controls)
+
+    def dynamics(self, controls: Sequence[Any]) -> list[Any]:
+        """With what crosses the boundary."""
+        rates = self._bulk(controls)[1]
+        for side, outflows in self.statement.outflows(controls).items():
+            rates = [f - self._on_side(side, outflow) for f, outflow in zip(rates, outflows, strict=True)]
+        for i, name in enumerate(self.model.states):
+            if name in self.structure.exchanging:
+                rates[i] -= self.inputs[f"exchange:{name}"] * (self.states[i] - self.inputs[f"outside:{name}"])
+        return rates
+
+    def profit(self, controls: Sequence[Any]) -> Any:
+        """With that on the boundary."""
+        sides = self.statement.boundary_profits(controls)
+        return self._bulk(controls)[0] + sum(self._on_side(side, profit) for side, profit in sides.items())
+
+    def softening(self, controls: Sequence[Any]) -> Any:
+        """What vegfire adds to the profit: a small quadratic cost for each linear control, and a steep one for each
+        violation of a constraint."""
+        given, states, term = self.inputs, dict(zip(self.model.states, self.states, strict=True)), ufl.as_ufl(0.0)
+        for (name, control), k in zip(self.model.controls.items(), controls, strict=True):
+            term -= self._on_side(control.on, self._smoothing(name, k))
+        for x in self.structure.constraints:
+            violation = ufl.max_value(x.sign * (given[f"bound:{x.name}"] - states[x.state]), 0)
+            term -= given[f"stiffness:{x.name}"] / (2 * given[SOFTNESS]) * violation**2
+        return term
+
+    def objective(self, controls: Sequence[Any]) -> Any:
+        """It has the maximum of `density`, but no weights on the sides, which would hide a closed form."""
+        outflows, (profit, rates) = self.statement.outflows(controls).values(), self._bulk(controls)
+        profit += sum(self.statement.boundary_profits(controls).values())
+        profit -= sum(map(self._smoothing, self.model.controls, controls))
+        return profit + sum(
+            a * (f - sum(x[i] for x in outflows)) for i, (a, f) in enumerate(zip(self.costates, rates, strict=True))
+        )
+
+    def diffusion(self) -> list[Any]:
+        """Under a flux, that which a small disturbance of a flat field feels."""
+        return self.statement.diffusion() if self._transport is None else self._replaced(self._transport.diffusion)
+
+    def speeds(self) -> list[Any]:
+        """How fast such a disturbance drifts."""
+        return [0.0] * len(self.states) if self._transport is None else self._replaced(self._transport.speeds)
 
     def bounds(self) -> list[tuple[Any, Any]]:
         """Each control's lower and upper bound; None where there is none."""
-
-        def bound(x: float | str) -> Any:
-            return getattr(self.p, x) if isinstance(x, str) else ufl.as_ufl(float(x)) if math.isfinite(x) else None
-
-        return [(bound(control.lower), bound(control.upper)) for control in self.model.controls.values()]
+        return self.statement.bounds()
 
     def clamp(self, controls: Sequence[Any]) -> list[Any]:
         clamped = []
@@ -110,6 +142,23 @@ class Hamiltonian:
             clamped.append(k if upper is None else ufl.min_value(k, upper))
         return clamped
 
+    def where_acting(self, values: Sequence[Any], elsewhere: float) -> list[Any]:
+        """One value for each control, which for one on the boundary holds on its side alone."""
+        return [
+            x if control.on is None else ufl.conditional(ufl.gt(self.inputs[f"side:{control.on}"], 0), x, elsewhere)
+            for x, control in zip(values, self.model.controls.values(), strict=True)
+        ]
+
+    def held(self, controls: Sequence[Any]) -> list[Any]:
+        """The controls as a derivative in the states must see them: fixed (the envelope theorem), except that one at a
+        bound moves with it."""
+        held = list(controls)
+        for i, (k, bounds) in enumerate(zip(controls, self.bounds(), strict=True)):
+            for side, bound in zip((-1, 1), bounds, strict=True):
+                if bound is not None and holds(bound, *self.states):
+                    held[i] = ufl.conditional(ufl.ge(side * (k - bound), -AT_BOUND * abs(bound)), bound, held[i])
+        return held
+
     def stated_controls(self) -> list[Any] | None:
         """The controls as the regime or the model gives them; None if they have to be derived."""
         if self.regime == "effort":
@@ -117,104 +166,61 @@ class Hamiltonian:
         if self.regime == FREE:
             return self.u[2 * len(self.states) :]
         if self.regime == "open-access":
-            if (controls := self.open_access_controls()) is None:
+            if (controls := self.statement.open_access_controls()) is None:
                 raise InputError(f"model {type(self.model).__name__} defines no open_access_control")
             return controls
-        costate = SimpleNamespace(**dict(zip(self.model.states, map(ufl.as_ufl, self.costates), strict=True)))
-        if self._ask("optimal_control", self._point(()), costate, self.p) is None:
-            return None
-        return self._ordered("optimal_control", self.model.controls, self._point(()), costate, self.p)
-
-    def open_access_controls(self) -> list[Any] | None:
-        if self._ask("open_access_control", self._point(()), self.p) is None:
-            return None
-        return self._ordered("open_access_control", self.model.controls, self._point(()), self.p)
+        return self.statement.optimal_controls(self.costates)
 
     @cached_property
-    def controls(self) -> list[Any]:
-        """The control law of the regime, within the bounds."""
+    def closed_form(self) -> list[Any] | None:
+        """The control law of the regime, within the bounds; None if it takes Newton's method."""
         stated = self.stated_controls()
         if stated is None:
             return maximise(self)
         return stated if self.regime == FREE else self.clamp(stated)
 
+    @cached_property
+    def controls(self) -> list[Any]:
+        law = self.closed_form or implicit.control_law(self, self._chosen)
+        return law if self.regime == FREE else self.where_acting(law, 0.0)
+
     def rates(self) -> list[Any]:
-        """dH/d(costate), then rho costate - dH/d(state), the controls held fixed (the envelope theorem)."""
+        """dH/d(costate), then rho costate - dH/d(state), with the controls `held`."""
         rates = self.dynamics(self.controls)
         if self.regime not in ("social", FREE):
             return rates
         # Fresh variables hide the controls' dependence on the states from this derivative, but not from later ones.
-        fresh = Hamiltonian(self.model, self.regime, self.u, list(vars(self.p).values()))
-        density = fresh.density(self.controls)
+        fresh = Hamiltonian(self.model, self.regime, self.u, list(self.inputs.values()))
+        density = fresh.density(self.controls if self.regime == FREE else fresh.held(self.controls))
         rates += [
-            self.p.rho * costate - _derivative(density, state)
+            self.p.rho * costate - derivative(density, state)
             for state, costate in zip(fresh.states, self.costates, strict=True)
         ]
-        return rates + [_derivative(density, k) for k in self.controls if self.regime == FREE]
+        return rates + [derivative(density, k) for k in self.controls if self.regime == FREE]
 
     def jacobian(self) -> list[list[Any]]:
-        return [[_derivative(rate, x) for x in self.u] for rate in self.rates()]
+        return [[derivative(rate, x) for x in self.u] for rate in self.rates()]
 
-    def optimality(self) -> list[Any]:
-        """For each control: its distance to its nearer bound; then for each, 1 if it maximises H with the others held,
-        else 0; then the second derivatives of H in the controls, row by row."""
-        if self.regime == FREE:
-            return [0.0] * len(self.controls) * (2 + len(self.controls))
-        controls = [ufl.variable(k + NUDGE) for k in self.controls]
-        slopes = [_derivative(self.density(controls), k) for k in controls]
-        room, verdicts = zip(*map(self._verdict, range(len(controls))), strict=True)
-        return [*room, *verdicts, *(_derivative(slope, k) for slope in slopes for k in controls)]
+    def _bulk(self, controls: Sequence[Any]) -> tuple[Any, list[Any]]:
+        """The profit and the dynamics, without the boundary and the states' gradients."""
+        if self._transport is None:
+            return self.statement.profit(controls), self.statement.dynamics(controls)
+        profit, *rates = self._replaced([self._transport.profit, *self._transport.dynamics], controls)
+        return profit, rates
 
-    def _verdict(self, i: int) -> tuple[Any, Any]:
-        """H must fall on both sides of control i, where its bounds leave room, and be no higher at either bound."""
+    def _replaced(self, terms: Sequence[Any], controls: Sequence[Any] = ()) -> list[Any]:
+        assert self._transport is not None
+        known = self._transport.at(self.states, controls, self.inputs)
+        return [ufl.replace(ufl.as_ufl(term), known) for term in terms]
 
-        def moved(value: Any) -> tuple[Any, Any, Any]:
-            """H, and its first two derivatives, with the control at this value."""
-            k = ufl.variable(value)
-            density = self.density([k if j == i else other + NUDGE for j, other in enumerate(self.controls)])
-            return density, _derivative(density, k), _derivative(_derivative(density, k), k)
+    def _on_side(self, side: str | None, term: Any) -> Any:
+        """Off its side the term need not be finite."""
+        if side is None:
+            return term
+        weight = self.inputs[f"side:{side}"]
+        return ufl.conditional(ufl.gt(weight, 0), weight * term, 0.0)
 
-        k, room, verdict = self.controls[i], ufl.as_ufl(1.0), ufl.as_ufl(1.0)
-        step, best = CONTROL_ACCURACY * (abs(k) + SMALLEST_CONTROL), moved(k + NUDGE)[0]
-        rounding = ROUNDING * (abs(best) + abs(self.profit(self.controls)))
-        for side, bound in zip((-1, 1), self.bounds()[i], strict=True):
-            falls = ufl.le(side * moved(k + side * step)[1], 0)
-            if bound is not None:
-                there, _, curvature = moved(bound - side * NUDGE)
-                # A fractional power of a negative number is taken as zero. That is no gain, and it has no curvature.
-                gains = ufl.And(ufl.gt(there - best, rounding), ufl.gt(abs(curvature), 0))
-                verdict *= ufl.conditional(ufl.And(gains, ufl.gt(side * (bound - k), step)), 0.0, 1.0)
-                falls, room = ufl.Or(falls, ufl.le(side * (bound - k), step)), ufl.min_value(room, side * (bound - k))
-            verdict *= ufl.conditional(falls, 1.0, 0.0)
-        return room, verdict
-
-    def _point(self, controls: Sequence[Any]) -> SimpleNamespace:
-        names = (*self.model.states, *self.model.controls)
-        return SimpleNamespace(**dict(zip(names, (*self.states, *controls), strict=False)))
-
-    def _ask(self, method: str, *arguments: Any) -> Any:
-        function = getattr(self.model, method)
-        try:
-            return function(*arguments)
-        except Exception as error:
-            fault = describe_fault(error, function.__code__.co_filename).replace("'types.SimpleNamespace' object", "it")
-            raise InputError(f"{fault} (in `{method}`, which must be written in UFL)") from error
-
-    def _scalar(self, method: str, value: Any) -> Any:
-        if not isinstance(value, int | float) and getattr(value, "ufl_shape", None) != ():
-            raise InputError(f"{type(self.model).__name__}.{method} gave {value!r} where a scalar was expected")
-        return ufl.as_ufl(value)
-
-    def _ordered(self, method: str, names: Mapping[str, Any], *arguments: Any) -> list[Any]:
-        answer = self._ask(method, *arguments)
-        demand = f"{type(self.model).__name__}.{method} must return a dictionary of {', '.join(names)}"
-        if not isinstance(answer, Mapping):
-            raise InputError(demand)
-        faults = [f"has the unknown key {key!r}" for key in answer if key not in names]
-        if faults := faults + [f"lacks {name!r}" for name in names if name not in answer]:
-            raise InputError(f"{demand}, but it {' and '.join(faults)}")
-        return [self._scalar(method, answer[name]) for name in names]
-
-
-def _derivative(expression: Any, variable: Any) -> Any:
-    return expand_derivatives(ufl.diff(ufl.as_ufl(expression), variable))
+    def _smoothing(self, name: str, k: Any) -> Any:
+        if name not in self.structure.linear:
+            return 0.0
+        return self.inputs[SOFTNESS] * self.inputs[f"cost:{name}"] * (k - self.inputs[f"centre:{name}"]) ** 2

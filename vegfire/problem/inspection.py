@@ -1,7 +1,7 @@
 """Refusing whatever in a model would otherwise be ignored.
 
-The kernels are compiled once for a class, from its equations at a single point. So a derivative would be zero there, a
-Python `if` on a parameter would always go one way, and anything read from the instance would keep its default.
+The kernels are compiled once for a class, from its equations at a single point. So a Python `if` on a parameter would
+always go one way, and anything read from the instance would keep its default.
 """
 
 from __future__ import annotations
@@ -10,7 +10,8 @@ import copy
 import difflib
 import numbers
 import sys
-from dataclasses import astuple
+from collections.abc import Collection, Iterator
+from dataclasses import astuple, dataclass
 from functools import cache
 from typing import Any
 
@@ -20,57 +21,81 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from vegfire.errors import InputError
 from vegfire.models.base import Model
-from vegfire.problem.hamiltonian import Hamiltonian, symbols
+from vegfire.problem.implicit import FAR
+from vegfire.problem.statement import Statement
+from vegfire.problem.symbols import holds, is_spatial_derivative, symbols
 
 #: Parts of a control problem that vegfire cannot honour, by the names that a model would give them.
 _UNSUPPORTED = {
-    "flux": "a state moves by `diffusion` alone",
-    "advection": "a state moves by `diffusion` alone",
-    "boundary_flux": "boundaries are closed or periodic",
-    "boundary_profit": "boundaries are closed or periodic",
-    "boundary_conditions": "boundaries are closed or periodic",
-    "constraints": "only controls have bounds that bind",
+    "advection": "make it a part of `flux`",
+    "boundary_conditions": "write `boundary_flux`, or give [boundary] in the study",
+    "constraints": "give [constraints] in the study",
     "salvage": "the horizon is infinite",
 }
+_PARTS = ("flux", "boundary_flux", "boundary_profit")
 #: A misspelling of one of these would leave its default in force.
-_OPTIONAL = ("size", "regime", "optimal_control", "open_access_control")
+_OPTIONAL = ("size", "regime", "optimal_control", "open_access_control", *_PARTS)
 #: How alike a name has to be to count as such a misspelling, from 0 to 1.
 MISSPELLING = 0.85
 
 
-def require_honoured(model: Model) -> None:
+@dataclass(frozen=True)
+class Inspection:
+    """Which optional `methods` a model has, and the `sides` on which they act."""
+
+    methods: tuple[str, ...]
+    sides: tuple[str, ...]
+    has_gradients: bool
+
+
+def inspected(model: Model, dimension: int) -> Inspection:
     """Raises an InputError that names the first part of the model that would be ignored."""
-    trace, name = _Trace(model), type(model).__name__
-    for method, expression in trace.parts:
+    trace, name, has_gradients = _Trace(model, dimension), type(model).__name__, False
+    for method, side, expression in trace.parts:
         for node in unique_pre_traversal(expression):
-            if what := _foreign(node, trace.symbols):
+            if is_spatial_derivative(node) and method in ("dynamics", "profit", "flux"):
+                has_gradients = True
+            elif what := _foreign(node, trace.symbols):
                 raise InputError(f"model {name}: `{method}` holds {what}")
+        for (control, declared), symbol in zip(model.controls.items(), trace.controls, strict=True):
+            if declared.on != side and holds(expression, symbol):
+                raise InputError(
+                    f"model {name}: `{method}` uses {control} {_place(side)}, but that control acts "
+                    f"{_place(declared.on)}; see `on` in its declaration"
+                )
+    for control, declared in model.controls.items():
+        if declared.on is not None and declared.on not in trace.sides:
+            raise InputError(f"model {name}: {control} acts {_place(declared.on)}, where the model has no terms")
     _require_used(model, trace.used)
     kind: type = type(model)
-    if len({trace.signature, _signature(kind), _Trace(_nudged(model)).signature}) > 1:
+    if len({trace.signature, _signature(kind, dimension), _Trace(_nudged(model), dimension).signature}) > 1:
         raise InputError(
             f"model {name}: its equations depend on something besides u and p, such as self.values or an attribute "
             "that was changed; declare that as a parameter, and read it from p"
         )
+    return Inspection(trace.methods, trace.sides, has_gradients or "flux" in trace.methods)
 
 
-def equations(model: Model) -> list[Any]:
+def equations(model: Model, dimension: int = 2) -> list[Any]:
     """Plain data that changes whenever the model's equations or declarations do."""
-    declared = [[name, *astuple(x)] for name, x in model.states.items()]
-    declared += [[name, *astuple(x)] for name, x in model.controls.items()]
+    declared = [[name, *astuple(x)] for name, x in model.states.items()] + [[name] for name in model.controls]
     limits = [[name, *astuple(model.limits(name))] for name in model.parameters]
     kind: type = type(model)
-    return [_signature(kind), model.regime, declared, limits]
+    return [_signature(kind, dimension), model.regime, declared, limits]
+
+
+def _place(side: str | None) -> str:
+    return "inside the domain" if side is None else f"on the side '{side}'"
 
 
 @cache
-def _signature(kind: type) -> str:
+def _signature(kind: type, dimension: int) -> str:
     """That of the equations as they are compiled."""
     try:
         default = kind()
     except TypeError as error:
         raise InputError(f"model {kind.__name__} must take only its parameters as arguments: {error}") from None
-    return _Trace(default, watch=False).signature
+    return _Trace(default, dimension, watch=False).signature
 
 
 def _nudged(model: Model) -> Model:
@@ -81,8 +106,8 @@ def _nudged(model: Model) -> Model:
 
 
 def _foreign(node: Any, allowed: Any) -> str:
-    if isinstance(node, classes.Derivative) and not isinstance(node, classes.VariableDerivative):
-        return "a spatial derivative (dx, grad or div), which vegfire cannot honour; states move by `diffusion` alone"
+    if is_spatial_derivative(node):
+        return "a spatial derivative (dx, grad or div), which only `dynamics`, `profit` and `flux` may"
     if isinstance(node, classes.GeometricQuantity):
         return f"the coordinates or the geometry ({type(node).__name__}); give a parameter a formula in x and y instead"
     is_known = isinstance(node, classes.ConstantValue | classes.MultiIndex | classes.Label) or node is allowed
@@ -105,29 +130,51 @@ def _require_used(model: Model, used: set[str]) -> None:
 
 
 class _Trace:
-    """Calls each of a model's methods once. `parts` pairs them with their expressions, and `used` has the names of
-    the attributes that were read."""
+    """Calls each of a model's methods once. `parts` has each expression with its method and its side, and `used` has
+    the names of the attributes that were read."""
 
-    def __init__(self, model: Model, watch: bool = True) -> None:
+    def __init__(self, model: Model, dimension: int, watch: bool = True) -> None:
         self.used: set[str] = set()
-        states, controls = 2 * len(model.states), len(model.controls)
-        self.symbols = symbols(states + controls + len(model.parameters))
+        s, controls, self._dimension = len(model.states), len(model.controls), dimension
+        self.symbols = symbols(2 * s + controls + len(model.parameters), dimension)
         w = list(self.symbols)
-        values = zip(w[states + controls :], model.values.items(), strict=True)
+        values = zip(w[2 * s + controls :], model.values.items(), strict=True)
         p = [_Parameter(symbol, name, value if watch else None) for symbol, (name, value) in values]
-        probe, k = self._recording(model), w[states : states + controls]
-        h = Hamiltonian(probe, "social", w[:states], p)
-        methods = {"dynamics": h.dynamics(k), "diffusion": h.diffusion(), "profit": [h.profit(k)]}
-        methods["optimal_control"] = h.stated_controls() or []
-        methods["open_access_control"] = h.open_access_controls() or []
-        methods["controls"] = h.clamp(k)
-        self.parts = [(method, entry) for method, entries in methods.items() for entry in entries]
+        self.controls, statement = w[2 * s : 2 * s + controls], Statement(self._recording(model), w[:s], p, _PARTS)
+        methods = {"dynamics": statement.dynamics(self.controls), "profit": [statement.profit(self.controls)]}
+        methods["optimal_control"] = statement.optimal_controls(w[s : 2 * s]) or []
+        methods["open_access_control"] = statement.open_access_controls() or []
+        methods["controls"] = [ufl.as_ufl(FAR if x is None else x) for pair in statement.bounds() for x in pair]
+        statement.diffusion(optional=model.states)  # so that its helpers count as used
+        self.parts: list[tuple[str, str | None, Any]] = [(name, None, x) for name in methods for x in methods[name]]
+        self._fluxes: Collection[str] = ()
+        self.parts += self._optional_parts(statement, set(self.used))
+        self.parts += [("diffusion", None, entry) for entry in statement.diffusion(self._fluxes)]
+        self.methods = tuple(name for name in _PARTS if any(method == name for method, _, _ in self.parts))
+        self.sides = tuple(dict.fromkeys(side for _, side, _ in self.parts if side is not None))
 
     @property
     def signature(self) -> str:
-        space = symbols(len(self.parts)).ufl_function_space()
-        integrand = ufl.dot(ufl.as_vector([entry for _, entry in self.parts]), ufl.TestFunction(space))
+        space = symbols(len(self.parts), self._dimension).ufl_function_space()
+        integrand = ufl.dot(ufl.as_vector([entry for _, _, entry in self.parts]), ufl.TestFunction(space))
         return str((integrand * ufl.dx(space.ufl_domain())).signature())
+
+    def _optional_parts(self, statement: Statement, helpers: set[str]) -> Iterator[tuple[str, str | None, Any]]:
+        """A method that the others call, and that does not fit the part of its name, is a mere helper."""
+        for method in _PARTS:
+            try:
+                yield from ((method, *entry) for entry in self._entries(statement, method))
+            except InputError:
+                if method not in helpers:
+                    raise
+
+    def _entries(self, statement: Statement, method: str) -> list[tuple[str | None, Any]]:
+        if method == "boundary_profit":
+            return list(statement.boundary_profits(self.controls).items())
+        if method == "boundary_flux":
+            return [(side, x) for side, outflows in statement.outflows(self.controls).items() for x in outflows]
+        self._fluxes = fluxes = statement.fluxes(self.controls, self._dimension)
+        return [(None, flux[axis]) for flux in fluxes.values() for axis in range(self._dimension)]
 
     def _recording(self, model: Model) -> Model:
         def read(probe: Model, name: str) -> Any:

@@ -24,7 +24,7 @@ class Objective(Protocol):
     model: Model
     regime: str
 
-    def density(self, controls: Sequence[Any]) -> Any: ...
+    def objective(self, controls: Sequence[Any]) -> Any: ...
 
     def bounds(self) -> list[tuple[Any, Any]]: ...
 
@@ -49,25 +49,29 @@ _TO_UFL: dict[Any, Callable[..., Any]] = {
 }
 
 
-def maximise(hamiltonian: Objective) -> list[Any]:
-    """The admissible controls of highest H among the stationary points on every face of the box of bounds."""
+class _NoStationaryPoint(NotImplementedError):
+    pass
+
+
+def maximise(hamiltonian: Objective) -> list[Any] | None:
+    """The admissible controls of highest H among the stationary points on every face of the box of bounds; None if
+    those have no closed form."""
     names = list(hamiltonian.model.controls)
     markers = [ufl.variable(ufl.as_ufl(1.0)) for _ in names]
     controls = [sympy.Dummy(name) for name in names]
     translator = _Translator(dict(zip(markers, controls, strict=True)))
     try:
-        density = translator.to_sympy(hamiltonian.density(markers))
+        density = translator.to_sympy(hamiltonian.objective(markers))
         best: dict[Any, Any] = {}
         for group in _coupled_groups(density, controls):
             best |= _best_of_group(hamiltonian, translator, density, controls, group)
-    except NotImplementedError as error:
-        if hamiltonian.regime == "private":
+    except _NoStationaryPoint as error:
+        if hamiltonian.regime == "private" and any(x is None for pair in hamiltonian.bounds() for x in pair):
             model = type(hamiltonian.model).__name__
             raise InputError(f"model {model} has no private optimum: its profit alone has no maximum") from error
-        raise InputError(
-            f"model {type(hamiltonian.model).__name__}: no closed form for the optimal {', '.join(names)} was found "
-            f"({error}); H must be strictly concave in the controls, and you can state them in `optimal_control`"
-        ) from error
+        return None
+    except NotImplementedError:
+        return None
     return [best[k] for k in controls]
 
 
@@ -127,11 +131,24 @@ def _roots(density: Any, controls: list[Any]) -> list[dict[Any, Any]]:
         return [point]
     slopes = {k: density.diff(k) for k in controls}
     equations = [sympy.powsimp(sympy.expand(slope), force=True) for slope in slopes.values()]
+    if not all(_is_simple(equation, controls) for equation in equations):
+        raise NotImplementedError
     found = sympy.solve(equations, list(slopes), dict=True, simplify=False, check=False)
     real = [root for root in found if len(root) == len(slopes) and not any(x.has(sympy.I) for x in root.values())]
     if not real:
-        raise NotImplementedError("the first-order condition does not determine it")
+        raise _NoStationaryPoint
     return real
+
+
+def _is_simple(equation: Any, controls: list[Any]) -> bool:
+    """Whether it is linear, has the controls in one term, or is a quadratic in the only one. SymPy may never finish
+    with any other, or give real roots in complex terms."""
+    terms = {x.as_independent(*controls, as_Add=False)[1] for x in sympy.Add.make_args(equation) if x.has(*controls)}
+    if terms <= set(controls):
+        return True
+    if len(controls) == 1 and all(term.is_rational_function(*controls) for term in terms):
+        return len(terms) == 1 or bool(sympy.degree(sympy.together(sum(terms) + 1).as_numer_denom()[0], *controls) <= 2)
+    return len(controls) == len(terms) == 1
 
 
 class _Translator:

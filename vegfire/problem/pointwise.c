@@ -44,6 +44,13 @@ INLINE double power(double base, double exponent)
 
 KERNELS
 
+/* Controls without a closed form add X values to a point's vector, which implicit.c chooses. */
+#if X
+#define CHOOSE(w) choose(w)
+#else
+#define CHOOSE(w) (void)0
+#endif
+
 /* Loads a chunk of points. A state under its floor is raised to it, and the deficit kept. `fields` holds, for each
  * input that varies in space, its n values; `column` says which input that is. */
 INLINE void gather(long first, long count, long n, const double *u, const double *scale, const double *floors,
@@ -82,10 +89,10 @@ INLINE void scatter(long count, int width, double out[][CHUNK], double *restrict
     long count = n - first < CHUNK ? n - first : CHUNK, filled = (count + LANES - 1) & -LANES;                         \
     gather(first, count, n, u, scale, floors, inputs, varying, column, fields, in, deficit);                           \
     for (long i = 0; i < filled; i++) {                                                                                \
-      double w[M + P], A[width + 1];                                                                                   \
+      double w[M + P + X], A[width + 1];                                                                               \
       _Pragma("GCC unroll 256") for (int a = 0; a < M + P; a++) w[a] = in[a][i];                                       \
       _Pragma("GCC unroll 256") for (int a = 0; a <= width; a++) A[a] = 0;                                             \
-      kernel(A, w);                                                                                                    \
+      CHOOSE(w), kernel(A, w);                                                                                         \
       _Pragma("GCC unroll 256") for (int a = 0; a < width; a++) out[a][i] = A[a];                                      \
     }                                                                                                                  \
     __VA_ARGS__                                                                                                        \
@@ -119,4 +126,9 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
 
 PLAIN(outcome, K + 1)
 PLAIN(optimality, K * (2 + K))
-PLAIN(diffusion, S)
+PLAIN(coefficients, 2 * S + 2 * K)
+
+#if X
+INLINE void chosen_kernel(double *A, const double *w) { memcpy(A, w + M + P, X * sizeof(double)); }
+PLAIN(chosen, X)
+#endif

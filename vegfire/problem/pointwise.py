@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,7 +16,8 @@ from vegfire import compiled
 from vegfire.arrays import Array
 from vegfire.disk import replacing
 from vegfire.models.base import Model
-from vegfire.problem import hamiltonian
+from vegfire.problem import hamiltonian, implicit
+from vegfire.problem.optimality import optimality
 from vegfire.stack import firedrake
 
 #: How far above its lower bound a state is raised before the model sees it, relative to its scale.
@@ -26,6 +26,8 @@ FLOOR = 1e-9
 NO_BOUND, UNBOUNDED = -1e300, -1e100
 #: Several controls are at a maximum if no eigenvalue of H's Hessian, scaled to a unit diagonal, is above this.
 FLAT_CURVATURE = 1e-8
+#: The modules that derive the kernels, so that a change in one empties the cache.
+_GENERATORS = ("pointwise", "hamiltonian", "optimality", "implicit", "maximiser", "power_laws")
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,25 @@ class Pointwise:
         return self._plain("outcome", u, len(self.model.controls) + 1)
 
     def diffusion(self, count: int = 1) -> Array:
-        return self._plain("diffusion", np.ones((count, len(self.scale))), self.states)
+        """With each state at its scale, as are the `speeds`."""
+        return self._coefficients(np.ones((count, len(self.scale))))[0]
+
+    def speeds(self, count: int = 1) -> Array:
+        return self._coefficients(np.ones((count, len(self.scale))))[1]
+
+    def control_bounds(self, u: Array) -> tuple[Array, Array]:
+        """The lower ones and the upper ones; beyond `UNBOUNDED` where there is none."""
+        low, high = self._coefficients(u)[2:]
+        return low, high
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether the controls have no closed form."""
+        return _library(type(self.model), self.regime)[1]  # type: ignore[arg-type]
+
+    def chosen(self, u: Array) -> Array:
+        """What a weak form needs of such controls; see implicit.py."""
+        return self._plain("chosen", u, implicit.chosen_count(len(self.model.controls)))
 
     def optimality(self, u: Array) -> tuple[np.ndarray, np.ndarray]:
         """At each point, whether the controls maximise H within their bounds; and for each control, whether a bound is
@@ -110,6 +130,10 @@ class Pointwise:
         is_state = self.signs > 0
         return rates, np.einsum("nij,nj->ni", abs(blocks), abs(u) + is_state) + self.values["rho"] * is_state
 
+    def _coefficients(self, u: Array) -> list[Array]:
+        s, controls = self.states, len(self.model.controls)
+        return np.split(self._plain("coefficients", u, 2 * (s + controls)), [s, 2 * s, 2 * s + controls], 1)
+
     def _plain(self, name: str, u: Array, width: int) -> Array:
         values = np.empty((len(u), width))
         self._call(name, u, values)
@@ -117,16 +141,22 @@ class Pointwise:
 
     def _call(self, name: str, u: Array, *outputs: Array) -> None:
         assert u.shape[1:] == self.scale.shape and all(len(x) == len(u) for x in self.fields.values())
-        call = _library(type(self.model), self.regime)  # type: ignore[arg-type]
+        call = _library(type(self.model), self.regime)[0]  # type: ignore[arg-type]
         call(name, len(u), np.ascontiguousarray(u), *self._arguments, *outputs)  # type: ignore[attr-defined]
 
 
 @cache
-def _library(kind: type[Model], regime: str) -> Callable[..., None]:
-    model = kind()
+def _library(kind: type[Model], regime: str) -> tuple[Callable[..., None], bool]:
+    """The kernels, and whether they find the controls by Newton's method."""
+    model, here = kind(), Path(__file__)
     count, inputs = len(hamiltonian.unknowns(model, regime)), len(hamiltonian.inputs(model, regime))
-    source = Path(__file__).with_suffix(".c").read_text().replace("KERNELS", _kernels(model, regime, count, inputs))
-    return compiled.load(source, M=count, P=inputs, S=len(model.states), K=len(model.controls))
+    kernels, controls = _kernels(model, regime, count, inputs), len(model.controls)
+    is_implicit = "local_kernel" in kernels
+    kernels += here.with_name("implicit.c").read_text() * is_implicit
+    source, chosen = here.with_suffix(".c").read_text().replace("KERNELS", kernels), implicit.chosen_count(controls)
+    return compiled.load(
+        source, M=count, P=inputs, S=len(model.states), K=controls, X=chosen * is_implicit
+    ), is_implicit
 
 
 def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
@@ -142,15 +172,21 @@ def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
 
     point = ufl.Mesh(finat.ufl.VectorElement("P", ufl.interval, 1))
     controls = len(model.controls)
-    w = list(ufl.Coefficient(ufl.FunctionSpace(point, element(count + inputs + controls))))
-    h = hamiltonian.Hamiltonian(model, regime, w[:count], w[count:-controls])
-    bounded = h.clamp(h.stated_controls() or w[-controls:])
-    stated = [*h.dynamics(w[-controls:]), h.profit(w[-controls:]), *h.diffusion(), *bounded]
+    w = list(ufl.Coefficient(ufl.FunctionSpace(point, element(count + inputs + implicit.chosen_count(controls)))))
+    chosen, k = w[count + inputs :], w[-controls:]
+    h = hamiltonian.Hamiltonian(model, regime, w[:count], w[count : count + inputs], chosen)
+    coefficients = [*h.diffusion(), *h.speeds(), *implicit.finite_bounds(h)]
+    stated = [
+        *h.dynamics(k),
+        h.profit(k),
+        h.softening(k),
+        *coefficients,
+        *h.where_acting(h.stated_controls() or k, 0.0),
+    ]
     tests = ufl.TestFunction(ufl.FunctionSpace(point, element(len(stated))))
     signature = (ufl.dot(ufl.as_vector(stated), tests) * ufl.dx).signature()
-    derivation = Path(inspect.getfile(hamiltonian))
-    generators = [Path(__file__), derivation, *map(derivation.with_name, ("maximiser.py", "power_laws.py"))]
-    key = [signature, regime, str(count), firedrake.__file__, *(file.read_text() for file in generators)]
+    generators = (Path(__file__).with_name(f"{name}.py").read_text() for name in _GENERATORS)
+    key = [signature, regime, str(count), firedrake.__file__, *generators]
     cached = Path(configuration["cache_dir"], "vegfire", hashlib.sha256("\n".join(key).encode()).hexdigest() + ".c")
     with suppress(OSError):
         return cached.read_text()
@@ -158,9 +194,11 @@ def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
     outputs = {
         "rates": [*h.rates(), *(entry for row in h.jacobian() for entry in row)],
         "outcome": [*h.controls, h.profit(h.controls)],
-        "optimality": h.optimality(),
-        "diffusion": h.diffusion(),
+        "optimality": optimality(h),
+        "coefficients": coefficients,
     }
+    if h.closed_form is None:
+        outputs["local"] = implicit.local_model(h, chosen)
     source = ""
     for name, entries in outputs.items():
         # The extra last entry keeps `w` among the kernel's arguments even if nothing else depends on it.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +17,10 @@ from vegfire.problem.flat import unscaled
 VANISHING = 1e-3
 #: Patterns reach far from the flat state, so rates are probed at these multiples of its states and of its costates.
 PROBED_STATES, PROBED_COSTATES = (0.1, 1, 2), (0.5, 1)
+#: Where nothing diffuses, a front counts as this share of the land's width.
+FRONT_AT_REST = 0.02
+#: A drift is judged by the speed that it keeps under on this share of the land, which spares cliffs and noise.
+USUAL_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -27,9 +32,17 @@ class Scales:
     rate: float
     length: float
     reference: Array
+    #: The thinnest layer that a drift piles up against diffusion, and the highest ratio of a drift's speed to that of
+    #: diffusion within a reaction time.
+    layer: float = math.inf
+    drift: float = 0.0
+    #: Whether some state does not diffuse, at least in places; and the states that do not move at all.
+    immobile: bool = False
+    resting: tuple[str, ...] = ()
 
 
-def scales(model: Model, values: dict[str, float], flat: Array) -> Scales:
+def scales(model: Model, values: dict[str, float], flat: Array, fields: dict[str, Array], width: float) -> Scales:
+    """`fields` has the inputs that vary, at samples of a land of this `width`."""
     reaction, s = unscaled(model, values), len(model.states)
     size = abs(flat)
     size[:s] = np.where(size[:s] > VANISHING * reaction.scale[:s], size[:s], reaction.scale[:s])
@@ -48,7 +61,19 @@ def scales(model: Model, values: dict[str, float], flat: Array) -> Scales:
         natural = (blocks[:, s:, :s].max(0) @ size[:s] + profit / size[:s]) / rates
         size[s:] = np.where(size[s:] > VANISHING * natural, size[s:], natural)
         size[size == 0] = 1
-    diffusion = reaction.diffusion()[0]
-    if not (diffusion > 0).all():
-        raise InputError(f"model {type(model).__name__}: every diffusion coefficient must be above 0, not {diffusion}")
-    return Scales(size, float(rates.min()), float(np.sqrt(diffusion / rates).min()), flat)
+    sampled, count = replace(reaction, fields=fields), max(map(len, fields.values()), default=1)
+    diffusion, least = reaction.diffusion()[0], sampled.diffusion(count).min(0)
+    if not (diffusion >= 0).all():
+        raise InputError(f"model {type(model).__name__}: no diffusion coefficient may be under 0, as in {diffusion}")
+    speeds = sampled.speeds(count)
+    usual, fronts = np.quantile(speeds, USUAL_SHARE, 0), np.sqrt(diffusion / rates)[diffusion > 0]
+    return Scales(
+        size,
+        float(rates.min()),
+        float(fronts.min() if len(fronts) else FRONT_AT_REST * width),
+        flat,
+        layer=float((diffusion[usual > 0] / usual[usual > 0]).min(initial=math.inf)),
+        drift=float((usual / np.sqrt(diffusion * rates + TINY)).max()),
+        immobile=bool((least <= 0).any()),
+        resting=tuple(itertools.compress(model.states, (diffusion == 0) & ~speeds.any(0))),
+    )

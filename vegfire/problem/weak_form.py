@@ -24,7 +24,9 @@ from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.multifunction import MultiFunction
 
 from vegfire.models.base import Model
-from vegfire.problem.hamiltonian import Hamiltonian, Measures, inputs, symbols, unknowns
+from vegfire.problem.hamiltonian import Hamiltonian, Measures, inputs, unknowns
+from vegfire.problem.implicit import chosen_count
+from vegfire.problem.symbols import symbols
 from vegfire.stack import firedrake
 
 #: The base of a power counts as zero under this size, as in pointwise.c.
@@ -50,9 +52,11 @@ def weak_form(
     undershoot: Any,
     scale: Any,
     p: Sequence[Any],
+    chosen: Sequence[Any],
     measures: Measures,
 ) -> WeakForm:
-    """`u` is a vector function of the unknowns over their `scale`, and `p` has the regime's inputs.
+    """`u` is a vector function of the unknowns over their `scale`, and `p` has the regime's inputs. Controls
+    without a closed form need what has been `chosen` at u.
 
     The states in `u` have been raised to their floors, and `undershoot` is the true states less those, so zero or
     negative. The state equations are extended linearly by it.
@@ -64,10 +68,13 @@ def weak_form(
     states, costates = physical[:count], physical[count:]
 
     pair, controls = (_placeholder(space, size) for size in (2 * count, len(model.controls)))
-    hamiltonian = kind(model, "social", list(pair), p[: len(model.parameters)])
-    form, direction = hamiltonian.form(list(controls), measures), ufl.TestFunction(pair.ufl_function_space())
+    hamiltonian = kind(model, "social", list(pair), p[: len(inputs(model, "social"))])
+    form, direction = (
+        hamiltonian.form(hamiltonian.held(list(controls)), measures),
+        ufl.TestFunction(pair.ufl_function_space()),
+    )
     variation = expand_derivatives(ufl.derivative(form, pair, direction))
-    law = _control_law(model, regime, [*physical, *p])
+    law = _control_law(model, regime, [*physical, *p, *chosen])
     actual = {pair: ufl.as_vector([*states, *(costates or zeros)]), controls: law}
 
     def minus_variation(along: list[Any]) -> Any:
@@ -77,10 +84,11 @@ def weak_form(
     if costates:
         discounting = hamiltonian.p.rho * sum(a * z for a, z in zip(costates, weights[count:], strict=True))
         residual = state_equations + minus_variation([*weights[count:], *zeros]) + discounting * measures.nodes
+    earned = form - hamiltonian.softening(list(controls)) * measures.nodes
     return WeakForm(
         residual=_finished(residual + ufl.derivative(state_equations, u, undershoot)),
         jacobian=_finished(ufl.derivative(residual, u, firedrake.TrialFunction(space))),
-        profit=_finished(ufl.replace(form, {pair: ufl.as_vector([*states, *zeros]), controls: law})),
+        profit=_finished(ufl.replace(earned, {pair: ufl.as_vector([*states, *zeros]), controls: law})),
     )
 
 
@@ -99,9 +107,9 @@ def _control_law(model: Model, regime: str, arguments: list[Any]) -> Any:
 def _symbolic_law(kind: type, regime: str) -> Any:
     """Derived once for all meshes, since SymPy may take seconds."""
     model = kind()
-    count = len(unknowns(model, regime))
-    w = list(symbols(count + len(inputs(model, regime))))
-    return ufl.as_vector(Hamiltonian(model, regime, w[:count], w[count:]).controls)
+    count, chosen = len(unknowns(model, regime)), chosen_count(len(model.controls))
+    w = list(symbols(count + len(inputs(model, regime)) + chosen))
+    return ufl.as_vector(Hamiltonian(model, regime, w[:count], w[count:-chosen], w[-chosen:]).controls)
 
 
 def _finished(form: Any) -> Any:

@@ -51,12 +51,12 @@ def check_field(value: Any, folder: Path) -> float | str:
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real | os.PathLike):
         raise InputError(f"must be a number, a formula or a CSV file, not {described(value)}")
     if isinstance(value, numbers.Real):
-        return _number(value)
+        return check_number(value)
     text = str(value).strip()
     if is_table(text):
         return _absolute(text, folder)
     if re.fullmatch(rf"[+-]?{NUMBER}", text):
-        return _number(float(text))
+        return check_number(float(text))
     try:
         formula = Formula(text)
         if not formula.variables:
@@ -96,7 +96,7 @@ def described(value: Any) -> str:
     return "a table" if isinstance(value, Mapping) else f"a {type(value).__name__}"
 
 
-def _number(value: Any) -> float:
+def check_number(value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"must be a number, not {described(value)}")
     try:
@@ -108,7 +108,7 @@ def _number(value: Any) -> float:
 
 
 def _positive(value: Any, below: float = math.inf) -> float:
-    if not 0 < _number(value) < below:
+    if not 0 < check_number(value) < below:
         raise InputError(
             f"must be above 0{f' and below {below:g}' if below < math.inf else ''}, not {described(value)}"
         )
@@ -116,7 +116,7 @@ def _positive(value: Any, below: float = math.inf) -> float:
 
 
 def _integer(low: int, high: int, value: Any) -> int:
-    if not (_number(value).is_integer() and low <= value <= high):
+    if not (check_number(value).is_integer() and low <= value <= high):
         raise InputError(f"must be a whole number from {low} to {high:,}, not {described(value)}")
     return int(value)
 

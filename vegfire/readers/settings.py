@@ -65,6 +65,8 @@ class Study:
     time: TimeSettings = TimeSettings()
     solver: SolverSettings = SolverSettings()
     search: SearchSettings = SearchSettings()
+    boundary: dict[str, Any] | None = None
+    constraints: dict[str, Any] | None = None
     origins: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
 
     def origin(self, key: str) -> str:

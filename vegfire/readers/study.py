@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from vegfire.errors import InputError
+from vegfire.readers import conditions
 from vegfire.readers.keys import MAX_CELLS, check_field, described, folded, key_checks, resolve_state
 from vegfire.readers.settings import DomainSettings, SearchSettings, SolverSettings, Study, TimeSettings
 from vegfire.readers.text import nearest, quoted, read_text
@@ -26,7 +27,7 @@ __all__ = [
 
 MAX_STUDY_BYTES = 1_000_000
 
-_SECTIONS = ("start", "parameters", "domain", "time", "solver", "search")
+_SECTIONS = ("start", "parameters", "domain", "time", "solver", "search", *conditions.SECTIONS)
 _TOP_KEYS = ("model", "tolerance", "start")
 _BOX_KEYS = ("domain.size", "domain.cells", "domain.periodic")
 
@@ -56,12 +57,17 @@ class _Draft:
     def __init__(self) -> None:
         self.values: dict[str, Any] = {}
         self.origins: dict[str, str] = {}
+        self.conditions: dict[str, conditions.Entries] = {section: {} for section in conditions.SECTIONS}
 
     def add(self, entries: Iterable[Entry], folder: Path) -> None:
         """Lay one source, a file or an override, over the earlier ones."""
         checks = key_checks(folder)
         given: dict[str, str] = {}
+        stated: set[conditions.Key] = set()
         for parts, value, origin in _leaves(entries):
+            if folded(parts[0]) in conditions.SECTIONS:
+                self.add_condition(Entry(parts, value, origin), stated)
+                continue
             key = _known_key(parts, checks, origin)
             if key in given:
                 raise _refusal(origin, f"{key} is given twice" + (f" (first in {given[key]})" if origin else ""))
@@ -76,6 +82,22 @@ class _Draft:
             except InputError as error:
                 raise _refusal(origin, f"{key} {error}") from None
             self.origins[key] = origin
+
+    def add_condition(self, entry: Entry, stated: set[conditions.Key]) -> None:
+        """A table for a state replaces that of an earlier source. `stated` has what this source has given."""
+        section = folded(entry.key[0])
+        known = self.conditions[section]
+        try:
+            for key, value in conditions.entries(section, entry.key[1:], entry.value):
+                if stated & {key, *conditions.rivals(key)}:
+                    raise InputError(f"{conditions.dotted(section, key)} is given twice")
+                replaced = [x for x in known if x[:2] == key[:2]] if isinstance(entry.value, Mapping) else []
+                for old in {*replaced, *conditions.rivals(key)} - stated:
+                    known.pop(old, None)
+                known[key] = value
+                stated.add(key)
+        except InputError as error:
+            raise _refusal(entry.origin, str(error)) from None
 
     def rivals(self, key: str) -> dict[str, str]:
         """The keys that this one replaces, each with the reason."""
@@ -105,6 +127,8 @@ class _Draft:
             time=TimeSettings(**tables["time"]),
             solver=SolverSettings(**tables["solver"]),
             search=SearchSettings(**tables["search"]),
+            boundary=conditions.nested(self.conditions["boundary"]) or None,
+            constraints=conditions.nested(self.conditions["constraints"]) or None,
             origins=self.origins,
         )
 

@@ -62,6 +62,8 @@ def diagram_figure(summary: Record, plot: str = "value") -> Figure:
         if colour != GREY:
             named.append(Line2D([], [], color=colour, label=f"branch {branch['id']}{' (flat)' * branch['flat']}"))
     words = ("stable", "unstable") if by_stability(summary) else ("defect 0", "defect > 0")
+    if any(point["defect"] is None for branch in summary["branches"] for point in branch["points"]):
+        words = words[0], f"{words[1]},\nor constrained"
     keys = [Line2D([], [], color="black", linewidth=w, label=x) for w, x in zip((2.2, 0.6), words, strict=True)]
     for kind, marker in _MARKERS.items():
         if points := [point for point in summary.get("special_points", []) if point["kind"] == kind]:

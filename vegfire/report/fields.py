@@ -15,7 +15,7 @@ from vegfire.errors import InputError
 from vegfire.report.labels import Stored, field_label, main_fields, number, path_title, standing
 from vegfire.report.raster import Raster, dimension, raster
 from vegfire.report.style import BLUE, GREY, Sheet, colour_map, limits
-from vegfire.report.timeline import Timeline, timeline
+from vegfire.report.timeline import Timeline, time_axis, timeline
 from vegfire.store.result import StoredPath, StoredState
 from vegfire.store.vetting import printable
 
@@ -144,14 +144,6 @@ def path_figure(path: StoredPath, fields: Sequence[str] | None = None, times: Se
     return _table(path, names, columns, path_title(path))
 
 
-def _time_axis(axes: Axes, which: str, line: Timeline) -> None:
-    scale: Any = axes.set_xscale if which == "x" else axes.set_yscale
-    scale("function", functions=(line.stretched, line.unstretched))
-    axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_ticks(line.ticks(), [number(t, 4) for t in line.ticks()])
-    axes.set(**{f"{which}lim": (0, line.end)})
-
-
 def _space_time(path: StoredPath, names: list[str], line: Timeline) -> Figure:
     grid, times = raster(path.result), line.spread(160)
     instants = [path.at(t) for t in times]
@@ -166,7 +158,7 @@ def _space_time(path: StoredPath, names: list[str], line: Timeline) -> Figure:
         options: dict[str, Any] = {"vmin": low, "vmax": high, "shading": "nearest", "rasterized": True}
         image = axes.pcolormesh(grid.axes[0], times, values, cmap=colour_map(path, name), **options)
         axes.set_xlim(*grid.extent)
-        _time_axis(axes, "y", line)
+        time_axis(axes, "y", line)
         sheet.colour_bar(image, row, column)
     if with_mean:
         _draw_mean(
@@ -179,7 +171,7 @@ def _draw_mean(axes: Axes, path: StoredPath, name: str, line: Timeline) -> None:
     times = np.unique(np.r_[line.spread(200), path.times[path.times < line.end]])
     values = np.interp(times, path.times, path.means[name])
     _draw_curve(axes, times, values, limits([values]))
-    _time_axis(axes, "x", line)
+    time_axis(axes, "x", line)
 
 
 def means_figure(path: StoredPath, fields: Sequence[str] | None = None) -> Figure:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from vegfire.report.boundary import boundary_figure
 from vegfire.report.branches import diagram_fields, diagram_figure, dispersion_figure, quantity, quantity_label
 from vegfire.report.fields import means_figure, ordered, path_figure, states_figure
 from vegfire.report.labels import best_paths, path_title, ranked, symbol
@@ -28,6 +29,7 @@ from vegfire.store.result import Result
 from vegfire.store.vetting import open_result, presenting, summary_file
 
 __all__ = [
+    "boundary_figure",
     "comparison_figure",
     "convergence_figure",
     "diagram_figure",
@@ -61,9 +63,14 @@ def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Ite
         yield Plan("states", "states", caption, partial(states_figure, states, limit=8 if brief else 16))
         if len(states) > 4 and not brief:
             yield Plan("states-fields", "states", "The first four in full.", partial(states_figure, states[:4]))
+        if states[0].boundary and dimension(result) == 2:
+            caption = "The controls on the boundary, in the first."
+            yield Plan("states-boundary", "states", caption, partial(boundary_figure, states[0]))
     for k, path in enumerate(best_paths(result)[: 2 if "skiba" in summary else 1]):
         name = "simulation" if "policy" in path.record else "path-2" if k else "path"
         yield Plan(name, "paths", f"{path_title(path)}.", partial(path_figure, path))
+        if path.boundary:
+            yield Plan(f"{name}-boundary", "paths", "The controls on the boundary.", partial(boundary_figure, path))
         if not path.record.get("stays") and (dimension(result) == 2 or not brief):
             yield Plan(f"{name}-means", "paths", "Means over the domain along it.", partial(means_figure, path))
     for name, present, draw, caption in (

@@ -26,13 +26,16 @@ def symbol(name: str) -> str:
 def field_label(item: Stored, name: str) -> str:
     if item.roles["costates"][:1] == [name]:
         return f"shadow price {symbol(name)}"
+    if name in item.multipliers:
+        return printable(name.replace("_", ", ", 1).replace("_", " "), 30)
     role = next((role for role, names in item.roles.items() if name in names), None)
     return f"{role[:-1]} {symbol(name)}" if role else symbol(name)
 
 
 def main_fields(item: Stored) -> list[str]:
-    """Every state and control, and the shadow price."""
-    return [*item.roles["states"], *item.roles["controls"], *item.roles["costates"][:1]]
+    """Every state, every control within the domain, the multipliers, and the shadow price."""
+    controls = (name for name in item.roles["controls"] if name not in item.boundary)
+    return [*item.roles["states"], *controls, *item.multipliers, *item.roles["costates"][:1]]
 
 
 def number(value: float | None, digits: int = 6) -> str:
@@ -57,7 +60,7 @@ def denoised(value: float | None, scale: float) -> float | None:
 def standing(state: Record) -> str:
     if "stable" in state:
         return "stable" if state["stable"] else "unstable"
-    return f"defect {number(state['defect'])}"
+    return "constrained" if state["defect"] is None and "constraints" in state else f"defect {number(state['defect'])}"
 
 
 def by_stability(summary: Record) -> bool:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from vegfire.arrays import Array
+from vegfire.report.labels import number
 from vegfire.store.result import StoredPath
 
 #: A path has arrived once it stays within this share of its greatest distance from where it ends.
@@ -51,6 +54,14 @@ class Timeline:
                 ticks.append(t)
                 last = share
         return [*ticks, self.end]
+
+
+def time_axis(axes: Axes, which: str, line: Timeline) -> None:
+    scale: Any = axes.set_xscale if which == "x" else axes.set_yscale
+    scale("function", functions=(line.stretched, line.unstretched))
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    axis.set_ticks(line.ticks(), [number(t, 4) for t in line.ticks()])
+    axes.set(**{f"{which}lim": (0, line.end)})
 
 
 def _rounded(t: float) -> float:

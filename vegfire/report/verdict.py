@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from vegfire.report.constraints import NO_DEFECT, about_constraints
 from vegfire.report.labels import (
     KINDS,
     REGIMES,
@@ -32,6 +33,7 @@ def verdict(summary: Record) -> list[str]:
     sentences += [*_simulation(simulation), *_diagram(summary), *_overviews(summary)]
     if not sentences and summary.get("states"):
         sentences += _states(summary)
+    sentences += caveats(summary)
     if ascents := summary.get("optimisation"):
         sentences.append(optimised(ascents))
     if summary.get("states_left_out"):
@@ -39,6 +41,15 @@ def verdict(summary: Record) -> list[str]:
     if search := summary.get("search"):
         sentences.append(_searched(search))
     return sentences or ["The run has no results to show."]
+
+
+def caveats(summary: Record) -> Iterator[str]:
+    """The notions that do not carry over to this problem."""
+    points = [*summary.get("states", []), *(x for branch in summary.get("branches", []) for x in branch["points"])]
+    if any(x["defect"] is None for x in points):
+        yield NO_DEFECT
+    if cause := summary.get("dispersion_left_out"):
+        yield f"{cause[0].upper()}{cause[1:]}."
 
 
 def _policy(summary: Record) -> Iterator[str]:
@@ -64,6 +75,7 @@ def _policy(summary: Record) -> Iterator[str]:
         other = "Staying at" if path.get("stays") else "Going to"
         yield f"{other} {destination(path)} is worth {number(best['value'] - path['value'], 3)} less."
     yield from _target(best)
+    yield from about_constraints(best)
     if failed:
         yield f"No path was found to {counted(failed, 'other target')}; the ranking says why."
     if summary.get("command") == "solve" and not summary.get("optimisation"):
@@ -108,6 +120,7 @@ def _simulation(run: Record | None) -> Iterator[str]:
         yield f"From {run['start']}, the policy \u201c{run['policy']}\u201d earns J = {number(run['value'])}."
         if run.get("planned_value") is not None:
             yield f"The path that it was taken from is worth {number(run['planned_value'])}."
+        yield from about_constraints(run)
 
 
 def _diagram(summary: Record) -> Iterator[str]:

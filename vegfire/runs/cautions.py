@@ -21,14 +21,22 @@ def _headline(summary: dict[str, Any]) -> dict[str, Any] | None:
 
 
 def _relative(record: dict[str, Any] | None, error: str) -> float:
-    if record is None or not (size := record.get(error, record["value_error"])) or size < _NEGLIGIBLE:
+    if record is None or not (size := record.get(error)) or size < _NEGLIGIBLE:
         return 0.0
     return float(size / max(record.get("value_size", abs(record["value"])), _NEGLIGIBLE))
 
 
 def space_error(summary: dict[str, Any]) -> float:
     """The relative error that the mesh causes in the headline value."""
-    return _relative(_headline(summary), "space_error")
+    headline = _headline(summary)
+    if headline is not None and "space_error" in headline:
+        return _relative(headline, "space_error")
+    return _relative(headline, "value_error") - regularisation_error(summary)
+
+
+def regularisation_error(summary: dict[str, Any]) -> float:
+    """The same for the softness of linear controls and constraints."""
+    return _relative(_headline(summary), "regularisation_error")
 
 
 def _are_copies(first: dict[str, Any], second: dict[str, Any]) -> bool:
@@ -43,7 +51,7 @@ def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
     if headline and _relative(headline, "value_error") > tolerance:
         error = headline["value_error"]
         yield f"the estimated error of {headline['id']}, {error:.2g}, is above the tolerance; {_ADVICE}"
-    for state in (x for x in states if not x["defect_certain"]):
+    for state in (x for x in states if not x["defect_certain"] and x["defect"] is not None):
         other = state["defect_on_other_mesh"]
         if other is None:
             cause = "the state was not found on a second mesh"

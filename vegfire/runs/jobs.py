@@ -17,7 +17,7 @@ from vegfire.paths.canonical import require_planner
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import simulate
 from vegfire.policy.convergence import converge
-from vegfire.policy.optimisation import Optimiser
+from vegfire.policy.optimisation import Optimiser, Pricing
 from vegfire.policy.overviews import compare, policy_map
 from vegfire.policy.ranking import canonical_path
 from vegfire.policy.skiba import skiba
@@ -97,7 +97,8 @@ def _optimise(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
     def job(out: Collection) -> bool:
         clock = Clock(system.comm, search.seconds)
-        out.add(Optimiser(system, start, clock, search.seed, _Saver(out).provisional).best())
+        path = Optimiser(system, start, clock, search.seed, _Saver(out).provisional).best()
+        out.add(Pricing(system, start, clock, search.seed).priced(path))
         return True
 
     return job
@@ -124,8 +125,8 @@ def _steady(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 def _add_dispersion(system: CanonicalSystem, out: Collection) -> None:
     try:
         out.add(dispersion(system))
-    except SolverError:
-        out.summary["dispersion"] = None  # there is no flat state
+    except SolverError as error:
+        out.summary |= {"dispersion": None, "dispersion_left_out": str(error)}
 
 
 def _path(system: CanonicalSystem, study: Study, options: Namespace) -> Job:

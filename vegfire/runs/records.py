@@ -27,6 +27,11 @@ def of_state(state: SteadyState) -> dict[str, Any]:
     record = {name: getattr(state, name) for name in names} | {"active_bounds": state.active_bounds}
     record |= {"defect_certain": state.defect_certain, "defect_on_other_mesh": state.solved.other_defect}
     record["margin_error"] = state.solved.margin_error
+    if state.defect is None:
+        record |= dict.fromkeys(("defect_on_other_mesh", "margin_error", "decay_rate"))
+    if state.system.levels.study.is_soft:
+        record |= {"regularisation_error": state.solved.regularisation_error, "is_target": state.is_target}
+    record |= {name: x for name in ("constraints", "boundary_controls") if (x := getattr(state, name))}
     return record if state.system.model.regime == "social" else record | {"stable": state.defect == 0}
 
 
@@ -57,7 +62,8 @@ def of_simulation(simulation: Simulation) -> dict[str, Any]:
         "status": "converged",
         "horizon": simulation.times[-1],
     }
-    return record | {name: getattr(simulation, name) for name in names}
+    constraints = {"constraints": simulation.constraints} if simulation.level.structure.constraints else {}
+    return record | {name: getattr(simulation, name) for name in names} | constraints
 
 
 def resolved_study(system: CanonicalSystem, asked: dict[str, Any]) -> dict[str, Any]:
@@ -73,6 +79,7 @@ def resolved_study(system: CanonicalSystem, asked: dict[str, Any]) -> dict[str, 
         "parameters": system.model.values,
         "domain": asked.get("domain", {}) | used,
         "solver": solver,
+        **system.tables,
     }
 
 

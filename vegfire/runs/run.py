@@ -16,10 +16,11 @@ from vegfire import __version__
 from vegfire.discrete.plan import REFINEMENT
 from vegfire.errors import InputError, SolverError
 from vegfire.parallel import on_root, say, warn
+from vegfire.problem.structure import SOFTNESS
 from vegfire.readers.study import Study, resolve_state
 from vegfire.readers.text import is_table
 from vegfire.runs import jobs, records
-from vegfire.runs.cautions import cautions, space_error
+from vegfire.runs.cautions import cautions, regularisation_error, space_error
 from vegfire.runs.saving import Collection
 from vegfire.runs.setup import read_study, system_of
 from vegfire.stack import MPI
@@ -29,6 +30,9 @@ from vegfire.system import CanonicalSystem
 
 #: How often a mesh of vegfire's own choosing is refined to meet the tolerance, by dimension.
 REFINEMENTS = {1: 3, 2: 1}
+#: The softness of linear controls and constraints may leave this share of the tolerance. If it leaves more, it is
+#: divided by the second number, at most so many times.
+SOFTNESS_SHARE, HARDENING, HARDENINGS = 0.5, 4, 2
 #: Options that do not change what is computed.
 _PRESENTATION = ("out", "json", "quiet", "overwrite", "figures", "plot", "study", "set")
 
@@ -96,7 +100,7 @@ class Run:
         allowed = REFINEMENTS[system.plan.study.dimension] * system.plan.asked.automatic
         for refinements in range(allowed + 1):
             if refinements >= done:
-                out, status = self._attempt(system)
+                system, out, status = self._hard_enough(system, refinements)
                 error = space_error(plain(out.summary))
                 if error <= system.tolerance or refinements == allowed or self.options.command == "diagram":
                     break
@@ -114,6 +118,17 @@ class Run:
         return out.finished(
             self.options.command, self.study.to_dict(), time.perf_counter() - self.began, self._all_notes()
         )
+
+    def _hard_enough(self, system: CanonicalSystem, refinements: int) -> tuple[CanonicalSystem, Collection, str]:
+        out, status = self._attempt(system)
+        for _ in range(HARDENINGS * (self.options.command != "diagram")):
+            if (error := regularisation_error(plain(out.summary))) <= SOFTNESS_SHARE * system.tolerance:
+                break
+            say(f"the regularisation leaves {error:.1e} of the value; making it weaker")
+            on_root(self.comm, lambda: self._held[0].start_over(refinements=refinements))
+            system = system.changed(system.problem.at(SOFTNESS, system.problem.parameters[SOFTNESS] / HARDENING))
+            out, status = self._attempt(system)
+        return system, out, status
 
     def _attempt(self, system: CanonicalSystem) -> tuple[Collection, str]:
         system, job = jobs.prepare(system, self.study, self.options)

@@ -45,6 +45,8 @@ def system_of(study: Study) -> CanonicalSystem:
             time_slabs=study.solver.time_slabs,
             assembly=study.solver.assembly or "auto",
             defect=study.solver.defect or "auto",
+            boundary=study.boundary,
+            constraints=study.constraints,
         )
     except ParameterError as error:
         origins = [study.origin(f"parameters.{x}") for x in study.parameters if x.casefold() == error.name.casefold()]

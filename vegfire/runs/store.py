@@ -98,12 +98,12 @@ class Store:
             self._write_mesh()
         space, names, target = level.space, level.physical_names, self.folder / kind / f"{record['id']}.npy"
         shape = (space.nodes.count, len(names)) if times is None else (len(times), space.nodes.count, len(names))
-        owners = space.distribution
+        owners, weights = space.distribution, level.physical_weights() if level.sides else None
         means = np.zeros((1 if times is None else len(times), len(names)))
 
         def pieces() -> Iterator[tuple[int, Array]]:
             for k, values in slices:
-                means[k] = space.weights @ values
+                means[k] = space.weights @ values if weights is None else (weights * values).sum(0)
                 yield len(names) * (k * space.nodes.count + owners.stored_share.start), owners.to_stored_share(values)
 
         with stage("Saving"):
@@ -114,7 +114,11 @@ class Store:
                 "costates": level.names[states:],
                 "controls": list(level.model.controls),
             }
-            data = {"record": record, "names": names, "roles": roles, "checksum": summed}
+            data: dict[str, Any] = {"record": record, "names": names, "roles": roles, "checksum": summed}
+            data |= {"multipliers": level.multiplier_names} if level.multiplier_names else {}
+            for name, side in level.sides.items():
+                nodes = np.sort(np.concatenate(level.comm.allgather(space.own[side != 0])))
+                data.setdefault("boundary", {})[name] = {"side": level.model.controls[name].on, "nodes": nodes}
             if times is not None:
                 data |= {"times": times, "means": total(self.comm, means)}
 

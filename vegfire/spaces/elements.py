@@ -15,7 +15,8 @@ from vegfire.geometry.nodes import Nodes, ScatteredNodes, sorting_keys
 from vegfire.linear.halo import looked_up
 from vegfire.linear.matrices import from_petsc, row_of_each_entry
 from vegfire.linear.stiffness import Mass
-from vegfire.parallel import Comm, total
+from vegfire.parallel import Comm, largest, total
+from vegfire.problem.hamiltonian import Measures
 from vegfire.spaces.distribution import Distribution
 from vegfire.spaces.plex import function_space, node_points
 from vegfire.spaces.space import Coefficient, Space
@@ -26,9 +27,14 @@ CANCELLED = 1e-13
 
 
 class ElementSpace(Space):
-    """`scalars` is the Firedrake space. This rank's i-th own node is its `in_firedrake[i]`-th there."""
+    """`scalars` is the Firedrake space. This rank's i-th own node is its `in_firedrake[i]`-th there.
 
-    def __init__(self, domain: Domain, comm: Comm) -> None:
+    Linear elements on an interval keep their full mass matrix unless it must be `lumped`, to reproduce pde2path's
+    numbers mesh for mesh.
+    """
+
+    def __init__(self, domain: Domain, comm: Comm, lumped: bool = False) -> None:
+        self.has_consistent_mass = domain.dimension == domain.degree == 1 and not lumped
         self.scalars = function_space(domain, comm)
         self._firedrake_points = node_points(self.scalars)
         nodes, numbers = _numbered(domain, self._firedrake_points, comm)
@@ -41,11 +47,6 @@ class ElementSpace(Space):
         super().__init__(domain, nodes, owners, self.lumps / total(comm, self.lumps.sum()))
 
     @property
-    def has_consistent_mass(self) -> bool:
-        """Linear elements on an interval keep their full mass matrix, to reproduce pde2path's numbers mesh for mesh."""
-        return self.domain.dimension == 1 and self.domain.degree == 1
-
-    @property
     def cell_measure(self) -> Any:
         """For terms with derivatives: the lumped rule where that is accurate enough, and else Gauss's."""
         is_triangular = isinstance(self.domain, UnstructuredMesh) and self.domain.triangular
@@ -53,16 +54,46 @@ class ElementSpace(Space):
             return fd.dx(domain=self.scalars.mesh(), degree=2 * self.scalars.ufl_element().embedded_superdegree - 2)
         return self.lumped_measure
 
+    @property
+    def measures(self) -> Measures:
+        assert self.domain.degree
+        return Measures(self.lumped_measure, self.cell_measure, self.boundary_measure, self.domain.degree)
+
     def boundary_measure(self, name: str) -> Any:
         tags = self.domain.tags
         if name not in tags:
             raise InputError(f"the domain has no boundary '{name}'; it has {', '.join(tags) or 'none with a name'}")
         return fd.ds(tags[name], domain=self.scalars.mesh(), degree=2 * self.scalars.ufl_element().embedded_superdegree)
 
+    def side_weights(self, name: str) -> Array:
+        land = self.domain
+        if isinstance(land, Box):
+            return super().side_weights(name)
+        if not land.side_length(name):  # a short curve may vanish from a coarse mesh
+            return np.zeros(len(self.own))
+        measure = self.boundary_measure(name) if name in land.tags else fd.ds(domain=self.scalars.mesh())
+        weights = self._lumped(fd.TestFunction(self.scalars) * measure)
+        return np.where(abs(weights) > CANCELLED**0.5 * largest(self.comm, weights), weights, 0)
+
+    def slopes(self, field: Coefficient) -> Array:
+        if isinstance(self.domain, Box):
+            return super().slopes(field)
+        gradient, test = fd.grad(self.function(np.ravel(field(self.points)))), fd.TestFunction(self.scalars)
+        return np.stack([self._lumped(x * test * self.lumped_measure) for x in gradient], -1)
+
+    def function(self, values: Array | float) -> Any:
+        """Values at the own nodes, as a Firedrake function."""
+        function = fd.Function(self.scalars)
+        function.dat.data_wo[self.in_firedrake] = values
+        return function
+
+    def _lumped(self, form: Any) -> Array:
+        return fd.assemble(form).dat.data_ro[self.in_firedrake] / self.lumps
+
     @cached_property
     def mass(self) -> Mass:
         product = fd.TrialFunction(self.scalars) * fd.TestFunction(self.scalars)
-        return Mass(self.comm, len(self.own), self._rows(product * fd.dx) if self.has_consistent_mass else None)
+        return Mass(self.comm, len(self.own), self.rows(product * fd.dx) if self.has_consistent_mass else None)
 
     def from_firedrake(self, numbers: Index) -> Index:
         """The distributed numbers of the nodes with these global numbers in Firedrake. Collective."""
@@ -75,9 +106,9 @@ class ElementSpace(Space):
             field = fd.Function(self.scalars)
             field.dat.data_wo[:] = coefficient(self._firedrake_points)
             density *= field
-        return self._rows(density * self.cell_measure)
+        return self.rows(density * self.cell_measure)
 
-    def _rows(self, form: Any) -> sp.csr_array:
+    def rows(self, form: Any) -> sp.csr_array:
         """This rank's rows of a bilinear form, divided by the lumps."""
         matrix = from_petsc(fd.assemble(form).petscmat)[self.in_firedrake]
         rows, sizes = row_of_each_entry(matrix), abs(matrix.data)

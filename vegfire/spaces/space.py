@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,9 +17,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from vegfire.arrays import Array, Cache, rounded
-from vegfire.geometry.domain import Domain
+from vegfire.geometry.domain import Box, Domain
 from vegfire.geometry.nodes import Nodes, ScatteredNodes, TensorNodes
-from vegfire.linear.matrices import galerkin
+from vegfire.linear.matrices import compressed, galerkin
 from vegfire.linear.stiffness import Mass
 from vegfire.parallel import largest, total
 from vegfire.spaces.distribution import Distribution
@@ -29,6 +30,8 @@ Coefficient = Callable[[Array], Array]
 
 #: The step of a central difference, in cell widths.
 DIFFERENCE_STEP = 1e-4
+#: The same for a map's slope. It is shorter, since on the boundary the difference is one-sided.
+SLOPE_STEP = 1e-6
 #: A field is averaged onto a mesh with this many times fewer nodes, or more, since samples would alias a rough one.
 AVERAGING_RATIO = 4
 
@@ -59,6 +62,30 @@ class Space(ABC):
     def points(self) -> Array:
         return self.nodes.points if self.comm.size == 1 else self.nodes.points_of(self.own)
 
+    def side_weights(self, name: str) -> Array:
+        """Each own node's share of a part of the boundary, over its share of the area."""
+        box, nodes, weights = self.domain, self.nodes, np.zeros(len(self.own))
+        assert isinstance(box, Box) and isinstance(nodes, TensorNodes)
+        for axis, end in box.sides_of(name):
+            lobatto_weight = nodes.size[axis] / nodes.cells[axis] / (nodes.degree * (nodes.degree + 1))
+            weights += (self.points[:, axis] == nodes.axes[axis][-end]) / lobatto_weight
+        return weights
+
+    def slopes(self, field: Coefficient) -> Array:
+        """The gradient of the field's interpolant at the own nodes; between cells, the mean of both sides.
+
+        A periodic box is cut open for this, so that a hillside may fall without end.
+        """
+        assert isinstance(self.nodes, TensorNodes)
+        nodes, slopes = replace(self.nodes, periodic=(False,) * len(self.nodes.size)), []
+        half = np.array(nodes.size) / 2
+        for axis, offset in enumerate(np.diag(SLOPE_STEP * np.divide(nodes.size, nodes.cells))):
+            ahead, behind = (np.clip(self.points + x, -half, half) for x in (offset, -offset))
+            difference, reached = compressed(nodes.interpolation(ahead) - nodes.interpolation(behind))
+            heights = np.ravel(field(nodes.points_of(reached)))
+            slopes.append(difference @ heights / (ahead - behind)[:, axis])
+        return np.stack(slopes, -1)
+
     def mean(self, values: Array) -> Any:
         return total(self.comm, self.weights @ values)
 
@@ -83,8 +110,11 @@ class Space(ABC):
 
     def coarsen(self, values: Array, coarse: Space) -> Array:
         """A field on a space that is whole, or split over the same ranks; by averages if that is much coarser."""
-        if self.nodes.count < AVERAGING_RATIO * coarse.nodes.count:
-            return self.to(coarse) @ values
+        is_near = self.nodes.count < AVERAGING_RATIO * coarse.nodes.count
+        return self.to(coarse) @ values if is_near else self.averaged(values, coarse)
+
+    def averaged(self, values: Array, coarse: Space) -> Array:
+        """The same by averages in any case."""
         sums = coarse.to(self).transposed(self.weights[:, None] * np.c_[values, np.ones(len(values))])
         sums = total(self.comm, sums) if coarse.comm.size == 1 else sums
         return sums[:, :-1] / sums[:, -1:]

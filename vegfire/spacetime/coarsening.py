@@ -52,6 +52,8 @@ class GridSequence:
 
     def __init__(self, level: SemiDiscreteSystem, search: Space) -> None:
         grid = Grid.of(level)
+        #: Whether nodes on the boundary have terms whose weight depends on the mesh, so that no grid can borrow them.
+        self.has_sides = level.structure.is_open
         self.coarsenings: list[Coarsening] = []
         while grid.nodes.count > LAST_RATIO**level.dimension * search.nodes.count:
             nodes = grid.nodes.thinned(min(2 * grid.nodes.spacing, WIDEST * search.nodes.spacing))

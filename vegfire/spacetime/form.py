@@ -67,7 +67,7 @@ class AllAtOnceForm:
         """J; and the same sum of the profit's absolute values, which errors are relative to."""
         level, time_mesh = self.level, self.time_mesh
         discounts = np.exp(-level.rho * time_mesh.times)
-        terms = -np.diff(discounts)[time_mesh.own] / level.rho * [level.profit(stage) for stage in self.stages(u)]
+        terms = -np.diff(discounts)[time_mesh.own] / level.rho * [level.earnings(stage) for stage in self.stages(u)]
         if time_mesh.has_end:
             terms = np.r_[terms, discounts[-1] * self.terminal.tail_value(u[-1])]
         value, size = total(self.layout.time, np.array([terms.sum(), abs(terms).sum()]))

@@ -13,6 +13,8 @@ from vegfire.spacetime.time_mesh import Combination, TimeMesh, time_interpolatio
 
 #: The first interval is fully implicit, to damp a rough start, and has only this share of a regular one's length.
 FIRST = 0.25
+#: Where later ones damp too, their theta's excess over 1/2 falls by this factor, which keeps the second order.
+FADING = 0.7
 #: Intervals start to grow after this many reaction times, but no later than after this many times 1 / rho.
 ONSET, LATEST_ONSET = 3.5, 0.5
 #: In log(t + onset) the density of intervals is a floor plus exp(-rho t `DECAY`). The second floor is for paths that
@@ -28,12 +30,13 @@ SHORTEST_STEP = 1e-4
 @dataclass(frozen=True)
 class Grading:
     """Intervals grow in proportion to t + `onset`, and faster once discounting has made errors cheap, unless the mesh
-    is to resolve `late_events`."""
+    is to resolve `late_events`. A start never fits `open_sides`, so with those the first few intervals damp."""
 
     onset: float
     rho: float
     horizon: float
     late_events: bool = False
+    open_sides: bool = False
 
     @staticmethod
     def onset_for(rate: float, rho: float) -> float:
@@ -48,7 +51,8 @@ class Grading:
         density = (LATE_FLOOR if self.late_events else USUAL_FLOOR) + np.exp(-DECAY * self.rho * (t[1:] + t[:-1]) / 2)
         progress = np.r_[0, np.cumsum(density)] / density.sum()
         lengths = np.diff(np.interp(np.r_[0, np.arange(intervals) + FIRST] / regular(intervals), progress, t))
-        return TimeMesh(1 / lengths, np.r_[1, self.theta(lengths[1:])], comm)
+        least = 0.5 + 0.5 * self.open_sides * FADING ** np.arange(intervals - 1)
+        return TimeMesh(1 / lengths, np.r_[1, np.maximum(self.theta(lengths[1:]), least)], comm)
 
     def theta(self, lengths: Array) -> Array:
         """It is 1/2 + O(dt), which keeps the second order, and tends to 1 on intervals much longer than 1 / rho.

@@ -34,6 +34,8 @@ class ImplicitStep:
     ) -> None:
         self._level, self._search = level, search
         self._nested: NestedMultigrid | None = None
+        if not level.suits_multigrid and factors_fit(level):
+            search, factorise_nothing = None, False
         if factorise_nothing:
             self._nested = NestedMultigrid(level, TimeMesh.steady(level.rho), Grading(1 / level.rho, level.rho, 1.0))
         self.exact = not factorise_nothing and (
@@ -63,7 +65,11 @@ class ImplicitStep:
             self._cycle = SpaceMultigrid(self._operator, grids, self._bottom, level.comm, "step_")
         self._cycle.update(self._operator)
         n, m = level.shape
-        blocks = level.space.to(search.space) @ jacobian.node_blocks().reshape(n, m * m)
+        blocks = jacobian.node_blocks().reshape(n, m * m)
+        if level.structure.is_open:  # the weight of a side depends on the mesh
+            blocks = level.space.averaged(blocks, search.space)
+        else:
+            blocks = level.space.to(search.space) @ blocks
         self._factors = factorise(NodalJacobians(search.stiffness, blocks.reshape(1, -1, m, m)), rate=rate)
 
     def multiply(self, z: Array, out: Array) -> None:

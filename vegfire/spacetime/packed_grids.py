@@ -29,7 +29,8 @@ class PackedGrids:
 
     def __init__(self, level: SemiDiscreteSystem) -> None:
         m, rate, (low, mean, high) = level.shape[1], level.problem.scales.rate, level.diffusion_range
-        self.width, self.is_wide = max(2, 1 << (m - 1).bit_length()), bool((low < high).any())
+        self.width = max(2, 1 << (m - 1).bit_length())
+        self.is_wide = bool((low < high).any() or level.structure.dimension or not low[0])
         self._comm, self._kept = level.comm, []  # type: ignore[var-annotated]
         fronts = np.sqrt(np.resize(mean, m) / rate)
         grids, steps, spacings = _sequence(level, fronts.max())
@@ -43,7 +44,7 @@ class PackedGrids:
         factor, table, self.size = np.ones(m) if self.is_wide else np.resize(low / low[0], m), [], 0
         for k, grid in enumerate(grids):
             room = max(room for _, room in [*matrices[k][:2], *(matrices[k - 1][2:] if k else [])])
-            ratios = (spacings[k] / (UNRESOLVED * fronts)) ** 4
+            ratios = (spacings[k] / (UNRESOLVED * fronts + NEGLIGIBLE * spacings[k])) ** 4
             constants = factor, grid.stiffness.smoothing_diagonal, DECAY * rate * (k > 0) * ratios / (1 + ratios)
             vectors = [*map(self._padded, constants), *np.zeros((3, room, self.width), np.float32)]
             entries = [entry for fields, _ in (3 * matrices[k])[:3] for entry in fields]  # the last has no transfers

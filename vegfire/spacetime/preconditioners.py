@@ -100,7 +100,8 @@ class InTime(Preconditioner):
     def update(self, form: AllAtOnceForm) -> None:
         self._age += 1
         cost = REBUILD_COST_1D if form.level.dimension == 1 else REBUILD_COST_2D * form.level.node_count**0.5
-        if self._cycle is None or self._extra_iterations > cost:
+        # Where a node reaches a constraint, or a linear control its bound, old factors are far off.
+        if self._cycle is None or self._extra_iterations > cost or form.level.is_soft:
             self.close()
             self._cycle = TimeMultigrid(form.jacobian, self.grading)
             self._fewest_iterations, self._extra_iterations, self._age = np.inf, 0, 0
@@ -142,7 +143,8 @@ class InTimeAndSpace(Preconditioner):
         self._cycle.solve(r, out)
 
     def fallback(self, form: AllAtOnceForm) -> Preconditioner | None:
-        return InTime(self.grading) if factors_in_time_fit(form) else None
+        """Among kinks a failure means that Newton's method has strayed, and a softer level is the quicker remedy."""
+        return InTime(self.grading) if factors_in_time_fit(form) and not form.level.is_soft else None
 
     def close(self) -> None:
         self._cycle = None

@@ -56,7 +56,12 @@ class SpaceMultigrid:
         values = above.values
         for depth, step in enumerate(self._grids.coarsenings, 1):
             below = self._operators[depth].slices
-            values = np.take(values, step.sources, 1, below.values, "clip")  # the other modes make a copy first
+            if self._grids.has_sides:
+                fine, coarse = (x.reshape(*x.shape[:2], x.shape[2] ** 2) for x in (values, below.values))
+                step.restrict.apply(fine, coarse)
+            else:
+                np.take(values, step.sources, 1, below.values, "clip")  # the other modes make a copy first
+            values = below.values
             self._operators[depth] = AllAtOnceJacobian(below, time_mesh, states)
 
     def solve(self, r: Array, z: Array) -> None:

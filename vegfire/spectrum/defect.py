@@ -14,7 +14,7 @@ from vegfire.discrete.shifts import shift_modes
 from vegfire.errors import SolverError
 from vegfire.linear.factorisation import factorise
 from vegfire.linear.jacobians import Jacobians
-from vegfire.parallel import total
+from vegfire.parallel import largest, total
 from vegfire.spectrum.dispersion import Waves, edge_distance, laplace_modes
 from vegfire.spectrum.slow import Spectrum, real_parts, with_neutral
 from vegfire.spectrum.subspace import BEYOND_LAST, ShiftInvert, nearest_distance, nearest_eigenpairs
@@ -36,8 +36,9 @@ PROBED_UNKNOWNS = 8000
 #: A disc counts as empty if its nearest eigenvalue is beyond `PROBE_CLEARANCE` omega, which allows for the probe's
 #: error.
 PROBE_RADIUS, FIRST_PROBE, NEXT_PROBE, PROBE_CLEARANCE = 0.75, 3, 3.5, 0.82
-#: Without a dispersion relation nothing bounds the region, so all eigenvalues are computed, up to this many.
-DENSE_UNKNOWNS = 6000
+#: Without a dispersion relation all eigenvalues are computed up to this many unknowns. On more, the strip is probed as
+#: high as any eigenvalue can be, and the search is given up after so many eigenvalues or probes.
+DENSE_UNKNOWNS, MOST_EIGENVALUES, MOST_PROBES = 400, 1500, 150
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,14 @@ class Region:
 
     @classmethod
     def around(cls, level: SemiDiscreteSystem, u: Array) -> Region:
-        if not level.promises.dispersion_relation:
+        unknowns, has_waves = level.node_count * level.shape[1], level.promises.dispersion_relation
+        if not has_waves and unknowns <= DENSE_UNKNOWNS:
             return cls(level.rho / 2, np.inf)
-        growth, frequency = _frozen_bounds(level, u)
+        growth, frequency = _frozen_bounds(level, u) if has_waves else _general_bounds(level, u)
         centre = (level.rho if level.canonical else max(growth, level.rho)) / 2
-        if level.node_count * level.shape[1] > PROBED_UNKNOWNS:
+        if not has_waves:
+            frequency = _marched_height(level, u, centre, frequency)
+        elif unknowns > PROBED_UNKNOWNS:
             frequency = _occupied_height(level, u, centre, frequency)
         return cls(centre, RADIUS_MARGIN * float(np.hypot(centre, frequency)))
 
@@ -68,17 +72,22 @@ def by_shift_invert(
     """SLEPc's count in the `region`. A coarser level can supply that, and eigenvectors as `guesses`."""
     region, shifts = region or Region.around(level, u), shift_modes(level, u)
     rho, needed = level.rho if level.canonical else None, (SLOW_MODES + len(shifts)) * (1 + level.canonical)
+    # A drift makes the decaying eigenvalues ill-conditioned, and a state at rest crowds them. Then any few will do.
+    has_waves = level.promises.dispersion_relation
     if region.radius == np.inf and level.node_count * level.shape[1] > DENSE_UNKNOWNS:
-        raise SolverError(f"with this transport the defect can be counted on up to {DENSE_UNKNOWNS:,} unknowns only")
+        region = Region.around(level, u)
 
     def radius(found: Complex) -> float:
         decaying = np.sort(abs(found[edge_distance(found + region.centre, rho) > 0]))
-        return max(region.radius, BEYOND_LAST * decaying[needed - 1]) if len(decaying) >= needed else np.inf
+        if not has_waves and len(found) > MOST_EIGENVALUES:
+            raise SolverError(f"over {MOST_EIGENVALUES:,} eigenvalues lie near the strip, so the defect is not counted")
+        return max(region.radius, has_waves * BEYOND_LAST * decaying[needed - 1]) if len(decaying) >= needed else np.inf
 
     starts = None if guesses is None else guesses.reshape(len(guesses), -1)
     with _inverted(level.linearised(u), region.centre * np.diag(level.signs), level.signs) as operator:
-        values, vectors = nearest_eigenpairs(operator, radius if region.radius < np.inf else None, starts)
-    if rho is not None and abs(values[:, None] + values).min(1).max() > PAIRING * abs(values).max():
+        values, vectors = nearest_eigenpairs(operator, radius if region.radius < np.inf else None, starts, has_waves)
+    paired = values if has_waves else values[abs(values.real) < level.rho]
+    if rho is not None and abs(paired[:, None] + values).min(1).max(initial=0) > PAIRING * abs(paired).max(initial=rho):
         raise SolverError("the eigenvalues do not pair up about rho / 2, so the defect cannot be trusted")
     return with_neutral(level, shifts, values + region.centre, real_parts(values, vectors).reshape(-1, *u.shape), rho)
 
@@ -104,11 +113,44 @@ def _occupied_height(level: SemiDiscreteSystem, u: Array, half_width: float, hei
     while covered < height:
         omega = (FIRST_PROBE if covered == half_width else NEXT_PROBE) * covered
         covered = omega + np.sqrt((PROBE_RADIUS * omega) ** 2 - half_width**2)
-        shift = np.kron([[half_width, -omega], [omega, half_width]], np.diag(level.signs)).astype(float)
-        with _inverted(doubled, shift, np.tile(level.signs, 2)) as operator:
-            if nearest_distance(operator) < PROBE_CLEARANCE * omega:
-                occupied = covered
+        if _probe(doubled, level.signs, half_width, omega) < PROBE_CLEARANCE * omega:
+            occupied = covered
     return min(occupied, height)
+
+
+def _marched_height(level: SemiDiscreteSystem, u: Array, half_width: float, height: float) -> float:
+    """The same where a drift may line the strip with eigenvalues. Each disc is as large as the nearest one allows."""
+    doubled, covered, occupied, reach = level.linearised(u).doubled(), half_width, half_width, 2 * half_width
+    for _ in range(MOST_PROBES):
+        if covered >= height:
+            return min(occupied, height)
+        distance = _probe(doubled, level.signs, half_width, omega := covered + reach)
+        clear = np.sqrt(max((PROBE_RADIUS / PROBE_CLEARANCE * distance) ** 2 - half_width**2, 0))
+        if clear >= reach:
+            covered, reach = omega + clear, clear * (NEXT_PROBE if distance > PROBE_CLEARANCE * omega else PROBE_RADIUS)
+        elif reach > 2 * half_width:
+            reach = max(PROBE_RADIUS * clear, 2 * half_width)
+        else:
+            covered = occupied = omega + reach
+    raise SolverError("too many eigenvalues lie along the strip, so the defect is not counted")
+
+
+def _probe(doubled: Jacobians, signs: Array, real: float, imaginary: float) -> float:
+    """Roughly how far the nearest eigenvalue is from this point."""
+    shift = np.kron([[real, -imaginary], [imaginary, real]], np.diag(signs)).astype(float)
+    with _inverted(doubled, shift, np.tile(signs, 2)) as operator:
+        return nearest_distance(operator)
+
+
+def _general_bounds(level: SemiDiscreteSystem, u: Array) -> tuple[float, float]:
+    """The same as `_frozen_bounds` for any transport. Gershgorin's discs bound the imaginary parts."""
+    jacobian = level.linearised(u)
+    rows, first = jacobian.rows(), level.shape[1] * int(level.mass.starts[level.comm.rank])
+    height = largest(level.comm, abs(rows).sum(1) - abs(rows.diagonal(first))) * (1 if level.mass.lumped else 3)
+    if level.canonical:
+        return level.rho, height
+    growth = largest(level.comm, np.linalg.eigvals(level.reaction.linearise(u)[1]).real)
+    return max(growth, level.problem.scales.rate * (not level.promises.constant_stiffness)), height
 
 
 def _frozen_bounds(level: SemiDiscreteSystem, u: Array) -> tuple[float, float]:

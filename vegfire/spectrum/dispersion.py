@@ -62,7 +62,8 @@ class Waves:
     def scan(self) -> Array:
         """Squared wave numbers from 0 to where diffusion outruns every reaction."""
         fastest = np.linalg.eigvals(abs(self.block)).real.max() + (self.rho or 0) + 1e-12
-        low, high = fastest * np.array(SCAN_RANGE) / [self.diffusion.max(), self.diffusion.min()]
+        moving = self.diffusion[self.diffusion > 0] if self.diffusion.any() else np.ones(1)
+        low, high = fastest * np.array(SCAN_RANGE) / [moving.max(), moving.min()]
         return np.r_[0, np.geomspace(low, high, SCAN_POINTS)]
 
     def computed_up_to(self) -> float:

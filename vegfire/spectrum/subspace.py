@@ -77,13 +77,14 @@ def as_vectors(rows: Array, comm: Comm) -> Iterator[list[Any]]:
 
 
 def nearest_eigenpairs(
-    operator: ShiftInvert, radius: Callable[[Complex], float] | None, guesses: Array | None = None
+    operator: ShiftInvert, radius: Callable[[Complex], float] | None, guesses: Array | None = None, gapless: bool = True
 ) -> tuple[Complex, Complex]:
     """The eigenvalues nearest to z = 0, with this rank's part of their vectors as rows. Collective.
 
     `radius(values so far)` is how far to go; without it, all are computed from a dense matrix. One Krylov space sees a
     multiple eigenvalue only once, so each search is followed by another, on the complement of what was found, until one
-    finds nothing new within the radius. The first starts from the `guesses`, which are rows.
+    finds nothing new within the radius. The first starts from the `guesses`, which are rows. Unless the list must be
+    `gapless`, it also has whatever was found beyond the radius.
     """
     comm, starts = operator.comm, ownership_starts(operator.comm, operator.size)
     basis, values, wanted, reached = np.zeros((0, operator.size)), np.zeros(0, complex), FIRST_BATCH, np.inf
@@ -92,7 +93,7 @@ def nearest_eigenpairs(
             tolerance = TOLERANCE if wanted > 1 else CHECK_TOLERANCE
             found, vectors = _search(eps, operator, basis, wanted, tolerance, 2 * wanted + SPARE_VECTORS, guesses)
             if len(values) and abs(found).min() > radius(values):
-                reached = abs(found).min()
+                reached = abs(found).min() if gapless else np.inf
                 break
             basis, values, guesses = np.r_[basis, vectors], np.r_[values, found], None
             wanted = 1 if abs(found).max() > radius(values) else min(max(FIRST_BATCH, len(values)), LARGEST_BATCH)

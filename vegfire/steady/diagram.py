@@ -43,12 +43,12 @@ NAMED_WAVES, NAMED_SHARE = 1.2, 0.2
 @dataclass(frozen=True)
 class BranchPoint:
     """A state on a branch. `kind` is "step", "exact", "fold", "branch" or "hopf"; the last three have a `multiplicity`.
-    A branch point of a flat state on a box names its cosine `modes`."""
+    A branch point of a flat state on a box names its cosine `modes`. Where a constraint binds, `defect` is None."""
 
     parameter: float
     value: float
     profit: float
-    defect: int
+    defect: int | None
     mean: dict[str, float]
     max: dict[str, float]
     kind: str
@@ -233,9 +233,13 @@ def _seed_from(network: BranchNetwork, root: Root) -> None:
 def _seed_flat_branches(network: BranchNetwork, values: Sequence[float]) -> None:
     for value in values:
         level = network.level.at(network.varied.name, value)
-        for u in flat_states(level)[: None if level.uniform else int(not network.waiting)]:
+        if level.uniform:
+            for u in flat_states(level):
+                with suppress(SolverError):
+                    network.seed(named.from_flat(level, u), float(value), 0, "flat")
+        elif not network.waiting:
             with suppress(SolverError):
-                network.seed(named.from_flat(level, u), float(value), 0, "flat")
+                network.seed(named.flat_root(level).u, float(value), 0, "flat")
 
 
 def _seed_detached_branches(network: BranchNetwork, value: float, budget: int, seed: int) -> None:
@@ -274,11 +278,14 @@ def _public(system: CanonicalSystem, name: str, point: TracedPoint, flat: bool) 
     level, u = system.levels.search.at(name, point.parameter), point.solution.u
     values = level.physical(u)[:, :-1]
     profit = level.reaction.outcome(u)[0, -1] if flat else level.profit(u)
-    means = values[0] if flat else level.space.mean(values)
+    means = values[0] if flat else (level.physical_weights()[:, :-1] * values).sum(0)
     mean, top = (dict(zip(level.physical_names[:-1], x.tolist(), strict=True)) for x in (means, values.max(0)))
     modes = _modes(level, point) if flat and point.kind is Kind.BRANCH else []
     kind, source = (point.kind.value, point.multiplicity, point.frequency, modes), (system, name, point)
-    return BranchPoint(point.parameter, profit / level.rho, profit, point.defect, mean, top, *kind, source)
+    defect = None if level.binds(u) else point.defect
+    if defect is None and point.kind is Kind.HOPF:  # its frequency would be the softness's
+        kind = Kind.STEP.value, 0, 0.0, []
+    return BranchPoint(point.parameter, profit / level.rho, profit, defect, mean, top, *kind, source)
 
 
 def _modes(level: SemiDiscreteSystem, point: TracedPoint) -> list[tuple[int, ...]]:

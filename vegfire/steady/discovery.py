@@ -40,8 +40,8 @@ class SteadyStates(tuple[SteadyState, ...]):
 
     @property
     def with_saddle_property(self) -> list[SteadyState]:
-        """Those of defect 0."""
-        return [state for state in self if state.defect == 0]
+        """Those that a path can reach: of defect 0, or the like under a constraint."""
+        return [state for state in self if state.is_target]
 
     def by_id(self, id: str) -> SteadyState:
         for state in self:
@@ -101,7 +101,7 @@ def _name(states: Sequence[SteadyState], level: SemiDiscreteSystem) -> None:
         root = state.solved.root
         if level.extinct(root.u).any():
             state.id = next(extinct)
-        elif level.is_flat_state(root.u):
+        elif level.is_flat_state(root.u) or named.flat_number(level, root.u):
             state.id, state.origin = named.flat_id(named.flat_number(level, root.u) or next(unlisted)), "flat"
         else:
             state.id = "flat" if root.origin == "flat" else f"s{next(patterns)}"
@@ -112,7 +112,10 @@ def _follow_branches(search: Search, effort: Effort) -> dict[str, Any]:
     level = search.level
     if not effort.depth or not effort.points or not level.uniform:
         return {"branches_followed": 0, "points_used": 0}
-    value, u = nearest_flat_state(level.model, level.parameters.values)
+    try:
+        value, u = nearest_flat_state(level.model, level.parameters.values)
+    except SolverError:
+        return {"branches_followed": 0, "points_used": 0}
     varied = named.around(level, BRANCH_RANGE, STEP_CONTROL)
     varied = replace(varied, low=min(varied.low, value), high=max(varied.high, value))
     network = BranchNetwork(

@@ -34,9 +34,13 @@ class Dispersion:
 def dispersion(system: CanonicalSystem) -> Dispersion:
     """Of the flat state of highest value, for the mean parameters."""
     if not system.problem.promises.dispersion_relation:
-        raise SolverError("with this transport there is no dispersion relation")
+        raise SolverError(
+            "there is no dispersion relation, as that needs plain diffusion, closed sides and no constraint on a mean"
+        )
     level = flattened(system.levels.search)
-    waves = Waves.at(level.reaction, named.flat_root(level).u[0])
+    if level.binds(u := named.flat_root(level).u):
+        raise SolverError("there is no dispersion relation, as a constraint binds at the flat state")
+    waves = Waves.at(level.reaction, u[0])
     k = np.linspace(0, BEYOND_CRITICAL * max(waves.critical(), LEAST_CRITICAL / system.problem.scales.length), SAMPLES)
     growth = -waves.edges(k**2)
     turns = np.flatnonzero((growth[:-1] >= 0) != (growth[1:] >= 0))

@@ -22,7 +22,7 @@ from vegfire.spectrum.dispersion import Waves
 from vegfire.steady.branches import Kind, ParameterRange, TracedPoint, widened
 from vegfire.steady.cell import SymmetryCell
 from vegfire.steady.problem import relax, solve_steady
-from vegfire.steady.search import flat_states
+from vegfire.steady.search import flat_states, reference_state
 from vegfire.steady.state import Root
 from vegfire.steady.switching import PARALLEL, step_off
 from vegfire.steady.symmetry import SAME, Symmetries
@@ -54,6 +54,8 @@ def around(level: SemiDiscreteSystem, factor: float, control: StepControl) -> Pa
 def flat_root(level: SemiDiscreteSystem, number: int = 1) -> Root:
     """The best flat state, or a later one by `number`; with maps, what it turns into as they grow from their means."""
     flats = flat_states(level)
+    if not len(flats) and not level.promises.dispersion_relation:
+        flats = reference_state(level.problem)[None] / level.scale  # such land may have a state all the same
     if not len(flats):
         raise SolverError(f"{level.model!r} has no flat steady state in which the states survive")
     if number > len(flats):
@@ -72,7 +74,7 @@ def extinct_ids() -> Iterator[str]:
 
 def flat_number(level: SemiDiscreteSystem, u: Array) -> int | None:
     """Which of the flat states u is, counted from the most valuable; None if it is none of them."""
-    if not level.is_flat_state(u):
+    if (level.shaping_fields and not level.uniform) or not level.is_flat(u):
         return None
     matches = np.flatnonzero(np.isclose(flat_states(level), level.space.mean(u), rtol=SAME, atol=SAME).all(1))
     return int(matches[0]) + 1 if len(matches) else None
@@ -143,7 +145,7 @@ def _check_mode(level: SemiDiscreteSystem, box: Box, numbers: Sequence[int], lab
     if any(n % 2 and wraps for n, wraps in zip(numbers, box.periodic, strict=True)):
         raise InputError(f"{label}: a periodic direction needs an even number of half waves")
     if any(numbers) and not level.promises.dispersion_relation:
-        raise InputError(f"{label}: with this transport no branch is born from a cosine mode; give a guess instead")
+        raise InputError(f"{label}: in this problem no branch is born from a cosine mode; give a guess instead")
     if any(n * level.space.nodes.spacing > x / 2 for n, x in zip(numbers, box.size, strict=True)):
         raise SolverError(f"{label} is finer than any pattern that this model forms on this mesh")
 
@@ -199,7 +201,7 @@ def guessed_root(level: SemiDiscreteSystem, guess: Array, label: str) -> Root:
     """Newton's method from the guess; if that fails, or the guess lacks costates, relaxation."""
     is_complete, s = guess.shape[1] == level.shape[1], level.states
     if not is_complete:
-        costates = flat.reference_state(level.model, level.parameters.values)[s:] / level.scale[s:]
+        costates = reference_state(level.problem)[s:] / level.scale[s:]
         guess = np.c_[guess[:, :s], level.tiled(costates)]
     attempt = (is_complete and solve_steady(level, guess)) or relax(level, guess, level.problem.scales.rate)
     if not attempt:

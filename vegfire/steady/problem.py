@@ -11,6 +11,7 @@ from vegfire.arrays import TINY, Array, Cache
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.shifts import shift_modes
 from vegfire.nonlinear.arclength import ParametrisedProblem
+from vegfire.nonlinear.hardening import hardened
 from vegfire.nonlinear.newton import Attempt, Status, destroy_solvers, newton
 from vegfire.parallel import largest, total
 from vegfire.problem.flat import EXTINCT
@@ -182,7 +183,7 @@ def solve_steady(
     level: SemiDiscreteSystem, guess: Array, search: SemiDiscreteSystem | None = None, max_steps: int = PLAIN_STEPS
 ) -> Attempt:
     """Newton's method. No state may die out, unless it has in the guess."""
-    return _solve(SteadyProblem(level, search), guess, 0.0, max_steps)
+    return hardened(level, guess, lambda softened, u: _solve(SteadyProblem(softened, search), u, 0.0, max_steps))
 
 
 def deflate(level: SemiDiscreteSystem, guess: Array, roots: Sequence[Array], rate: float) -> Attempt:
@@ -192,7 +193,9 @@ def deflate(level: SemiDiscreteSystem, guess: Array, roots: Sequence[Array], rat
 
 def relax(level: SemiDiscreteSystem, guess: Array, rate: float) -> Attempt:
     """Pseudo-transient continuation, from a first step of the length 1 / rate."""
-    return _solve(_PseudoTransient(level), guess, rate, PSEUDO_STEPS)
+    softer = level.for_searching()
+    attempt = _solve(_PseudoTransient(softer), guess, rate, PSEUDO_STEPS)
+    return solve_steady(level, attempt.u) if attempt and softer is not level else attempt
 
 
 def _solve(problem: SteadyProblem, guess: Array, pseudo_rate: float, max_steps: int) -> Attempt:

@@ -15,6 +15,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
 from vegfire.parallel import Clock, Comm, parallel_map, say, warn
 from vegfire.problem import flat
+from vegfire.problem.control_problem import ControlProblem
 from vegfire.steady.guesses import Guess, Guesser, Method
 from vegfire.steady.newton_homotopy import neighbour_along
 from vegfire.steady.problem import deflate, relax
@@ -61,6 +62,17 @@ def flat_states(level: SemiDiscreteSystem) -> Array:
     return flat.flat_states(level.model, level.parameters.values) / level.scale
 
 
+def reference_state(problem: ControlProblem) -> Array:
+    """The best flat state at or near the parameters, in physical units. Without one, only a problem with more than
+    reaction and diffusion can have a steady state, and for that any fit guess is given."""
+    try:
+        return flat.reference_state(problem.model, problem.parameters.values)
+    except SolverError:
+        if problem.promises.dispersion_relation and not problem.structure.constraints:
+            raise
+        return problem.scales.reference
+
+
 class Search:
     """The distinct `roots` found on a level, one of each set of mirror images. `groups` joins ranks that each have
     their own copy of the level, and share out the work."""
@@ -96,7 +108,7 @@ class Search:
         """Tries `budget` guesses: first the modes, relaxed, and then the other kinds in `TURNS`."""
         level, flats = self.level, flat_states(self.level)
         if not len(flats):
-            flats = flat.reference_state(level.model, level.parameters.values)[None] / level.scale
+            flats = reference_state(level.problem)[None] / level.scale
         guesser = Guesser(level, flats, self.symmetries, seed)
         relaxed = guesser.from_modes(Method.RELAXATION)[: max(1, int(RELAXED_SHARE * budget))]
         modes, turns = guesser.from_modes(Method.DEFLATION), itertools.cycle(TURNS)

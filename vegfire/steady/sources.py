@@ -29,6 +29,7 @@ from vegfire.readers.text import is_table
 from vegfire.spectrum.dispersion import Waves
 from vegfire.steady import named
 from vegfire.steady.problem import solve_steady
+from vegfire.steady.search import reference_state
 from vegfire.steady.state import Root, SteadyState, finish
 from vegfire.store.result import Result, StoredState, load
 from vegfire.system import CanonicalSystem
@@ -131,9 +132,9 @@ def steady_state(system: CanonicalSystem, source: Source = "flat") -> SteadyStat
 
 def require_room_for_modes(system: CanonicalSystem) -> None:
     """Refuses, before the mesh is built, land with more unstable modes than can be held; Weyl's law counts them."""
-    model, values, domain = system.model, system.problem.parameters.values, system.plan.study
-    reaction = flat.unscaled(model, values)
-    square = Waves.at(reaction, flat.reference_state(model, values) / reaction.scale).computed_up_to()
+    problem, domain = system.problem, system.plan.study
+    reaction = flat.unscaled(problem.model, problem.parameters.values)
+    square = Waves.at(reaction, reference_state(problem) / reaction.scale).computed_up_to()
     modes = domain.area * (square**0.5 / math.pi if domain.dimension == 1 else square / (4 * math.pi))
     system.levels.require_memory(paths=False, modes=min(modes, system.plan.search_nodes))
 

@@ -15,7 +15,8 @@ from vegfire.discrete.fields import Field, OnLevels
 from vegfire.discrete.hierarchy import Hierarchy
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
-from vegfire.parallel import parallel_map, stage, warn
+from vegfire.nonlinear.hardening import SHARE_LEFT, SOFTER
+from vegfire.parallel import parallel_map, stage, total, warn
 from vegfire.problem.pointwise import FLOOR
 from vegfire.spaces.functions import as_functions
 from vegfire.spacetime.implicit_step import factors_fit
@@ -62,23 +63,30 @@ class Solved:
     spectrum: Spectrum
     #: The part of `value_error` that comes from maps between the nodes.
     oscillation_error: float
-    #: These three need the state on both levels.
+    #: These four need the state on both levels.
     value_error: float = np.nan
     other_defect: int | None = None
     margin_error: float = np.nan
+    regularisation_error: float = 0.0
 
 
 class SteadyState(Field):
-    """A canonical steady state. Where harvesters act on their own, `defect` counts the unstable modes instead."""
+    """A canonical steady state. Where harvesters act on their own, `defect` counts the unstable modes instead.
+    Where a constraint binds, it and its `margin` are None."""
 
     def __init__(self, system: CanonicalSystem, solved: Solved, id: str) -> None:
         level, slow = system.levels.study, solved.spectrum
         self.system, self.solved, self.id, self.origin = system, solved, id, solved.root.origin
         self.profit = level.profit(solved.u)
         self.value, self.value_error = self.profit / level.rho, solved.value_error
-        self.defect, self.margin, self.decay_rate = slow.defect, slow.margin, slow.decay_rate
+        #: Whether paths can end here. Under a binding constraint, that is judged with its softness.
+        self.is_target, self.decay_rate = slow.defect == 0, slow.decay_rate
+        self.defect: int | None = None if level.binds(solved.u) else slow.defect
+        self.margin = None if self.defect is None else slow.margin
         #: Whether a second mesh gives the same defect, and the nearest eigenvalue is larger than its own error.
-        self.defect_certain = solved.other_defect == self.defect and solved.margin_error < self.margin
+        self.defect_certain = (
+            self.defect is not None and solved.other_defect == self.defect and solved.margin_error < slow.margin
+        )
         self.flat = level.is_flat(solved.u)
         self.mean = dict(zip(level.names, (level.space.mean(solved.u) * level.scale).tolist(), strict=True))
 
@@ -95,6 +103,24 @@ class SteadyState(Field):
         level = self.system.levels.study
         shares = level.space.mean(level.reaction.optimality(self.solved.u)[1])
         return {name: float(share) for name, share in zip(level.model.controls, shares, strict=True) if share}
+
+    @cached_property
+    def constraints(self) -> dict[str, dict[str, Any]]:
+        """For each: whether it binds and on what share of the domain, its multiplier and its violation. Collective."""
+        level, u = self.system.levels.study, self.solved.u
+        entries, multipliers, maximum = level.constraint_entries(), level.softening.multipliers(u), level.space.maximum
+        columns = level.space.mean(np.sign(multipliers)), maximum(multipliers), maximum(level.softening.violations(u))
+        for entry, share, multiplier, violation in zip(entries.values(), *(x.tolist() for x in columns), strict=True):
+            entry |= {"binds": share > 0, "largest_share": share}
+            entry |= {"largest_multiplier": multiplier, "largest_violation": violation}
+        return entries
+
+    @cached_property
+    def boundary_controls(self) -> dict[str, float]:
+        """The mean of each over its side. Collective."""
+        level = self.system.levels.study
+        means = total(level.comm, (level.physical_weights() * level.physical(self.solved.u)).sum(0)).tolist()
+        return {name: x for name, x in zip(level.physical_names, means, strict=True) if name in level.sides}
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -173,7 +199,16 @@ def _solve(levels: Hierarchy, root: Root) -> Solved:
     nearest = int(np.argmin(abs(own.edges)))
     change = abs(own.edges[nearest] - other.edges[min(nearest, len(other.edges) - 1)])
     safety = PINNED_SAFETY if own.margin < PINNED_MARGIN * search.rho else MARGIN_SAFETY
-    return Solved(root, coarse, u, own, oscillation, error, other.defect, float(safety * change))
+    remainder = _remainder(search, root.u)
+    return Solved(root, coarse, u, own, oscillation, error + remainder, other.defect, float(safety * change), remainder)
+
+
+def _remainder(level: SemiDiscreteSystem, u: Array) -> float:
+    """What the softness leaves in the state's value."""
+    if not (level.structure.linear or level.binds(u)):
+        return 0.0
+    attempt = solve_steady(softer := level.softened(SOFTER * level.softness), u)
+    return SHARE_LEFT * abs(softer.profit(attempt.u) - level.profit(u)) / level.rho if attempt else np.nan
 
 
 def _finer_spectrum(levels: Hierarchy, root: Root, u: Array) -> Spectrum:

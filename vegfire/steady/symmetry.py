@@ -17,12 +17,16 @@ from vegfire.spaces.transfer import Transfer
 #: Two states are one if their scaled fields differ by less than this in the mean square. If one had to be shifted or
 #: turned by any amount, the second number holds; and where the mesh lacks its domain's mirrors, the third.
 SAME, SAME_WHEN_MOVED, SAME_ON_UNEVEN_MESH = 2e-4, 0.01, 0.05
+#: A mirror image is a target of its own if it is this far from every other, in scaled units.
+DISTINCT = 1e-3
 #: Their means then agree far better, to this share of that. This is the quick first test.
 MEANS_AGREE = 0.1
 #: A mesh has a symmetry if it takes nodes this near to nodes, in node spacings. Within 1, the domain has it.
 EXACT_GAP = 1e-6
 #: A map has a symmetry if it changes by under this share of its range; by under the second if the mesh lacks it.
 MAP_KEPT, MAP_KEPT_ON_UNEVEN_MESH = 1e-9, 1e-2
+#: Any map may change by this share of its size, as a constant slope does by rounding.
+ROUNDING = 1e-8
 #: A share of the box that is far from every simple fraction, so that no map repeats after it by chance.
 ODD_SHIFT = 0.381966
 #: Land is a disc or a ring if its rim is this near to circles, in node spacings.
@@ -69,8 +73,13 @@ class Symmetries:
         return largest(self.level.comm, nodes.tree.query(images)[0]) / nodes.spacing
 
     def _keeps_maps(self, move: Transfer, tolerance: float) -> bool:
-        space, maps = self.level.space, self.level.reaction.fields.values()
-        return all(max_abs(space.comm, move @ x - x) <= tolerance * space.maximum(np.c_[x, -x]).sum() for x in maps)
+        space = self.level.space
+
+        def is_kept(x: Array) -> bool:
+            allowed = tolerance * space.maximum(np.c_[x, -x]).sum() + ROUNDING * max_abs(space.comm, x)
+            return max_abs(space.comm, move @ x - x) <= allowed
+
+        return all(map(is_kept, self.level.shaping_fields))
 
     @cached_property
     def free_axes(self) -> list[int]:

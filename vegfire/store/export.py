@@ -73,6 +73,8 @@ def _landscapes(result: Result) -> Files:
         fields = state.fields
         yield f"states/{state.id}.csv", _csv(state, cells, fields)
         yield f"states/{state.id}.vtu", grid.vtu(fields)
+        if state.boundary:
+            yield f"states/{state.id}-boundary.csv", _boundary(state, [fields])
     for path in result.paths.values():
         yield from ((f"paths/{path.id}/{name}", pieces) for name, pieces in _path(path, cells, grid))
 
@@ -83,9 +85,23 @@ def _path(path: StoredPath, cells: Cells, grid: vtk.Grid) -> Files:
     means = _with_tax(path, path.means)
     yield "path.csv", _space_time(path, cells, instants)
     yield "start.csv", _csv(path, cells, {name: instants[0][name] for name in path.roles["states"]})
+    if path.boundary:
+        yield "boundary.csv", _boundary(path, instants, path.times)
     yield "means.csv", [_header(["t"], means), *sheets.numbers(np.column_stack([path.times, *means.values()]))]
     yield from zip(steps, map(grid.vtu, instants), strict=True)
     yield "path.pvd", [vtk.pvd(zip(path.times, steps, strict=True))]
+
+
+def _boundary(
+    item: StoredState | StoredPath, instants: list[dict[str, Array]], times: Array | None = None
+) -> Iterator[bytes]:
+    """The controls that act on the boundary, at the points of their sides."""
+    nodes = np.unique(np.concatenate([nodes for _, nodes in item.boundary.values()]))
+    points = item.result.points[nodes]
+    yield _header(["t"] * (times is not None) + ["x", "y"][: points.shape[1]], item.boundary)
+    for k, fields in enumerate(instants):
+        when = [] if times is None else [np.full(len(nodes), times[k])]
+        yield from sheets.numbers(np.column_stack([*when, points, *(fields[name][nodes] for name in item.boundary)]))
 
 
 def _with_tax(path: StoredPath, fields: dict[str, Array]) -> dict[str, Array]:

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, Index
 from vegfire.disk import archive
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box, Domain, UnstructuredMesh, box
@@ -82,10 +82,17 @@ class _Stored:
         with reading(file):
             #: The entry in the summary.
             self.record: dict[str, Any] = dict(data["record"])
-            #: States, costates, controls and "profit".
+            #: States, costates, controls, multipliers and "profit".
             self.names = tuple(map(str, data["names"]))
             self.roles: dict[str, list[str]] = {
                 role: list(data["roles"][role]) for role in ("states", "costates", "controls")
+            }
+            #: The fields that are the multipliers of constraints.
+            self.multipliers = tuple(map(str, data.get("multipliers", ())))
+            #: For each control that acts on the boundary: its side, and the numbers of the points on that.
+            self.boundary: dict[str, tuple[str, Index]] = {
+                name: (str(x["side"]), np.array(x["nodes"], np.intp).ravel())
+                for name, x in data.get("boundary", {}).items()
             }
             self.value: float | None = self.record["value"]
             self._checksum, self._data = int(data["checksum"]), data

@@ -15,17 +15,22 @@ from vegfire.store.result import Result, StoredPath, StoredState, load, reading
 # A form is a type, [form] for a list, {str: form} for any keys, or {key: form}, where keys may be absent or extra.
 # A tuple (form, None) also allows null.
 _NUMBER, _FLAG = (float, None), (bool, None)
+_EXTENT = {"times": [float], "largest_share": float, "region": [[float]]}
+_CONSTRAINT = {
+    **dict.fromkeys(("bound", "largest_violation", "largest_multiplier", "marginal_cost", "cost"), _NUMBER),
+    **{"text": str, "is_mean": bool, "binds": bool, **_EXTENT},
+}
 _STATE = {
     **dict.fromkeys(("value", "value_error", "profit", "margin", "parameter"), _NUMBER),
     **{"id": str, "defect": (int, None), "flat": bool, "stable": bool, "origin": str, "mean": {str: _NUMBER}},
-    "active_bounds": {str: float},
+    **{"active_bounds": {str: float}, "boundary_controls": {str: _NUMBER}, "constraints": {str: _CONSTRAINT}},
 }
 _PATH = {
     **dict.fromkeys(("value", "value_error", "target_value", "planned_value", "reached", "horizon"), _NUMBER),
     **dict.fromkeys(("id", "start", "status", "policy", "origin"), str),
     **{"target": (str, None), "estimate": _NUMBER},
     **{"stable_under_tax": _FLAG, "stable_under_effort": _FLAG, "stays": bool},
-    "active_bounds": {str: {"times": [float], "largest_share": float, "region": [[float]]}},
+    **{"active_bounds": {str: _EXTENT}, "constraints": {str: _CONSTRAINT}},
 }
 _POINT = _STATE | {"parameter": float, "max": {str: _NUMBER}, "kind": str, "multiplicity": int, "modes": [[int]]}
 _ROW = {
@@ -43,7 +48,7 @@ _SUMMARY = {
     "study": dict,
     "versions": {str: str},
     "search": dict,
-    "states_left_out": str,
+    **{"states_left_out": str, "dispersion_left_out": str},
     "optimisation": {
         **dict.fromkeys(("guesses", "seed", "moves", "moves_kept"), int),
         **{"gain_by_moves": float, "out_of_time": bool},
@@ -91,6 +96,10 @@ def _check_item(item: StoredState | StoredPath, form: dict[str, Any]) -> None:
         raise ValueError("two of its fields have one name")
     if not item.roles["states"] or not all(name in item.names for names in item.roles.values() for name in names):
         raise ValueError("its roles do not fit its fields")
+    if not {*item.multipliers, *item.boundary} <= set(item.names):
+        raise ValueError("its multipliers or its boundary controls are none of its fields")
+    if not all(len(x) and 0 <= x.min() <= x.max() < item.result.nodes.count for _, x in item.boundary.values()):
+        raise ValueError("a side does not fit its mesh")
     if isinstance(item, StoredPath) and not (item.times[0] == 0 and math.isfinite(item.times[-1])):
         raise ValueError("its times do not run from 0 to a horizon")
 
