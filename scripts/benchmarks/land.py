@@ -89,6 +89,15 @@ def defect(bench: Bench) -> Iterator[Line]:
     yield what, ratio(run["wall"], _baseline(bench, 4, True)["seconds"])
 
 
+def hillside(bench: Bench) -> Iterator[Line]:
+    study = str(HERE.parents[1] / "vegfire/studies/hillside.toml")
+    bench.vegfire("optimise", study, "--set=domain.size=[10,8]", "--set=search.seconds=1")  # fills the kernel cache
+    slope = bench.vegfire("optimise", study, ranks=2)
+    level = bench.vegfire("optimise", *_settings(2, False), "--set=start.v=220", "--set=start.w=9.6", ranks=2)
+    what = "`optimise`, 4 times the area: the study `hillside` against level land"
+    yield what, f"J = {slope['best']['value']:.3f}; {ratio(slope['wall'], level['wall'])}"
+
+
 def wide(bench: Bench) -> Iterator[Line]:
     yield _against_baseline(bench, 8, True)
 
