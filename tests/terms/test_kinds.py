@@ -31,9 +31,9 @@ kinds = pytest.mark.parametrize("kind", KINDS)
 
 
 @cache
-def system(kind, cells=24, intervals=48):
+def system(kind, cells=12, intervals=48, degree=2):
     model, tables, _ = KINDS[kind]
-    return CanonicalSystem(model, box(6, cells, 1), intervals=intervals, horizon=200, **tables)
+    return CanonicalSystem(model, box(6, cells, degree), intervals=intervals, horizon=200, **tables)
 
 
 @cache
@@ -45,7 +45,9 @@ def near_steady(kind):
     """The level, a point off its steady state that is on the same side of every kink, and a direction."""
     level, u = system(kind).levels.study, steady(kind).solved.u
     waves = np.sin(level.space.points * np.arange(1, u.shape[1] + 1) + 1)
-    size = 1e-5 if level.is_soft else 0.02
+    size = 1e-5 if level.structure.linear else 2e-3 if level.is_soft else 0.02
+    if level.structure.constraints:
+        u = u - [0.01, 0]
     return level, u + size * waves, size * np.cos(3 * waves)
 
 
@@ -93,6 +95,7 @@ def test_the_value_converges_at_second_order_in_space_and_in_time(kind):
         path = unpriced_path(system(kind, *sizes), KINDS[kind][2], "flat")
         return path.value - path.outcome.details["time_correction"]
 
-    for grids in ([(12, 24), (24, 24), (48, 24)], [(12, 24), (12, 48), (12, 96)]):
-        first, second = np.diff([value(*x) for x in grids])
+    fewest = 96 if system(kind).problem.structure.is_open else 24  # the first intervals damp a start that does not fit
+    for grids in ([(n, 24) for n in (12, 24, 48)], [(12, n * fewest) for n in (1, 2, 4)]):
+        first, second = np.diff([value(*x, 1) for x in grids])
         assert 1.6 < np.log2(first / second) < 2.5

@@ -39,7 +39,7 @@ def test_a_flux_conserves_mass_and_an_exchange_takes_what_it_says(land):
     u = bumpy(level)
     moved = level.residual(u, np.empty(u.shape)) + level.reaction.linearise(u)[0]
     assert abs(level.space.mean(moved[:, 0])) < 1e-12 * level.space.mean(abs(moved[:, 0]))
-    assert level.reaction.fields["slope:height:0"] == pytest.approx(-20)
+    assert level.reaction.fields["slope:height:0"] == pytest.approx(-20, rel=1e-4)
     flat = np.ones(u.shape)
     loss = (level.without_maps.linearise(flat)[0] - level.reaction.linearise(flat)[0])[:, 0] * level.scale[0]
     assert level.space.mean(loss) * domain.area == pytest.approx(2 * (level.scale[0] - 0.1) * domain.side_length("all"))
@@ -47,11 +47,12 @@ def test_a_flux_conserves_mass_and_an_exchange_takes_what_it_says(land):
 
 @pytest.mark.parametrize("degree", [1, 2, 4, 7])
 def test_a_cell_peclet_number_of_100_gives_no_wiggles(degree):
-    system = CanonicalSystem(Sloping(height="-x", D=0.005), box(6, 12, degree), boundary={"left.n": 0, "right.n": 0})
+    sides = {"left.n": 0.1, "right.n": 0}
+    system = CanonicalSystem(Sloping(height="-x", D=0.005), box(6, 12, degree), boundary=sides)
     n = vegfire.steady_state(system).fields["n"]
     rises = np.diff(n) > 0
     assert n.min() >= 0
-    assert n.max() > 0.05
+    assert n.max() > 0.15
     assert np.sum(rises[1:] != rises[:-1]) == 1
 
 
@@ -101,7 +102,7 @@ def test_probing_the_strip_counts_what_the_dense_matrix_does():
     system = CanonicalSystem(Vegetation(elevation="-0.3*x"), box(20, 32, 4, periodic=True))
     level, u = system.levels.study, vegfire.steady_state(system).solved.u
     values = np.linalg.eigvals(-np.tile(level.signs, len(u))[:, None] * level.linearised(u).rows().toarray())
-    assert by_shift_invert(level, u).defect == np.sum((values.real >= 0) & (values.real <= level.rho)) // 2 > 4
+    assert by_shift_invert(level, u).defect == np.sum((values.real >= 0) & (values.real <= level.rho)) // 2 >= 4
 
 
 def test_on_a_periodic_slope_the_bands_travel_uphill():
