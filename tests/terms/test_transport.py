@@ -33,13 +33,13 @@ def bumpy(level):
 def test_a_flux_conserves_mass_and_an_exchange_takes_what_it_says(land):
     domain = LANDS[land]()
     system = CanonicalSystem(
-        Sloping(height="-20*x + sin(y)"), domain, boundary={"all.n": {"rate": 2, "outside": 0.1}}, time_slabs=1
+        Sloping(height="-20*x + y*y"), domain, boundary={"all.n": {"rate": 2, "outside": 0.1}}, time_slabs=1
     )
     level = system.levels.study
     u = bumpy(level)
     moved = level.residual(u, np.empty(u.shape)) + level.reaction.linearise(u)[0]
     assert abs(level.space.mean(moved[:, 0])) < 1e-12 * level.space.mean(abs(moved[:, 0]))
-    assert level.reaction.fields["slope:height:0"] == pytest.approx(-20, rel=1e-4)
+    assert level.reaction.fields["slope:height:0"] == pytest.approx(-20)
     flat = np.ones(u.shape)
     loss = (level.without_maps.linearise(flat)[0] - level.reaction.linearise(flat)[0])[:, 0] * level.scale[0]
     assert level.space.mean(loss) * domain.area == pytest.approx(2 * (level.scale[0] - 0.1) * domain.side_length("all"))
