@@ -14,7 +14,7 @@ ARGUMENTS = {
     "box": "size cells degree periodic",
     "mesh": "path degree",
     "CanonicalSystem": "model domain tolerance intervals horizon method time_slabs comm checkpoints assembly defect "
-    "boundary constraints",
+    "boundary constraints period end",
     "from_study": "path overrides",
     "steady_state": "system source",
     "discover": f"system guesses {SEARCH} seconds extinct",

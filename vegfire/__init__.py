@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from vegfire.models.base import Model as Model
     from vegfire.models.base import Parameter as Parameter
     from vegfire.models.base import State as State
+    from vegfire.models.vegetation import Vegetation as Vegetation
 
 _HOMES = {
     "InputError": "errors",

@@ -40,3 +40,23 @@ def kd_tree(points: Array) -> Any:
 def rounded(values: Array) -> Array:
     """To single precision. That removes the last digits of a sum over ranks, which depend on their number."""
     return np.asarray(values, np.float32).astype(float)
+
+
+def interpolation_matrix(times: Array, at: Array) -> Any:
+    """The sparse matrix of linear interpolation from rising `times` to `at`, constant beyond the ends."""
+    import scipy.sparse as sp
+
+    if len(times) == 1:
+        return sp.csr_array(np.ones((len(at), 1)))
+    below = np.clip(np.searchsorted(times, at, "right") - 1, 0, len(times) - 2)
+    share = np.clip((at - times[below]) / np.diff(times)[below], 0, 1)
+    entries = np.c_[1 - share, share].ravel(), np.c_[below, below + 1].ravel(), 2 * np.arange(len(at) + 1)
+    return sp.csr_array(entries, (len(at), len(times)))
+
+
+def principal_parts(columns: Array, most: int = 6) -> Array:
+    """No more than so many mixtures of the columns, which keep as much as can be of how the rows differ."""
+    if columns.shape[1] <= most:
+        return columns
+    centred = columns - columns.mean(0)
+    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, -most:]

@@ -36,7 +36,8 @@ class CanonicalSystem:
     Searches and continuation keep their progress in the folder `checkpoints`, and take it up again from there.
     With `assembly` = "firedrake", Firedrake assembles the weak form even where the fast kernels apply. With `defect` =
     "count", defects are counted afresh on the study's mesh, and not followed there from the search level.
-    `boundary` and `constraints` are dictionaries in the shape of a study's tables with those names.
+    `boundary` and `constraints` are dictionaries in the shape of a study's tables with those names. Parameters that
+    vary in time repeat with the `period`, if that is given. With an `end` the horizon is finite.
 
     Within the package it is only a handle: solvers take what they need from `levels`, `settings` and `journal`.
     """
@@ -57,12 +58,15 @@ class CanonicalSystem:
         defect: str = "auto",
         boundary: Mapping[str, Any] | None = None,
         constraints: Mapping[str, Any] | None = None,
+        period: float | None = None,
+        end: float | None = None,
     ) -> None:
         comm = MPI.COMM_WORLD if comm is None else comm
-        settings = Settings(tolerance, intervals, horizon, method, time_slabs, assembly, defect)
+        settings = Settings(tolerance, intervals, horizon, method, time_slabs, assembly, defect, period, end)
         settings.check(comm.size)
         land = box(model.size) if domain is None else domain
-        problem = ControlProblem.of(model, land, comm, Conditions.of(model, land, boundary, constraints), tolerance)
+        conditions = Conditions.of(model, land, boundary, constraints)
+        problem = ControlProblem.of(model, land, comm, conditions, tolerance, period, end)
         self.levels = Hierarchy.planned(problem, land, settings, comm)
         #: The tables that were given, in the shape of a study file.
         self.tables = {
@@ -102,6 +106,10 @@ class CanonicalSystem:
         plan, settings = self.plan, replace(self.settings, time_slabs=None)
         identity = [__version__, self.problem.content(), plan.study, plan.traced, plan.spacing, settings]
         return Journal(self.checkpoints, identity, self.levels.search_layout.space)
+
+    def require_stationary(self, what: str) -> None:
+        if not self.problem.is_stationary:
+            raise InputError(f"{what} needs steady states, but {self.problem.why_unsteady}; use solve or optimise")
 
     def refined(self, factor: float = 2) -> CanonicalSystem:
         """The same problem with cells `factor` times narrower. A mesh's cells are halved, or its degree is raised."""

@@ -98,6 +98,19 @@ def hillside(bench: Bench) -> Iterator[Line]:
     yield what, f"J = {slope['best']['value']:.3f}; {ratio(slope['wall'], level['wall'])}"
 
 
+def seasons(bench: Bench) -> Iterator[Line]:
+    given = *_settings(1, False), "--set=start.v=220", "--set=start.w=9.6"
+
+    def seasonal(period: int) -> Run:
+        rain = f"--set=R=20 + 10*sin(2*pi*t/{period})", f"--set=time.period={period}"
+        return bench.vegfire("optimise", *given, *rain, ranks=2)
+
+    constant, slow, fast = bench.vegfire("optimise", *given, ranks=2), seasonal(12), seasonal(3)
+    for what, run, other in (("period 12 against constant rain", slow, constant), ("period 3 against 12", fast, slow)):
+        best = f"J = {run['best']['value']:.3f} +- {run['best']['value_error']:.3f}, to {run['best']['target']}"
+        yield f"`optimise`, the paper's rectangle under seasons: {what}", f"{best}; {ratio(run['wall'], other['wall'])}"
+
+
 def wide(bench: Bench) -> Iterator[Line]:
     yield _against_baseline(bench, 8, True)
 

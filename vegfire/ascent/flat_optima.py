@@ -47,7 +47,7 @@ def flat_optima(like: Trajectory, ranks: Comm) -> list[tuple[str, Array]]:
 
     def guesses(end: Array) -> Iterator[Trajectory]:
         for pace in (1, SLOW_PACE):
-            yield (guess := approaching(point, grading, start, np.tile(end, (INTERVALS, 1, 1)), pace))
+            yield (guess := approaching(point, grading, start, np.tile(end, (max(INTERVALS, len(like.u)), 1, 1)), pace))
         for tax in TAXES:
             yield _rolled_out(guess, tax * end[point.states :])
 
@@ -68,8 +68,9 @@ def flat_optima(like: Trajectory, ranks: Comm) -> list[tuple[str, Array]]:
 
 def _rolled_out(like: Trajectory, costates: Array) -> Trajectory:
     """The states by implicit Euler steps under constant costates."""
-    reaction, s, point, u = like.level.reaction, like.level.states, np.r_[like.start[0], costates][None], like.u.copy()
-    for values, rate in zip(u, like.time_mesh.inverse_lengths, strict=True):
+    s, point, u = like.level.states, np.r_[like.start[0], costates][None], like.u.copy()
+    reactions = (x.reaction for x in like.level.during(like.time_mesh.times))
+    for values, reaction, rate in zip(u, reactions, like.time_mesh.inverse_lengths, strict=True):
         before = point[0, :s].copy()
         for _ in range(ROLLOUT_STEPS):
             rates, blocks = (np.nan_to_num(x[0], posinf=0, neginf=0) for x in reaction.linearise(point))

@@ -72,7 +72,7 @@ def flow(path: Trajectory, steps: int, is_rough: bool = False, terminal: Termina
     cycle, call = NestedMultigrid(level, path.time_mesh, path.grading), compiled.kernels_of(__file__, M=u.shape[2])
     residual, step, squares = np.empty(u.shape), np.empty(u.shape), np.empty(len(u))
     push, previous = np.zeros((2, *u.shape), np.float32)
-    rate, least = level.problem.scales.rate, LAST_DAMPING * level.rho
+    rate, least = level.problem.scales.rate, LAST_DAMPING * level.slow_rate
     damping = np.full(u.shape[:2], max(is_rough * FIRST_DAMPING * rate, least), np.float32)
     memory = compiled.bound(u, push, previous, np.ones(u.shape[:2], np.float32), damping, squares)
     rules = np.r_[

@@ -51,12 +51,13 @@ def judged(before: Trajectory, after: Flowed, sites: Sites, centres: Array) -> T
     """
     level, s = before.level, before.level.states
     units, density = level.scale[:s] * level.scale[s:], np.zeros(level.shape[0])
-    for share, a, b in zip(before.shares / level.rho, before.stages(), after.path.stages(), strict=True):
-        rates = (level.reaction.linearise(a)[0] + (later := level.reaction.linearise(b)[0])) / 2
+    shares, stages = before.time_mesh.discounted(level.rho), (before.stages(), after.path.stages())
+    for share, moment, a, b in zip(shares, before.form().moments, *stages, strict=True):
+        rates = (moment.reaction.linearise(a)[0] + (later := moment.reaction.linearise(b)[0])) / 2
         mean, change = (a + b) / 2, b - a
-        profit = level.reaction.outcome(b)[:, -1] - level.reaction.outcome(a)[:, -1]
+        profit = moment.reaction.outcome(b)[:, -1] - moment.reaction.outcome(a)[:, -1]
         if level.is_soft:
-            profit += sum(level.softening.costs(a)) - sum(level.softening.costs(b))
+            profit += sum(moment.softening.costs(a)) - sum(moment.softening.costs(b))
         growth, slope = 2 * (later - rates)[:, :s], rates[:, s:] + level.rho * mean[:, s:]
         density += share * (profit + (mean[:, s:] * growth - slope * change[:, :s]) @ units)
     which = sites.nearest(centres)[1]

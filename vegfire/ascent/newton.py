@@ -76,7 +76,7 @@ class DiscountedProblem(PathProblem):
         self.pulls = proximal_weight * (sizes[:, s:] / sizes[:, :s])[:, None]
         late = LATE_SHIFT[self._loose] / np.maximum(self._discounts, TINY)
         shifts = (
-            level.rho
+            level.slow_rate
             * np.minimum(SHIFT[self._loose] + late, LARGEST_SHIFT)
             * (level.node_count > 1 and not is_unstable(level))
         )

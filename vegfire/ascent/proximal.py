@@ -40,7 +40,7 @@ def proximal(
 ) -> Flowed:
     """Takes at most so many steps, and none after one that is short `enough`. Collective."""
     level, u = path.level, path.u.copy()
-    ending, last = terminal or OpenEnd(level, u), np.zeros(u.shape)
+    ending, last = terminal or path.ending(), np.zeros(u.shape)
     problem, trial = DiscountedProblem(path, ending, preconditioner_for(path), Work()), path.form(ending)
     rate, size, setbacks = level.problem.scales.rate, math.inf, 0
     weight = FIRST_WEIGHT[is_rough] * rate

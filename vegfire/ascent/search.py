@@ -17,7 +17,7 @@ import numpy as np
 
 from vegfire import __version__
 from vegfire.arrays import Array, rounded
-from vegfire.ascent import moves
+from vegfire.ascent import moves, time_grids
 from vegfire.ascent.flat_optima import flat_optima
 from vegfire.ascent.guesses import FirstGuess, patterned_guesses, plain_guesses, steady_guesses, towards
 from vegfire.ascent.keeping import Keeper
@@ -41,8 +41,8 @@ LATER_ONSET = 2
 #: The steps of the flow in each heat of the race. After each, this share of the guesses goes on, but at least the last
 #: number.
 HEATS, GOING_ON, FINALISTS = (16, 16, 24), 0.5, 3
-#: The finalists are compared on this many intervals.
-FINAL_INTERVALS = 28
+#: The finalists are compared on this many times the intervals.
+FINAL_INTERVALS = 1.4
 #: The steps after a round's moves, and after those that paid have been put together.
 MOVE_STEPS, COMBINED_STEPS = 28, 20
 #: The rounds of moves, by dimension, on small land and on other land that is not large. On a plane few moves pay.
@@ -105,9 +105,11 @@ class Search:
         levels, level, dimension = system.levels, system.levels.coarse.for_searching(), system.plan.study.dimension
         self._system, self._clock, self._seed, self._groups = system, clock, seed, levels.search_layout.time
         self._effort, self._ends = Effort.on(system), {x.id: self._coarsened(x.solved.root.u) for x in targets}
-        onset = LATER_ONSET * Grading.onset_for(system.problem.scales.rate, level.rho)
-        grading = Grading(onset, level.rho, HORIZON[dimension] / level.rho, dimension == 1, level.structure.is_open)
-        blank, states = np.broadcast_to(0.0, (INTERVALS[dimension], *level.shape)), self._coarsened(start.search)
+        onset = LATER_ONSET * Grading.onset_for(system.problem.scales.rate, level.slow_rate)
+        horizon = level.end or HORIZON[dimension] / level.rho
+        grading = Grading(onset, level.rho, horizon, dimension == 1, level.structure.is_open)
+        grading, intervals = time_grids.for_search(level, grading, INTERVALS[dimension])
+        blank, states = np.broadcast_to(0.0, (intervals, *level.shape)), self._coarsened(start.search)
         self._like = Trajectory(level, grading, states, blank)
         self.tally, self.candidates, self.out_of_time = Tally(), list[Candidate](), False
         # The study's own mesh is no part of the identity, so that a run which refines it need not search again.
@@ -142,7 +144,8 @@ class Search:
             return leaders
 
         def on_finer_mesh(candidate: Candidate) -> float:
-            return climb(candidate.path.remeshed(self._like.grading, FINAL_INTERVALS), HEATS[0]).estimate()
+            intervals = round(FINAL_INTERVALS * len(self._like.u))
+            return climb(candidate.path.remeshed(self._like.grading, intervals), HEATS[0]).estimate()
 
         return [close[k] for k in best_first(parallel_map(self._groups, on_finer_mesh, close))] + leaders[len(close) :]
 

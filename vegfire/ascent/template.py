@@ -18,7 +18,6 @@ from vegfire.discrete.lumped import LumpedSystem
 from vegfire.geometry.domain import Box
 from vegfire.parallel import Comm, parallel_map
 from vegfire.problem.control_problem import ControlProblem
-from vegfire.problem.parameters import Parameters
 from vegfire.spacetime.grading import Grading
 from vegfire.spectrum.dispersion import Waves
 from vegfire.stack import MPI
@@ -84,7 +83,7 @@ def best_templates(like: Trajectory, spacing: float, ranks: Comm) -> list[Templa
     """The best of each kind, the most valuable first, for the mean of this path's start and on its time mesh. There are
     none if the model forms no patterns that fit the land. `spacing` is that of the cells' nodes. Collective."""
     level, problem = like.level, like.level.problem.levelled()
-    if level.sides or not problem.promises.dispersion_relation:
+    if level.sides or not (problem.promises.dispersion_relation and problem.has_constant_stiffness):
         return []
     reference, start = level.problem.scales.reference / level.scale, rounded(level.space.mean(like.start))
     wave_length = 2 * math.pi / Waves.at(replace(level.without_maps, model=problem.model), reference).critical()
@@ -111,7 +110,7 @@ def _learned(
     """A hexagonal pattern's cell has a feature in two opposite corners. The profile runs along its long side."""
     whole, is_hexagonal = like.level, like.level.dimension == 2 and kind is not Kind.STRIPES
     size = np.array([3**0.5, 1] if is_hexagonal else [1]) * distance / 2
-    problem = replace(levelled, parameters=Parameters(whole.parameters.values, {}))
+    problem = replace(levelled, parameters=whole.parameters.levelled())
     box = Box(tuple(size.tolist()), None, None, (False,) * len(size)).resolved(spacing)
     cell = LumpedSystem.on(problem, box, MPI.COMM_SELF)
     corners = np.array([-size / 2, size / 2][: 1 + is_hexagonal])
@@ -126,6 +125,6 @@ def _learned(
     is_pattern = (
         flowed.unrest.max() < RESTLESS**2
         and math.isfinite(value)
-        and np.ptp(profile[-2, :, : cell.states], axis=0).max() > FADED
+        and np.ptp(profile[-2 if cell.end is None else len(profile) // 2, :, : cell.states], axis=0).max() > FADED
     )
     return Template(kind, distance, value, reach, profile) if is_pattern else None

@@ -12,6 +12,8 @@ from vegfire.arrays import TINY, Array, Mask, rounded
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.parallel import Layout
 from vegfire.paths.correction import lagrangian
+from vegfire.paths.endings import OnCycle, Salvage
+from vegfire.periodic.cycle import Cycle
 from vegfire.problem.control_problem import SEARCH_SOFTNESS
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading, remesh
@@ -30,6 +32,8 @@ class OpenEnd(TerminalCondition):
     Every steady state satisfies it, and so a path may settle wherever it likes, or nowhere. Its profit then stays as it
     is beyond the horizon.
     """
+
+    target: Array
 
     def __init__(self, level: SemiDiscreteSystem, u: Array) -> None:
         self._level = level
@@ -60,6 +64,8 @@ class Trajectory:
     grading: Grading
     start: Array
     u: Array
+    #: The one on which it is to end, if any.
+    cycle: Cycle | None = None
 
     @cached_property
     def time_mesh(self) -> TimeMesh:
@@ -68,10 +74,17 @@ class Trajectory:
     @property
     def shares(self) -> Array:
         """Each interval's share of the discounted time."""
-        return -np.diff(np.exp(-self.level.rho * self.time_mesh.times))
+        return self.time_mesh.discounted(self.level.rho) / self.level.duration
+
+    def ending(self) -> OpenEnd | Salvage | OnCycle:
+        if self.level.end is not None:
+            return Salvage(self.level)
+        if self.cycle is not None:
+            return OnCycle(self.cycle, self.level, self.grading.horizon, self.u[-1])
+        return OpenEnd(self.level.on_last(self.time_mesh.times), self.u)
 
     def form(self, terminal: TerminalCondition | None = None) -> AllAtOnceForm:
-        ending = terminal or OpenEnd(self.level, self.u)
+        ending = terminal or self.ending()
         return AllAtOnceForm(self.level, self.time_mesh, Layout.parts(self.level.comm), self.start, ending)
 
     def stages(self) -> Array:
@@ -80,7 +93,7 @@ class Trajectory:
     def estimate(self) -> float:
         """J by the Lagrangian, which is right to second order where the equations do not hold yet; -inf if the path
         has left the model's range."""
-        ending = OpenEnd(self.level, self.u)
+        ending = self.ending()
         with np.errstate(all="ignore"):
             value = lagrangian(self.form(ending), self.u, self.grading.onset, ending.target)
         return value if math.isfinite(value) else -math.inf
@@ -92,7 +105,7 @@ class Trajectory:
     def on(self, level: SemiDiscreteSystem, start: Array) -> Trajectory:
         """On another level, where the start is `start`."""
         u = self.u if level.space is self.level.space else self.level.space.to(level.space) @ self.u
-        return Trajectory(level, self.grading, start, u)
+        return replace(self, level=level, start=start, u=u)
 
 
 def one_signed(level: SemiDiscreteSystem) -> Mask:

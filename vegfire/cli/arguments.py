@@ -69,8 +69,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--figures", action=argparse.BooleanOptionalAction, default=drawn, help=help)
     for name in ("solve", "optimise", "path", "simulate", "compare", "converge"):
         of[name].add_argument("--from", dest="start", metavar="STATE", help="the start (default: the study's, or flat)")
-    either = of["converge"].add_mutually_exclusive_group(required=True)
-    either.add_argument("--to", dest="target", metavar="STATE", help="study the path to this target")
+    either = of["converge"].add_mutually_exclusive_group()
+    either.add_argument("--to", dest="target", metavar="STATE", help="study the path to it (default: the optimised one)")
     either.add_argument("--guess", metavar="STATE", help="study this steady state alone")
     of["path"].add_argument("--to", dest="target", metavar="STATE", required=True, help="the target, or a guess for it")
     of["steady"].add_argument("--guess", metavar="STATE", help="solve for this state alone")

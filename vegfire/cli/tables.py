@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from vegfire.report.constraints import about_constraints
+from vegfire.report.cycles import about_replay, about_time, cycle_tables
 from vegfire.report.verdict import caveats, optimised
 
 
@@ -67,6 +68,9 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
             for x in summary["special_points"]
         ]
         yield _table("Special points", ["branch", "kind", summary["vary"], "multiplicity", "modes"], rows)
+    yield from (_table(*table[1:]) for table in cycle_tables(summary))
+    if lines := list(about_time(summary)):
+        yield "\n".join(lines)
     if ascents := summary.get("optimisation"):
         rows = [[x["origin"], x["estimate"], _rough(x["behind"]), f"{x['differs_on']:.0%}"] for x in ascents["leaders"]]
         if len(rows) > 1:
@@ -82,7 +86,7 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
     if run := summary.get("simulation"):
         planned = f" The path itself is worth {run['planned_value']:.6g}." if run.get("planned_value") else ""
         yield f"From {run['start']}, the policy {run['policy']} earns J = {run['value']:.6g}.{planned}"
-        yield from about_constraints(run)
+        yield from (*about_replay(run), *about_constraints(run))
     if summary.get("levels"):
         keys = "refined", "nodes", "intervals", "horizon", "defect"
         rows = [
@@ -145,14 +149,18 @@ def _paths(summary: dict[str, Any]) -> Iterator[str]:
     action = f"{'stay at' if best.get('stays') else 'go to'} {best['target']}"
     if best["target"] is None:
         action = f"a path that has not settled at a steady state by t = {best['horizon']:.3g}"
+    if best.get("ends"):
+        action = f"a path to the final time {best['horizon']:.6g}"
+    if best.get("period"):
+        action = f"go to the periodic state {best['target']}, which it has joined by t = {best['horizon']:.3g}"
     lines = [f"Best found: {action}, J = {best['value']:.6g}."]
     for name, bound in best.get("active_bounds", {}).items():
         when = "from t = {:.3g} to {:.3g}".format(*bound["times"])
         lines.append(f"A bound on {name} is active {when}, on up to {bound['largest_share']:.1%} of the domain.")
     verdicts = {True: "stable", False: "unstable", None: "of unknown stability"}
-    if best["target"] is None:
+    if best["target"] is None and not best.get("ends"):
         lines.append(f"The error includes {best['horizon_error']:.2g} for what lies beyond that time.")
-    else:
+    elif best["target"] is not None and not best.get("period"):
         lines.append(
             f"The target is {verdicts[best['stable_under_tax']]} under its tax, "
             f"and {verdicts[best['stable_under_effort']]} under a fixed effort."

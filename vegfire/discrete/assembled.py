@@ -40,12 +40,13 @@ class AssembledSystem(SemiDiscreteSystem):
         pattern, m = self._assembler.pattern, self.shape[1]
         return SparseJacobians(pattern, np.empty((count, pattern.graph.nnz, m, m)))
 
-    def local_residual(self, u: Array, out: Array, jacobians: Jacobians | None, first: int) -> Array:
+    def local_residual(self, u: Array, out: Array, jacobians: Jacobians | None, first: int, reactions: list[Pointwise] | None) -> Array:
         assembler = self._assembler
         for k, (point, result) in enumerate(zip(u, out, strict=True) if u.ndim == 3 else [(u, out)], first):
-            assembler.residual(self.reaction, point, result)
+            reaction = reactions[k - first] if reactions else self.reaction
+            assembler.residual(reaction, point, result)
             if isinstance(jacobians, SparseJacobians):
-                jacobians.defer(k, partial(assembler.jacobian, self.reaction, point.copy()))
+                jacobians.defer(k, partial(assembler.jacobian, reaction, point.copy()))
         return out
 
     def profit(self, u: Array) -> float:

@@ -93,7 +93,7 @@ class Hierarchy:
     @property
     def assembly(self) -> type[SemiDiscreteSystem]:
         """The fast kernels if the form allows them, unless the user has asked for Firedrake's assembly."""
-        is_fast = self.settings.assembly == "auto" and self.problem.promises.constant_stiffness
+        is_fast = self.settings.assembly == "auto" and self.problem.has_constant_stiffness
         return LumpedSystem if is_fast else AssembledSystem
 
     @cached_property

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,6 +15,7 @@ import scipy.sparse as sp
 
 from vegfire.arrays import Array, Cache, Mask
 from vegfire.discrete.land_inputs import land_inputs
+from vegfire.discrete.local_forcing import Inputs, LocalForcing
 from vegfire.discrete.softening import Softening
 from vegfire.discrete.transport_matrices import transport_matrix
 from vegfire.errors import InputError
@@ -27,7 +30,7 @@ from vegfire.problem.flat import EXTINCT
 from vegfire.problem.hamiltonian import unknowns
 from vegfire.problem.parameters import check_range
 from vegfire.problem.pointwise import Pointwise
-from vegfire.problem.structure import MOST_STRAIN, SOFTNESS
+from vegfire.problem.structure import MOST_STRAIN, SOFTNESS, TIME
 from vegfire.problem.transport import transport_of
 from vegfire.spaces.elements import ElementSpace
 from vegfire.spaces.space import PointSpace, Space
@@ -39,6 +42,9 @@ FLAT = 1e-6
 REPORTED_FLOOR = 1e-12
 #: Multigrid in space copes with a drift up to this many times as fast as diffusion within a reaction time.
 MULTIGRID_DRIFT = 3
+
+#: For each of a stack of fields, the level at its time.
+Moments = Sequence["SemiDiscreteSystem"]
 
 
 class SemiDiscreteSystem(ABC):
@@ -61,6 +67,9 @@ class SemiDiscreteSystem(ABC):
         self.structure, self._is_point = problem.structure, isinstance(space, PointSpace)
         self._land = {} if self._is_point else land_inputs(problem, space)
         self.reaction = Pointwise(self.model, self.model.regime, problem.scales.size, *self._inputs())
+        forcing, self.end = self.parameters.forcing, problem.end
+        #: What varies in time, if anything does. The level itself has its mean.
+        self.forcing = None if forcing is None else LocalForcing(forcing, self.model, space)
         self.diffusion_range = self.measure_diffusion()
         #: The diffusion's matrix for each number of unknowns; views with the same coefficients share it.
         self.matrices = Cache()
@@ -84,12 +93,15 @@ class SemiDiscreteSystem(ABC):
         local = self.local_jacobians(count)
         return JacobiansWithMeans(local, self.space.weights) if self.has_means else local
 
-    def residual(self, u: Array, out: Array, jacobians: Jacobians | None = None, first: int = 0) -> Array:
+    def residual(
+        self, u: Array, out: Array, jacobians: Jacobians | None = None, first: int = 0, moments: Moments | None = None
+    ) -> Array:
         """F at u, or at each of a stack of them. dF/du there replaces the `jacobians` from the `first` on."""
+        reactions = [x.reaction for x in moments] if moments and self.forcing else None
         if not self.has_means:
-            return self.local_residual(u, out, jacobians, first)
+            return self.local_residual(u, out, jacobians, first, reactions)
         assert jacobians is None or isinstance(jacobians, JacobiansWithMeans)
-        self.local_residual(u, out, jacobians and jacobians.local, first)
+        self.local_residual(u, out, jacobians and jacobians.local, first, reactions)
         stack, sums = (x.reshape(-1, *self.shape) for x in (u, out))
         self.softening.add_means(stack, sums, jacobians.blocks[first : first + len(stack)] if jacobians else None)
         return out
@@ -98,8 +110,8 @@ class SemiDiscreteSystem(ABC):
     def local_jacobians(self, count: int) -> Jacobians: ...
 
     @abstractmethod
-    def local_residual(self, u: Array, out: Array, jacobians: Jacobians | None, first: int) -> Array:
-        """As `residual`, without the constraints on means."""
+    def local_residual(self, u: Array, out: Array, jacobians: Jacobians | None, first: int, reactions: list[Pointwise] | None) -> Array:
+        """As `residual`, without the constraints on means. Each slice may have a reaction of its own."""
 
     @abstractmethod
     def profit(self, u: Array) -> float:
@@ -123,6 +135,37 @@ class SemiDiscreteSystem(ABC):
         if moves_otherwise or not np.array_equal(other.diffusion_range, self.diffusion_range):
             other.matrices = Cache()
         return other
+
+    def unforced(self) -> Self:
+        """With the forcing's mean at all times."""
+        other = copy.copy(self)
+        other.forcing = None
+        return other
+
+    def when(self, t: float) -> Self:
+        return self if self.forcing is None else self.given(self.forcing.at(np.array([t], float)))[0]
+
+    def during(self, edges: Array) -> list[Self]:
+        """With the mean of the forcing over each interval between these times."""
+        return [self] * (len(edges) - 1) if self.forcing is None else self.given(self.forcing.during(edges))
+
+    def on_last(self, edges: Array) -> Self:
+        """The last of `during`."""
+        means = {} if self.forcing is None else self.forcing.during(edges)
+        return self.given({name: x[-1:] for name, x in means.items()})[0] if means else self
+
+    def over_period(self, count: int) -> list[Self]:
+        """At so many evenly spaced instants."""
+        return [self] * count if self.forcing is None else self.given(self.forcing.over_period(count))
+
+    def given(self, inputs: Inputs) -> list[Self]:
+        """At each of the times of these inputs."""
+        reaction, moments = self.reaction, [copy.copy(self) for _ in inputs[TIME]]
+        for k, moment in enumerate(moments):
+            values = reaction.values | {name: x[k] for name, x in inputs.items() if x.ndim == 1}
+            fields = reaction.fields | {name: x[k] for name, x in inputs.items() if x.ndim == 2}
+            moment.reaction = replace(reaction, values=values, fields=fields)
+        return moments
 
     def softened(self, softness: float) -> Self:
         return self if softness == self.softness else self.at(SOFTNESS, softness)
@@ -198,6 +241,16 @@ class SemiDiscreteSystem(ABC):
     @property
     def rho(self) -> float:
         return self.parameters.values["rho"]
+
+    @property
+    def slow_rate(self) -> float:
+        """The inverse of the time that matters: rho, unless the horizon ends sooner."""
+        return max(self.rho, 1 / (self.end or math.inf))
+
+    @property
+    def duration(self) -> float:
+        """The integral of the discount factor."""
+        return (self.end or 0.0) if self.rho == 0 else -math.expm1(-self.rho * (self.end or math.inf)) / self.rho
 
     @property
     def uniform(self) -> bool:
@@ -281,19 +334,20 @@ class SemiDiscreteSystem(ABC):
         """The flat field with these values."""
         return np.tile(values, (self.shape[0], 1))
 
-    def profits(self, stack: Array) -> Array:
-        return np.array([self.profit(u) for u in stack])
+    def profits(self, stack: Array, moments: Moments | None = None) -> Array:
+        return np.array([x.profit(u) for x, u in zip(moments or [self] * len(stack), stack, strict=True)])
 
-    def hamiltonians(self, stack: Array, speeds: Array | None = None) -> Array:
+    def hamiltonians(self, stack: Array, speeds: Array | None = None, moments: Moments | None = None) -> Array:
         """H over the area for each of a stack of fields. Given their `speeds` du/dt, the Lagrangian: H less the
         costates times the states' speed."""
-        s, losses = self.states, self.residual(stack, np.empty(stack.shape))
+        s, losses = self.states, self.residual(stack, np.empty(stack.shape), moments=moments)
         if speeds is not None:
             losses += self.mass @ speeds
         worth = (losses[..., :s] * stack[..., s:]) @ (self.scale[:s] * self.scale[s:])
         if self.is_soft:
-            worth += np.array([np.add(*self.softening.costs(u)) for u in stack])
-        return self.profits(stack) - total(self.comm, worth @ self.space.weights)
+            pairs = zip(moments or [self] * len(stack), stack, strict=True)
+            worth += np.array([np.add(*x.softening.costs(u)) for x, u in pairs])
+        return self.profits(stack, moments) - total(self.comm, worth @ self.space.weights)
 
     def undershoot(self, u: Array) -> float:
         """How far any state is under its lower bound, relative to its scale."""

@@ -54,6 +54,10 @@ class Demand:
     couplings: float = 0
     large: bool = False
 
+    def on_one_slab(self) -> Demand:
+        """For an optimised path, which every slab holds whole. On a plane it has vectors in place of factors."""
+        return replace(self, ranks=self.parts, large=self.dimension == 2)
+
     @property
     def per_rank(self) -> float:
         """In bytes."""

@@ -76,7 +76,7 @@ class DataOscillation:
             gains = reaction.linearise(values)[0][:, :s] * search.scale[:s]
             prices = values[:, s:] * search.scale[s:] if search.canonical else 0 * gains
             densities.append(reaction.outcome(values)[:, -1] + (gains * prices).sum(1))
-        return float(abs(total(search.comm, self._samples[1] @ (densities[0] - densities[1]))) / search.rho)
+        return float(abs(total(search.comm, self._samples[1] @ (densities[0] - densities[1]))) * search.duration)
 
     def of_start(self, at: Callable[[Array], Array], costates: Array) -> float:
         """The same for a start, given the path's first costates in physical units."""

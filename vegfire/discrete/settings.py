@@ -24,6 +24,8 @@ class Settings:
     time_slabs: int | None
     assembly: str
     defect: str
+    period: float | None = None
+    end: float | None = None
 
     def check(self, ranks: int) -> None:
         if not 0 < self.tolerance < 1:
@@ -34,7 +36,10 @@ class Settings:
         count = self.intervals
         if count is not None and not (isinstance(count, numbers.Integral) and count >= FEWEST_INTERVALS):
             raise InputError(f"time.intervals must be a whole number from {FEWEST_INTERVALS}, not {count}")
-        if self.horizon is not None and not 0 < self.horizon < math.inf:
-            raise InputError(f"time.horizon must be above 0, not {self.horizon}")
+        for name in ("horizon", "period", "end"):
+            if (value := getattr(self, name)) is not None and not 0 < value < math.inf:
+                raise InputError(f"time.{name} must be above 0, not {value}")
+        if self.horizon and self.end:
+            raise InputError("time.horizon cannot be combined with time.end, at which every path ends")
         if self.time_slabs is not None and (self.time_slabs < 1 or ranks % self.time_slabs):
             raise InputError(f"solver.time_slabs = {self.time_slabs} does not divide the {ranks} rank(s)")

@@ -66,8 +66,8 @@ class Model:
     """Maximise the mean of `profit`, discounted at the rate `rho`, subject to x_t = -div(flux) + dynamics.
 
     A subclass declares `parameters`, `states` and `controls`, and writes its methods in UFL. In them `u` holds the
-    states and controls and `p` the parameters, as attributes. An instance fixes the parameters' values: each is a
-    number, a formula in x and y, or the path of a CSV file.
+    states and controls and `p` the parameters and the time `t`, as attributes. An instance fixes the parameters' values: each is a
+    number, a formula in x, y and t, or the path of a CSV file.
     """
 
     parameters: ClassVar[Mapping[str, Parameter | float]] = {}
@@ -108,6 +108,10 @@ class Model:
     def profit(self, u: Any, p: Any) -> Any:
         """The profit per unit of area and time."""
         raise NotImplementedError
+
+    def salvage(self, u: Any, p: Any) -> Any:
+        """What the states are worth at the end of a finite horizon, per unit of area and before discounting."""
+        return 0
 
     def optimal_control(self, u: Any, costate: Any, p: Any) -> Mapping[str, Any] | None:
         """The controls that maximise the Hamiltonian, before their bounds; None has vegfire derive them.
@@ -158,6 +162,8 @@ class Model:
                 raise ParameterError(name, f"parameter rho must be one number for the whole domain, not '{value}'")
             return os.fspath(value)
         limits = cls.limits(name)
+        if name == "rho" and value == 0 == limits.above and not isinstance(value, bool):
+            return 0.0  # a system refuses it, unless its horizon is finite
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not limits.admits(float(value)):
             raise ParameterError(name, f"parameter {name} must be {limits.requirement()}, not {value}")
         return float(value)

@@ -225,6 +225,8 @@ def converged(
     # On a true path the mean Hamiltonian at t = 0 is rho J.
     opening = level.hamiltonians(instants[:1])[0] if time_mesh.first == 0 and len(instants) else 0.0
     details["hamiltonian_residual"] = level.rho * value - total(form.layout.time, opening)
+    if not level.problem.is_stationary:
+        details["hamiltonian_residual"] = None
     error = details["space_error"] + details["time_error"] + details["horizon_error"] + newton_error * estimate.size
     error += details.get("regularisation_error", 0.0)
     where = time_mesh.times, instants, time_mesh.first, form.layout.time.size > 1

@@ -50,9 +50,9 @@ def inspect_controls(form: AllAtOnceForm, u: Array, value: float) -> dict[str, A
     shares, wrong, undershoot = np.zeros((len(time_mesh), len(names))), 0, 0.0
     touched = np.zeros((level.shape[0], len(names)), bool)
     weights = level.physical_weights()[:, level.shape[1] :][:, : len(names)]
-    for k, values in enumerate(form.stages(u), time_mesh.first):
+    for k, (moment, values) in enumerate(zip(form.moments, form.stages(u), strict=True), time_mesh.first):
         undershoot = max(undershoot, level.undershoot(values))
-        optimal, active = level.reaction.optimality(values)
+        optimal, active = moment.reaction.optimality(values)
         shares[k], touched, wrong = (weights * active).sum(0), touched | active, wrong + np.sum(~optimal)
     if total(world, wrong) or not np.isfinite(value):
         raise SolverError("along the path the controls do not maximise the Hamiltonian, or the profit is not finite")

@@ -57,7 +57,7 @@ def require_kept(form: AllAtOnceForm, u: Array, softer: tuple[AllAtOnceForm, Arr
         )
 
 
-def remainder(form: AllAtOnceForm, u: Array, softer: tuple[AllAtOnceForm, Array], onset: float, end: Array) -> float:
+def remainder(form: AllAtOnceForm, u: Array, softer: tuple[AllAtOnceForm, Array], onset: float, end: Array | None) -> float:
     """The error that the softness leaves in the J of a path, from the same path on a `softer` level."""
     require_kept(form, u, softer)
     return SHARE_LEFT * abs(lagrangian(form, u, onset, end) - lagrangian(*softer, onset, end))
@@ -73,7 +73,7 @@ def described(form: AllAtOnceForm, u: Array) -> dict[str, dict[str, Any]]:
         multipliers = softening.multipliers(stage)
         shares[k], means[k], peaks = weights @ (multipliers > 0), weights @ multipliers, np.maximum(peaks, multipliers)
     worst = [level.space.maximum(softening.violations(x)) for x in form.instants(u)]
-    marginal = -np.diff(np.exp(-level.rho * mesh.times)) / level.rho @ total(world, means)
+    marginal = mesh.discounted(level.rho) @ total(world, means)
     entries = level.constraint_entries()
     for j, (entry, share) in enumerate(zip(entries.values(), total(world, shares).T, strict=True)):
         entry["largest_violation"] = max(largest(world, np.array([x[j] for x in worst])), 0.0)

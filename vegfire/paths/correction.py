@@ -19,8 +19,9 @@ from vegfire.spacetime.form import AllAtOnceForm
 BATCH_NODES = 2000
 
 
-def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array) -> float:
-    """Along piecewise cubics in log(t + onset). It is not finite if these leave the model's range."""
+def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array | None) -> float:
+    """Along piecewise cubics in log(t + onset). It is not finite if these leave the model's range. Beyond the horizon
+    the path stays at the `target`, or without one is worth what its terminal condition says."""
     level, mesh, rho = form.level, form.time_mesh, form.level.rho
     instants = mesh.gather(np.reshape(list(form.instants(u)), (-1, *level.shape)))
     clock, k = np.log(mesh.times + onset), np.arange(mesh.first, mesh.last)
@@ -37,17 +38,25 @@ def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array) -> fl
     )
     # Only the departure from the target's profit is left to the quadrature. On the long late intervals its error in
     # the discount factor, times the whole profit, would outweigh the error that is to be removed.
-    value, lasting, batch = 0.0, level.profit(target), max(1, BATCH_NODES // level.node_count)
+    value, batch, discount = 0.0, max(1, BATCH_NODES // level.node_count), np.exp(-rho * mesh.times[-1])
+    late = level.on_last(mesh.times)
+    lasting = 0.0 if target is None else late.profit(target)
+    if target is None and mesh.has_end:
+        value = discount * form.terminal.tail_value(u[-1])
     if level.is_soft:
-        smoothing, penalty = level.space.mean(np.stack(level.softening.costs(target), -1))
-        lasting, steps = lasting - smoothing - penalty, [np.subtract(*level.softening.costs(x)) for x in form.stages(u)]
-        discounts = np.exp(-rho * mesh.times)
-        value = -np.diff(discounts)[mesh.own] @ level.space.mean(np.reshape(steps, (-1, level.shape[0])).T) / rho
-        value += mesh.has_end * discounts[-1] * (smoothing - penalty) / rho
+        steps = [np.subtract(*x.softening.costs(y)) for x, y in zip(form.moments, form.stages(u), strict=True)]
+        value += mesh.discounted(rho)[mesh.own] @ level.space.mean(np.reshape(steps, (-1, level.shape[0])).T)
+    if level.is_soft and target is not None:
+        smoothing, penalty = level.space.mean(np.stack(late.softening.costs(target), -1))
+        value, lasting = value + mesh.has_end * discount * (smoothing - penalty) / rho, lasting - smoothing - penalty
+    moments = []
+    if level.forcing and len(k):
+        moments = level.given(level.forcing.for_quadrature(mesh.times[mesh.first : mesh.last + 1], elapsed - onset, onset))
     for first in range(0, len(k), batch):
         part = slice(first, first + batch)
         near = instants[around[part]].reshape(*around[part].shape, -1)
         points, speeds = (mixtures[:, part] @ near).reshape(2, -1, *level.shape)
         with np.errstate(all="ignore"):
-            value += shares[part].ravel() @ (level.hamiltonians(points, speeds) - lasting)
-    return float(total(mesh.comm, value) + lasting / rho)
+            lagrangians = level.hamiltonians(points, speeds, moments[3 * first : 3 * (first + batch)])
+            value += shares[part].ravel() @ (lagrangians - lasting)
+    return float(total(mesh.comm, value) + (lasting and lasting / rho))

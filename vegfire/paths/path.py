@@ -11,13 +11,15 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.checkpoints import storable
 from vegfire.discrete.fields import Field, Sampled
-from vegfire.errors import InputError, SolverError
+from vegfire.errors import SolverError
 from vegfire.parallel import total
 from vegfire.paths.problem import Work
 from vegfire.paths.status import PathStatus
+from vegfire.periodic.cycle import Cycle
 from vegfire.spaces.functions import as_functions
 from vegfire.spacetime.time_mesh import time_interpolation
 from vegfire.steady.state import SteadyState
+from vegfire.store.result import within
 from vegfire.system import CanonicalSystem
 
 
@@ -52,9 +54,10 @@ class Outcome:
 class CanonicalPath:
     """`status` is "converged" or the reason why not. `reached` is how far, from the target (0) to the start (1), the
     continuation in the start came. `value` is J; it and `value_error` are None unless the path converged.
-    `target` is None if the path settles at no steady state."""
+    `target` is the steady state or the cycle at which it ends, if any. After its last time a path stays as it is, or
+    repeats the last period of that cycle."""
 
-    def __init__(self, system: CanonicalSystem, start: Field, target: SteadyState | None, outcome: Outcome) -> None:
+    def __init__(self, system: CanonicalSystem, start: Field, target: SteadyState | Cycle | None, outcome: Outcome) -> None:
         self.system, self.start, self.target, self.outcome = system, start, target, outcome
         #: What the search that found it has tried, if it comes from one.
         self.searched: dict[str, Any] | None = None
@@ -90,7 +93,7 @@ class CanonicalPath:
 
     def on_own_nodes(self, t: float) -> Array:
         """The same as columns, at this rank's nodes alone. Collective."""
-        return self.system.levels.study.physical(self._unknowns(t))
+        return self.system.levels.study.when(t).physical(self._unknowns(t))
 
     def tax(self, t: float) -> Array:
         """The tax on the harvest of the first state that makes private harvesters follow this path: its costate."""
@@ -111,8 +114,7 @@ class CanonicalPath:
         outcome, levels = self.outcome, self.system.levels
         if not self.converged:
             raise SolverError(f"there is no path to {self.destination}: {self.status}")
-        if not t >= 0:
-            raise InputError(f"a path has no values at t = {t}")
+        t = within(self.times, outcome.details, t)
         weights = time_interpolation(self.times, np.array([t]))[0, outcome.first :][: len(outcome.instants)]
         mine = np.zeros(levels.study.shape)
         for k in np.flatnonzero(weights):

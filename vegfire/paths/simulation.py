@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,23 @@ from vegfire.arrays import Array
 from vegfire.discrete.fields import Field
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
+from vegfire.geometry.nodes import Nodes
 from vegfire.linear import krylov
 from vegfire.linear.matrices import compressed
 from vegfire.parallel import collectively, say, stage
 from vegfire.paths.path import CanonicalPath
+from vegfire.spacetime.adaptation import Monitor
 from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.implicit_step import ImplicitStep
 from vegfire.spacetime.time_mesh import time_interpolation
-from vegfire.stack import PETSc, callback_errors
+from vegfire.stack import MPI, PETSc, callback_errors
 from vegfire.steady.sources import Source, as_field, require_same_land
-from vegfire.store.result import StoredPath, between_times
+from vegfire.store.result import ROUNDING, StoredPath, between_times, within
 from vegfire.system import CanonicalSystem
 
 POLICIES = ("private", "open-access", "tax", "effort")
-#: The times that are kept, and after how many of them progress is reported.
-SNAPSHOTS, SNAPSHOTS_PER_REPORT = 49, 8
+#: The times that are kept, and how often progress is reported.
+SNAPSHOTS, REPORTS = 49, 6
 #: Errors add up over the steps, so each gets this share of the tolerance, and each Newton solve this share of that.
 STEP_SHARE = 1 / 30
 #: A state that starts far under its scale may grow to matter, so errors are relative to it, down to this share.
@@ -38,7 +40,13 @@ NEWTON_RTOL, LINEAR_RTOL = 1e-7, 1e-4
 TAIL_SHARE = 0.1
 #: The first step, in onsets, is short because a start may be rough. The longest, in 1 / rho, resolves the discounting.
 FIRST_STEP, LONGEST_STEP = 1e-4, 0.2
-MAX_STEPS, MAX_REJECTIONS = 20_000, 50
+MAX_STEPS, STEPS_PER_INTERVAL, MAX_REJECTIONS = 20_000, 50, 50
+#: Under a forcing no step is longer than those of a mesh which misses this share of its variation, and a snapshot is
+#: kept for each interval of one that misses the second share, up to the last number.
+MISSED_BY_STEPS, MISSED_BY_SNAPSHOTS, MOST_SNAPSHOTS = 1e-5, 1e-2, 300
+#: Seasons never let the errors die down, so there each step is this many times as accurate. That is eased as the
+#: discount factor falls, by up to the second factor.
+STRICTER, MOST_EASING = 8, 100
 #: A start is put at its held value where the exchange is this many times as fast as the first step.
 HELD = 10
 #: The imposed tax or effort at a time, on this rank's nodes.
@@ -97,11 +105,19 @@ def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath
     if missing := [name for name in names if name not in known]:
         raise InputError(f"{label} has no field {missing[0]}, so it gives no {policy} for this model")
     require_same_land(system, nodes, label)
+    record = path.record if isinstance(path, StoredPath) else path.outcome.details
+    if record.get("ends") and not (system.settings.end or np.inf) <= path.times[-1] * (1 + ROUNDING):
+        raise InputError(f"{label} ends at t = {path.times[-1]:g}, so it gives no {policy} later; set time.end")
+    instant, last = _instants(system, path, nodes, names, known), path.times[-1] if record.get("ends") else np.inf
+    return lambda t: between_times(path.times, instant, within(path.times, record, min(t, last)))
+
+
+def _instants(
+    system: CanonicalSystem, path: CanonicalPath | StoredPath, nodes: Nodes, names: Sequence[str], known: Sequence[str]
+) -> Callable[[int], Array]:
     space, columns = system.levels.study.space, [known.index(name) for name in names]
     if isinstance(path, CanonicalPath) and path.system.levels.study.space is space:
-        return partial(
-            between_times, path.times, lru_cache(4)(lambda k: path.on_own_nodes(float(path.times[k]))[:, columns])
-        )
+        return lru_cache(4)(lambda k: path.on_own_nodes(float(path.times[k]))[:, columns])
     matrix, reached = compressed(nodes.interpolation(space.points))
     collectively(system.comm, lambda: path.values if isinstance(path, StoredPath) else None)
 
@@ -112,7 +128,7 @@ def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath
         fields = path.at(path.times[k])
         return matrix @ np.stack([fields[name][reached] for name in names], -1)
 
-    return partial(between_times, path.times, instant)
+    return instant
 
 
 class _Integration:
@@ -123,10 +139,19 @@ class _Integration:
         search = None if system.plan.is_large else system.levels.search.under(policy)
         self._plan, self._inverse = plan, ImplicitStep(self.level, search, factorise_nothing=search is None)
         self._accuracy, rho = STEP_SHARE * settings.tolerance, self.level.rho
-        self._onset = Grading.onset_for(system.problem.scales.rate, rho)
-        self._horizon = max(settings.horizon or 0, -np.log(TAIL_SHARE * settings.tolerance) / rho)
+        self._onset = Grading.onset_for(system.problem.scales.rate, self.level.slow_rate)
+        self._horizon = settings.end or max(settings.horizon or 0, -np.log(TAIL_SHARE * settings.tolerance) / rho)
+        self._latest = np.nan, self.level
         self._jacobian = self._at(0).jacobians()
         self.times = self._onset * np.expm1(np.linspace(0, np.log1p(self._horizon / self._onset), SNAPSHOTS))
+        self._resolving = np.array([0, self._horizon])
+        if forcing := system.problem.parameters.forcing:
+            self._accuracy /= STRICTER
+            monitor = Monitor(Grading(self._onset, rho, self._horizon), forcing.signal_at, False)
+            counts = min(monitor.needed(MISSED_BY_SNAPSHOTS), MOST_SNAPSHOTS), monitor.needed(MISSED_BY_STEPS)
+            self.times, self._resolving = (
+                monitor.grading(SNAPSHOTS + x).mesh(SNAPSHOTS + x, MPI.COMM_SELF).times for x in counts
+            )
         self.snapshots: list[Array] = []
         self.value, self.steps = 0.0, 0
 
@@ -149,8 +174,12 @@ class _Integration:
         self._inverse.close()
         if reached < horizon or not np.isfinite(self.value):
             raise SolverError(f"the time integration failed at t = {reached:.6g} of {horizon:.6g}")
-        last_profit = level.space.mean(self.snapshots[-1][:, -1])
-        self.value = float(self.value + np.exp(-level.rho * horizon) / level.rho * last_profit)
+        last = self.snapshots[-1]
+        if level.end is None:
+            beyond = level.space.mean(last[:, -1]) / level.rho
+        else:
+            beyond = level.space.mean(self._at(horizon).reaction.salvage(last[:, : level.states] / level.scale)[0])
+        self.value = float(self.value + np.exp(-level.rho * horizon) * beyond)
 
     def _time_stepper(self, x: Any) -> Any:
         comm, ts = self.level.comm, PETSc.TS().create(self.level.comm)
@@ -161,21 +190,25 @@ class _Integration:
         ts.setPostStep(self._after_step)
         ts.setTimeStep(FIRST_STEP * self._onset)
         ts.setMaxTime(self._horizon)
-        ts.setMaxSteps(MAX_STEPS)
+        ts.setMaxSteps(MAX_STEPS + STEPS_PER_INTERVAL * len(self._resolving))
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         sizes = np.clip(self.level.space.maximum(abs(x.array_r.reshape(self.level.shape))), SMALLEST_SIZE, 1)
-        ts.setTolerances(self._accuracy, self._accuracy * sizes.min())
+        self._tolerances = self._accuracy * np.array([1, sizes.min()])
+        ts.setTolerances(*self._tolerances)
         ts.setMaxSNESFailures(-1)
         ts.setErrorIfStepFails(False)
         ts.getSNES().setTolerances(rtol=NEWTON_RTOL, stol=STEP_SHARE * self._accuracy)
         krylov.configure(ts.getSNES().getKSP(), self._inverse.precondition, self._inverse.exact, LINEAR_RTOL)
-        longest = LONGEST_STEP / self.level.rho
+        longest = LONGEST_STEP / self.level.slow_rate
         defaults = {"ts_bdf_order": 3, "ts_adapt_dt_max": longest, "ts_max_step_rejections": MAX_REJECTIONS}
         krylov.set_from_options(ts, "simulation_", inherited=("ts_", "snes_", "ksp_"), defaults=defaults)
         return ts
 
     def _at(self, t: float) -> SemiDiscreteSystem:
-        return self.level if self._plan is None else self.level.imposing(self._plan(t))
+        if self._latest[0] != t:
+            level = self.level.when(t)
+            self._latest = t, level if self._plan is None else level.imposing(self._plan(t))
+        return self._latest[1]
 
     def _residual(self, _: Any, t: float, x: Any, speed: Any, f: Any) -> None:
         shape = self.level.shape
@@ -192,7 +225,11 @@ class _Integration:
         first, last, taken = ts.getPrevTime(), min(ts.getTime(), self._horizon), self.snapshots
         for t in (first + last) / 2 + np.array([-1, 1]) * (last - first) / 12**0.5:
             self.value += (last - first) / 2 * np.exp(-self.level.rho * t) * self._at(t).profit(state(t))
-        while len(taken) < SNAPSHOTS and (t := min(self.times[len(taken)], self._horizon)) <= last:
+        while len(taken) < len(self.times) and (t := min(self.times[len(taken)], self._horizon)) <= last:
             taken.append(self._at(t).physical(state(t)))
-            if len(taken) % SNAPSHOTS_PER_REPORT == 0:
+            if len(taken) % (len(self.times) // REPORTS) == 0:
                 say(f"  t = {t:.4g} of {self._horizon:.4g}")
+        if self.level.forcing:
+            reach = np.interp(np.interp(last, self._resolving, counted := np.arange(len(self._resolving))) + 1, counted, self._resolving)
+            ts.setTimeStep(min(ts.getTimeStep(), max(reach - last, np.diff(self._resolving).min())))
+            ts.setTolerances(*self._tolerances * np.exp(min(self.level.rho * last, np.log(MOST_EASING))))

@@ -19,6 +19,8 @@ EXACT_PSI = 256
 class StableManifold(TerminalCondition):
     """Psi (u(T) - target) = 0. Beyond the horizon the path earns the target's profit."""
 
+    target: Array
+
     def __init__(self, level: SemiDiscreteSystem, target: Array, psi: Psi) -> None:
         self.level, self.target, self._psi, self.gain = level, target, psi, psi.gain
 

@@ -7,18 +7,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from vegfire.ascent.finish import Finish, estimate_of
 from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
 from vegfire.geometry.domain import Box, Domain
-from vegfire.parallel import say
+from vegfire.parallel import Clock, say
 from vegfire.paths.canonical import is_at, require_planner, require_target
 from vegfire.paths.time_refinement import USUAL_INTERVALS
+from vegfire.policy.optimisation import Optimiser
 from vegfire.policy.ranking import unpriced_path
 from vegfire.spacetime.grading import regular
 from vegfire.steady.sources import Source, as_field, steady_state
 from vegfire.steady.state import SteadyState
 from vegfire.system import CanonicalSystem
 
+#: The target that stands for the path which `optimise` finds.
+OPTIMISED = "optimised"
 #: On the default mesh the differences would soon be rounding errors, so a study begins with this share of its cells.
 COARSEST = 0.55
 #: Each solve gets at least this tolerance, so that only the mesh shows in the differences.
@@ -47,13 +51,17 @@ class Convergence:
 def converge(system: CanonicalSystem, start: Source, target: Source | None = None, levels: int = 3) -> Convergence:
     """Refines the cells, the time intervals and the horizon, each by itself and `levels` - 1 times by a factor of 2.
 
-    Without a `target`, or if it is the start, the study is of that steady state, in space alone.
+    Without a `target`, or if it is the start, the study is of that steady state, in space alone. With the target
+    "optimised", and wherever there are no steady states, it is of the path that `optimise` finds.
     """
     if levels < 3:
         raise InputError(f"an order takes at least 3 levels, not {levels}")
     origin = as_field(system, start)
-    state = steady_state(system, origin if target is None else target)
-    steady = target is None or is_at(origin.on_levels(system.levels), state)
+    if is_optimised := target == OPTIMISED or (target is None and not system.problem.is_stationary):
+        steady, state = False, None
+    else:
+        state = steady_state(system, origin if target is None else target)
+        steady = target is None or is_at(origin.on_levels(system.levels), state)
     domains = [system.plan.study]
     if isinstance(domains[0], Box) and system.plan.asked.automatic and system.plan.asked.degree is None:
         domains = [domains[0].refined(COARSEST)]
@@ -62,14 +70,16 @@ def converge(system: CanonicalSystem, start: Source, target: Source | None = Non
         _on(system, domains[-1]).levels.require_memory(paths=not steady)
     if not steady:
         require_planner(_on(system, domains[-1]))
+    if state is not None and not steady:
         require_target(state)
-    study, count = _Study(system, None if steady else origin, state), system.intervals or USUAL_INTERVALS
+    study: _Study = _OfOptimum(system, origin) if is_optimised else _Study(system, None if steady else origin, state)
+    count = study.first_intervals
     try:
         space = [study.level("space" if k else "none", domain, count) for k, domain in enumerate(domains)]
         time, horizon = space[:1], []
         if not steady:
             time += [study.level("time", domains[0], count * 2**k) for k in range(1, levels)]
-            horizon = [study.level("horizon", domains[0], time[-1]["intervals"], 2**k) for k in range(1, levels)]
+            horizon = [study.level("horizon", domains[0], time[-1]["intervals"], x) for x in study.longer(levels)]
     except SolverError:
         return Convergence(study.rows, {"space": None, "time": None}, None, None, None, study.defect_holds)
     order, value, error = _extrapolate([row["value"] for row in space], 2)
@@ -78,7 +88,7 @@ def converge(system: CanonicalSystem, start: Source, target: Source | None = Non
         return Convergence(study.rows, {"space": order, "time": None}, value, error, None, study.defect_holds)
     ratio = (regular(time[-1]["intervals"]) / regular(time[-3]["intervals"])) ** 0.5
     in_time = _extrapolate([row["value"] for row in time], ratio)
-    change = max(abs(row["corrected_value"] - time[-1]["corrected_value"]) for row in horizon)
+    change = max((abs(row["corrected_value"] - time[-1]["corrected_value"]) for row in horizon), default=0.0)
     value, error = value + in_time[1] - space[0]["value"], error + in_time[2] + change
     return Convergence(study.rows, {"space": order, "time": in_time[0]}, value, error, change, study.defect_holds)
 
@@ -89,15 +99,20 @@ def _on(system: CanonicalSystem, domain: Domain, **settings: Any) -> CanonicalSy
 
 
 class _Study:
-    def __init__(self, system: CanonicalSystem, start: Field | None, target: SteadyState) -> None:
+    def __init__(self, system: CanonicalSystem, start: Field | None, target: SteadyState | None) -> None:
         self.system, self.start, self.target, self.horizon = system, start, target, system.horizon
         self.rows: list[dict[str, Any]] = []
+        self.first_intervals = system.intervals or USUAL_INTERVALS
         #: What the softness of linear controls and constraints leaves in the last value. No mesh shows that.
         self.remainder = 0.0
 
     @property
     def defect_holds(self) -> bool:
         return len({row["defect"] for row in self.rows}) == 1
+
+    def longer(self, levels: int) -> list[int]:
+        """The multiples of the horizon that are tried."""
+        return [2**k for k in range(1, levels)]
 
     def level(self, refined: str, domain: Domain, intervals: int, longer: int = 1) -> dict[str, Any]:
         """Adds a row, and raises if it failed."""
@@ -108,15 +123,19 @@ class _Study:
         row |= {"status": "converged", "value": None, "defect": None}
         self.rows.append(row)
         try:
-            state = steady_state(system, self.target)
-            row |= {"defect": state.defect, "margin": state.margin, "target_value": state.value}
-            self.remainder = state.solved.regularisation_error
-            row |= {"value": state.value} if self.start is None else self._path(system, self.start, state)
+            self._solve(system, row)
         except SolverError as error:
             row["status"] = str(error)
             raise
-        say(f"{row['nodes']:,} nodes, refined in {refined}: J = {row['value']:.10g}, defect {row['defect']}")
+        say(f"{row['nodes']:,} nodes, refined in {refined}: J = {row['value']:.10g}")
         return row
+
+    def _solve(self, system: CanonicalSystem, row: dict[str, Any]) -> None:
+        assert self.target is not None
+        state = steady_state(system, self.target)
+        row |= {"defect": state.defect, "margin": state.margin, "target_value": state.value}
+        self.remainder = state.solved.regularisation_error
+        row |= {"value": state.value} if self.start is None else self._path(system, self.start, state)
 
     def _path(self, system: CanonicalSystem, start: Field, state: SteadyState) -> dict[str, Any]:
         if not state.is_target:
@@ -128,6 +147,32 @@ class _Study:
         self.horizon = self.horizon if len(self.rows) > 1 else float(path.times[-1])
         values = {"value": path.value - path.outcome.details["time_correction"], "corrected_value": path.value}
         return values | {"intervals": system.intervals, "horizon": float(f"{path.times[-1]:.10g}")}
+
+
+class _OfOptimum(_Study):
+    """Every level keeps the optimised path's grading of the time mesh, and its end. What these leave in J, as where
+    late seasons are averaged, counts as the remainder."""
+
+    def __init__(self, system: CanonicalSystem, start: Field) -> None:
+        super().__init__(system, start, None)
+        optimiser, self._start = Optimiser(system, start, Clock(system.comm), 0), start
+        details = optimiser.first_finished(lambda x: optimiser.open_ended(x.path)).outcome.details
+        assert optimiser.endings.latest is not None
+        self._best = optimiser.endings.latest
+        self.first_intervals, self.horizon = len(self._best.u), None
+        self.remainder = details["horizon_error"] + details.get("regularisation_error", 0.0)
+        self.remainder += details["time_error"] if "averaged_from" in details else 0.0
+
+    def longer(self, levels: int) -> list[int]:
+        return []
+
+    def _solve(self, system: CanonicalSystem, row: dict[str, Any]) -> None:
+        best, level, starts = self._best, system.levels.study, self._start.on_levels(system.levels)
+        start = starts.states(level.states).on_study(system.levels)
+        path = Finish(system, starts).solved(best.remeshed(best.grading, system.intervals).on(level, start))
+        estimate = estimate_of(path)
+        row |= {"value": estimate.value, "corrected_value": estimate.value + estimate.correction}
+        row |= {"intervals": system.intervals, "horizon": best.grading.horizon}
 
 
 def _extrapolate(values: Sequence[float], ratio: float) -> tuple[float | None, float, float]:

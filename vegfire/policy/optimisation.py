@@ -24,8 +24,9 @@ from vegfire.paths.constraints import require_admissible
 from vegfire.paths.path import CanonicalPath, Outcome, PathToTarget
 from vegfire.paths.problem import Work
 from vegfire.paths.status import PathStatus
+from vegfire.policy.endings import Endings
 from vegfire.steady import named
-from vegfire.steady.sources import Source, as_field, require_room_for_modes
+from vegfire.steady.sources import Named, Source, as_field, require_room_for_modes
 from vegfire.steady.state import Root, SteadyState, finish
 from vegfire.steady.symmetry import DISTINCT, Symmetries
 from vegfire.system import CanonicalSystem
@@ -42,7 +43,7 @@ def optimise(
     system: CanonicalSystem, start: Source = "flat", *, seconds: float | None = None, seed: int = 0
 ) -> CanonicalPath:
     """The best path found from the states of `start`; SolverError if there is none. Its `target` is None unless it
-    settles, and `searched` says what was tried. `seconds` caps the search, after which its leader is finished."""
+    settles or joins a cycle, and `searched` says what was tried. `seconds` caps the search, after which its leader is finished."""
     origin, clock = as_field(system, start), Clock(system.comm, seconds)
     return Pricing(system, origin, clock, seed).priced(Optimiser(system, origin, clock, seed).best())
 
@@ -90,6 +91,9 @@ class Optimiser:
         require_admissible(system.levels.study, start)
         self.system, self.start, self.known = system, start, list(known)
         self.starts = start.on_levels(system.levels).states(system.levels.search.states)
+        self.endings = Endings(system, start, self.starts)
+        if isinstance(start, Named) and system.problem.parameters.forcing:
+            warn(f"the start {start.label} is the steady state under the parameters' means over time")
         self.search = Search(system, self.starts, clock, seed, targets)
         with stage("Ascent"):
             self.search.run(lambda leader: on_progress and on_progress(self._provisional(leader)))
@@ -132,13 +136,15 @@ class Optimiser:
         """With the horizon that the tolerance needs, whether or not the path has settled by then."""
         if target is not None and is_at(self.starts, target):
             return PathToTarget(self.start, target, staying(target))
+        if target is None:
+            return CanonicalPath(self.system, self.start, *self.endings.finished(path))
         finishing = Finish(self.system, self.starts)
         return CanonicalPath(self.system, self.start, target, finishing.in_space(*finishing.in_time(path), target))
 
     def settled(self, path: Trajectory) -> tuple[Trajectory, SteadyState] | None:
         """The state of defect 0 that the path is heading for, if any. To reach a known one the path may be mirrored."""
         system, search, small = self.system, self.system.levels.search, self.system.levels.is_small
-        if not small and not settling.is_at_rest(path):
+        if not system.problem.is_stationary or not (small or settling.is_at_rest(path)):
             return None
         try:
             if not small:

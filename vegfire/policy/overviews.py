@@ -13,6 +13,7 @@ from vegfire.models.base import Model
 from vegfire.parallel import parallel_map, say
 from vegfire.paths.canonical import require_planner
 from vegfire.paths.simulation import simulate
+from vegfire.policy.optimisation import optimise
 from vegfire.policy.ranking import CandidateTargets, rank
 from vegfire.stack import MPI
 from vegfire.steady.discovery import discover
@@ -41,6 +42,7 @@ def policy_map(
     """For each value of the parameter: the best target found from the flat state, its `gain` over staying there, and
     its `lead` over the next best. The other arguments are those of `discover`."""
     require_planner(system)
+    system.require_stationary("a policy map")
     name = system.model.parameter_name(vary)
     if name in system.problem.parameters.maps:
         raise InputError(f"parameter {name} varies in space, so it cannot be the one that is swept")
@@ -109,6 +111,10 @@ def compare(
         try:
             if regime != "social":
                 row["value"] = simulate(social, origin, regime).value
+            if not social.problem.is_stationary:
+                row["value"] = optimise(social, origin, seed=seed).value if regime == "social" else row["value"]
+                rows.append(row)
+                continue
             one = social if regime == "social" else system.for_model(_under(kind, regime)(**model.values), system.comm)
             states = discover(
                 one, guesses=[origin] * (one is social), budget=budget, depth=depth, points=points, seed=seed

@@ -16,6 +16,7 @@ from vegfire.paths.constraints import require_admissible
 from vegfire.paths.path import CanonicalPath, Outcome, PathToTarget
 from vegfire.paths.problem import Work
 from vegfire.paths.status import PathStatus
+from vegfire.periodic.cycle import Cycle
 from vegfire.policy.optimisation import ESTIMATE_ERROR, Optimiser, Pricing
 from vegfire.policy.ranking import CandidateTargets, rank, takes_paths_apart
 from vegfire.steady.discovery import discover
@@ -41,6 +42,8 @@ class Solution:
     states_left_out: str = ""
     #: What the search for an optimum has tried.
     searched: dict[str, Any] = field(default_factory=dict)
+    #: The periodic states at which paths end.
+    cycles: list[Cycle] = field(default_factory=list)
 
     @property
     def best(self) -> CanonicalPath | None:
@@ -86,8 +89,12 @@ def observed_solve(
 ) -> Solution:
     require_planner(system)
     require_admissible(system.levels.study, start)
+    if any(x is not None for x in effort.values()):
+        system.require_stationary("a search.budget, depth or points")
     clock, solution = Clock(system.comm, seconds), Solution()
     try:
+        if not system.problem.is_stationary:
+            raise SolverError(system.problem.why_unsteady)
         if not system.levels.is_small and all(x is None for x in effort.values()):
             raise SolverError("land this large has too many of them; set search.budget to list some")
         # The start is a guess too: it may be steady, and if not it tends to relax to a target that it can reach.
@@ -109,6 +116,7 @@ def observed_solve(
         solution.paths.append(path)
     solution.paths.sort(key=lambda path: rank(path.value, path.reached))
     solution.states, solution.searched = optimiser.known, optimiser.search.summary()
+    solution.cycles = [path.target for path in solution.paths if isinstance(path.target, Cycle)]
     return solution
 
 

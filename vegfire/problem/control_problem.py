@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,16 +10,17 @@ from typing import Any
 from vegfire.arrays import Array
 from vegfire.errors import InputError, SolverError
 from vegfire.geometry.domain import Domain
-from vegfire.models.base import Model
+from vegfire.models.base import Model, ParameterError
 from vegfire.parallel import Comm
 from vegfire.problem import flat, posing
 from vegfire.problem.conditions import Conditions
+from vegfire.problem.forcing import Forcing
 from vegfire.problem.hamiltonian import Hamiltonian
-from vegfire.problem.inspection import equations, inspected
+from vegfire.problem.inspection import Inspection, equations, inspected
 from vegfire.problem.parameters import Parameters
 from vegfire.problem.promises import Promises, inspect_form
 from vegfire.problem.scales import Scales, scales
-from vegfire.problem.structure import PLAIN, SOFTNESS, Structure, posed, structure_of
+from vegfire.problem.structure import PLAIN, SOFTNESS, TIME, Structure, posed, structure_of
 from vegfire.problem.transport import traced
 
 #: Scales are judged at this softness, and optima are sought at it, where all is smooth on the scale of the model.
@@ -36,19 +38,23 @@ class ControlProblem:
     hamiltonian: type[Hamiltonian] = Hamiltonian
     conditions: Conditions = field(default_factory=Conditions)
     dimension: int = 2
+    #: Of a finite horizon.
+    end: float | None = None
 
     @classmethod
     def of(
-        cls, given: Model, land: Domain, comm: Comm, conditions: Conditions | None = None, tolerance: float = 1e-4
+        cls, given: Model, land: Domain, comm: Comm, conditions: Conditions | None = None, tolerance: float = 1e-4, period: float | None = None, end: float | None = None,
     ) -> ControlProblem:
         """Refuses a model that cannot be honoured. Collective."""
         conditions, found = conditions or Conditions(), inspected(given, land.dimension)
-        parameters = Parameters.of(given, land, comm)
+        _require_horizon(given, found, end)
+        parameters = Parameters.of(given, land, comm, period, end)
+        slow_rate = max(parameters["rho"], 1 / (end or math.inf))
         softness = min(posing.softness_for(tolerance, land.dimension), SEARCH_SOFTNESS)
         model = _posed(given, posing.structure_for(given, found, land, tuple(parameters.maps), conditions))
         fields = posing.sampled_fields(model, parameters, land, comm)
         values = parameters.values | posing.flat_inputs(model, land, conditions, fields)
-        values |= {SOFTNESS: SEARCH_SOFTNESS} if conditions.bounds else {}
+        values |= {"rho": slow_rate} | ({SOFTNESS: SEARCH_SOFTNESS} if conditions.bounds else {})
         if has_planner := model.regime == "social":
             model, values = posing.with_linear_controls(model, values)
             values |= {SOFTNESS: SEARCH_SOFTNESS} if structure_of(model).linear else {}
@@ -69,7 +75,35 @@ class ControlProblem:
         if SOFTNESS in values:
             values |= posing.stiffnesses(model, measured.size, measured.rate) | {SOFTNESS: softness}
         model = _posed(model, replace(structure_of(model), immobile=measured.immobile))
-        return cls(model, replace(parameters, values=values), measured, Hamiltonian, conditions, land.dimension)
+        parameters = replace(parameters, values=values | {"rho": parameters["rho"]})
+        if found.timed:
+            forcing = parameters.forcing or Forcing.scanned(model, {}, land.samples(), period, end)
+            parameters = parameters.with_forcing(posing.with_time(forcing, model, values, measured))
+        problem = cls(model, parameters, measured, Hamiltonian, conditions, land.dimension, end)
+        for name in problem.varying.intersection(problem.structure.sloping):
+            raise ParameterError(name, f"parameter {name} cannot vary in time, since the model takes its gradient")
+        return problem
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the future looks the same from every time, so that there are steady states."""
+        return self.parameters.forcing is None and self.end is None
+
+    @property
+    def why_unsteady(self) -> str:
+        if (forcing := self.parameters.forcing) is None:
+            return "time.end makes the horizon finite"
+        names = ", ".join(forcing.sources)
+        return f"the parameter{'s' * (', ' in names)} {names} var{'y' if ', ' in names else 'ies'} in time" if names else "the model depends on the time"
+
+    @property
+    def varying(self) -> frozenset[str]:
+        """The inputs that vary in time."""
+        return frozenset() if self.parameters.forcing is None else frozenset([*self.parameters.forcing.sources, TIME])
+
+    @property
+    def has_constant_stiffness(self) -> bool:
+        return self.promises.constant_stiffness and self.varying.isdisjoint(self.promises.transport_inputs)
 
     @property
     def structure(self) -> Structure:
@@ -95,14 +129,22 @@ class ControlProblem:
         old, kind = self.structure, type(self.given)
         is_plain = not old.dimension or traced(kind, old.methods, old.dimension, ()).is_plain  # type: ignore[arg-type]
         methods, constraints = ("flux",) * ("flux" in old.methods), tuple(x for x in old.constraints if not x.is_mean)
-        new = Structure(linear=old.linear, constraints=constraints, immobile=old.immobile)
-        new = new if is_plain else replace(new, methods=methods, dimension=old.dimension)
+        salvage = ("salvage",) * ("salvage" in old.methods)
+        new = Structure(salvage, linear=old.linear, constraints=constraints, immobile=old.immobile, timed=old.timed)
+        new = new if is_plain else replace(new, methods=methods + salvage, dimension=old.dimension)
         return replace(self, model=_posed(self.model, new), conditions=Conditions())
 
     def content(self) -> list[Any]:
         """Plain data that changes whenever the problem does."""
-        numbers = [self.parameters.content(), self.scales, self.conditions.exchanges]
+        numbers = [self.parameters.content(), self.scales, self.conditions.exchanges, self.end]
         return [equations(self.given, self.dimension), self.promises.signature, self.structure, *numbers]
+
+
+def _require_horizon(model: Model, found: Inspection, end: float | None) -> None:
+    if end is None and model.values["rho"] == 0:
+        raise ParameterError("rho", "parameter rho must be above 0, not 0, unless time.end makes the horizon finite")
+    if end is None and "salvage" in found.methods:
+        raise InputError(f"model {type(model).__name__} has `salvage`, but the horizon is infinite; give time.end")
 
 
 def _posed(model: Model, structure: Structure) -> Model:

@@ -198,6 +198,11 @@ class Hamiltonian:
         ]
         return rates + [derivative(density, k) for k in self.controls if self.regime == FREE]
 
+    def salvage(self) -> list[Any]:
+        """The salvage value, its gradient in the states, and its Hessian row by row."""
+        gradient = [derivative(worth := self.statement.salvage(), x) for x in self.states]
+        return [worth, *gradient, *(derivative(slope, x) for slope in gradient for x in self.states)]
+
     def jacobian(self) -> list[list[Any]]:
         return [[derivative(rate, x) for x in self.u] for rate in self.rates()]
 

@@ -23,16 +23,15 @@ from vegfire.errors import InputError
 from vegfire.models.base import Model
 from vegfire.problem.implicit import FAR
 from vegfire.problem.statement import Statement
-from vegfire.problem.symbols import holds, is_spatial_derivative, symbols
+from vegfire.problem.symbols import holds, is_spatial_derivative, is_zero, symbols
 
 #: Parts of a control problem that vegfire cannot honour, by the names that a model would give them.
 _UNSUPPORTED = {
     "advection": "make it a part of `flux`",
     "boundary_conditions": "write `boundary_flux`, or give [boundary] in the study",
     "constraints": "give [constraints] in the study",
-    "salvage": "the horizon is infinite",
 }
-_PARTS = ("flux", "boundary_flux", "boundary_profit")
+_PARTS = ("flux", "boundary_flux", "boundary_profit", "salvage")
 #: A misspelling of one of these would leave its default in force.
 _OPTIONAL = ("size", "regime", "optimal_control", "open_access_control", *_PARTS)
 #: How alike a name has to be to count as such a misspelling, from 0 to 1.
@@ -46,6 +45,7 @@ class Inspection:
     methods: tuple[str, ...]
     sides: tuple[str, ...]
     has_gradients: bool
+    timed: bool
 
 
 def inspected(model: Model, dimension: int) -> Inspection:
@@ -73,7 +73,7 @@ def inspected(model: Model, dimension: int) -> Inspection:
             f"model {name}: its equations depend on something besides u and p, such as self.values or an attribute "
             "that was changed; declare that as a parameter, and read it from p"
         )
-    return Inspection(trace.methods, trace.sides, has_gradients or "flux" in trace.methods)
+    return Inspection(trace.methods, trace.sides, has_gradients or "flux" in trace.methods, trace.is_timed)
 
 
 def equations(model: Model, dimension: int = 2) -> list[Any]:
@@ -136,10 +136,11 @@ class _Trace:
     def __init__(self, model: Model, dimension: int, watch: bool = True) -> None:
         self.used: set[str] = set()
         s, controls, self._dimension = len(model.states), len(model.controls), dimension
-        self.symbols = symbols(2 * s + controls + len(model.parameters), dimension)
+        self.symbols = symbols(2 * s + controls + len(model.parameters) + 1, dimension)
         w = list(self.symbols)
-        values = zip(w[2 * s + controls :], model.values.items(), strict=True)
+        values = zip(w[2 * s + controls : -1], model.values.items(), strict=True)
         p = [_Parameter(symbol, name, value if watch else None) for symbol, (name, value) in values]
+        p.append(time := _Parameter(w[-1], "t", "any time"))
         self.controls, statement = w[2 * s : 2 * s + controls], Statement(self._recording(model), w[:s], p, _PARTS)
         methods = {"dynamics": statement.dynamics(self.controls), "profit": [statement.profit(self.controls)]}
         methods["optimal_control"] = statement.optimal_controls(w[s : 2 * s]) or []
@@ -151,6 +152,7 @@ class _Trace:
         self.parts += self._optional_parts(statement, set(self.used))
         self.parts += [("diffusion", None, entry) for entry in statement.diffusion(self._fluxes)]
         self.methods = tuple(name for name in _PARTS if any(method == name for method, _, _ in self.parts))
+        self.is_timed = any(x is time for _, _, part in self.parts for x in unique_pre_traversal(part))
         self.sides = tuple(dict.fromkeys(side for _, side, _ in self.parts if side is not None))
 
     @property
@@ -169,6 +171,8 @@ class _Trace:
                     raise
 
     def _entries(self, statement: Statement, method: str) -> list[tuple[str | None, Any]]:
+        if method == "salvage":
+            return [] if is_zero(worth := statement.salvage()) else [(None, worth)]
         if method == "boundary_profit":
             return list(statement.boundary_profits(self.controls).items())
         if method == "boundary_flux":

@@ -1,4 +1,4 @@
-"""A model's parameters as numbers and as maps over the land."""
+"""A model's parameters as numbers, as maps over the land, and as a forcing in time."""
 
 from __future__ import annotations
 
@@ -12,9 +12,12 @@ from vegfire.arrays import Array
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model, ParameterError
-from vegfire.parallel import Comm, collectively
+from vegfire.parallel import Comm, collectively, on_root
+from vegfire.problem.forcing import Forcing, Source, is_spatial
+from vegfire.problem.records import Record
 from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.formula import Formula
+from vegfire.readers.record import read_record, time_column
 from vegfire.readers.survey import read_survey
 from vegfire.readers.text import is_table
 
@@ -23,22 +26,41 @@ CONTRAST = "contrast of the maps"
 
 
 @dataclass(frozen=True)
+class MeanInTime:
+    """The map of a parameter that varies in time too."""
+
+    forcing: Forcing
+    name: str
+
+    def at(self, points: Array) -> Array:
+        return self.forcing.mean_at(self.name, points)
+
+
+@dataclass(frozen=True)
 class Parameters:
-    """`values` has a number for every parameter; for those in `maps` it is the mean."""
+    """`values` has a number for every parameter; for those in `maps` it is the mean. Of one that the `forcing` gives,
+    both have the mean over time."""
 
     values: dict[str, float]
-    maps: dict[str, Formula | SharedSurvey]
+    maps: dict[str, Formula | SharedSurvey | MeanInTime]
     contrast: float = 1.0
+    forcing: Forcing | None = None
 
     @classmethod
-    def of(cls, model: Model, domain: Domain, comm: Comm) -> Parameters:
-        values, maps = {}, {}
+    def of(
+        cls, model: Model, domain: Domain, comm: Comm, period: float | None = None, end: float | None = None
+    ) -> Parameters:
+        values, varying = {}, dict[str, Source]()
+        maps: dict[str, Formula | SharedSurvey | MeanInTime] = {}
         for name, value in model.values.items():
             if not isinstance(value, str):
                 values[name] = value
                 continue
             try:
-                source = read_field(name, value, domain, comm)
+                source = _read_parameter(name, value, domain, comm, period)
+                if isinstance(source, Record) or (isinstance(source, Formula) and "t" in source.variables):
+                    varying[name], values[name] = source, np.nan
+                    continue
                 sampled = source.at(domain.samples()).ravel()
             except InputError as error:
                 raise ParameterError(name, f"parameter {name}: {error}") from error
@@ -47,7 +69,19 @@ class Parameters:
             values[name] = float(sampled[0] if uniform else sampled.mean())
             if not uniform:
                 maps[name] = source
-        return cls(values, maps)
+        if not varying:
+            return cls(values, maps)
+        forcing = Forcing.scanned(model, varying, domain.samples(), period, end)
+        values |= {name: float(f"{forcing.weights @ x:.9g}") for name, x in forcing.means.items()}
+        return cls(values, maps).with_forcing(forcing)
+
+    def with_forcing(self, forcing: Forcing) -> Parameters:
+        means = {name: MeanInTime(forcing, name) for name, x in forcing.sources.items() if is_spatial(x)}
+        return replace(self, maps=self.maps | means, forcing=forcing)
+
+    def levelled(self) -> Parameters:
+        """With everything replaced by its mean over the land."""
+        return Parameters(self.values, {}, forcing=self.forcing and self.forcing.levelled())
 
     def __getitem__(self, name: str) -> float:
         return self.contrast if name == CONTRAST else self.values[name]
@@ -57,13 +91,15 @@ class Parameters:
 
     def content(self) -> list[object]:
         """Plain data that changes whenever a value or a map does."""
-        maps = {name: x.digest if isinstance(x, SharedSurvey) else x.text for name, x in self.maps.items()}
-        return [self.values, maps, self.contrast]
+        given = {name: x for name, x in self.maps.items() if not isinstance(x, MeanInTime)}
+        maps = {name: x.digest if isinstance(x, SharedSurvey) else x.text for name, x in given.items()}
+        return [self.values, maps, self.contrast, self.forcing and self.forcing.content()]
 
     def moved(self, comm: Comm, cut: bool) -> Parameters:
         """With its tables shared by these ranks; see `SharedSurvey.moved`."""
         maps = {name: x.moved(comm, cut) if isinstance(x, SharedSurvey) else x for name, x in self.maps.items()}
-        return replace(self, maps=maps)
+        moved = replace(self, maps=maps)
+        return moved if self.forcing is None else moved.with_forcing(self.forcing.moved(comm, cut))
 
     def maps_at(self, points: Array, comm: Comm) -> dict[str, Array]:
         """Collective over `comm`, which must hold the ranks that share the tables."""
@@ -80,6 +116,21 @@ def check_range(model: Model, name: str, values: Array, points: Array) -> None:
             where = ", ".join(f"{axis} = {x:.4g}" for axis, x in zip("xy", points[i], strict=False))
             message = f"parameter {name} must be {limits.requirement()}, but '{model.values[name]}' gives"
             raise ParameterError(name, f"{message} {values[i]:.6g} at {where}")
+
+
+def _read_parameter(
+    name: str, text: str, domain: Domain, comm: Comm, period: float | None
+) -> Formula | SharedSurvey | Record:
+    """A table that makes sense as a map is one, whatever other columns it has."""
+    try:
+        return read_field(name, text, domain, comm)
+    except InputError:
+        if not is_table(text) or (title := on_root(comm, partial(time_column, Path(text)))) in (None, name.lower()):
+            raise
+    assert title is not None
+    record = Record.read(comm, partial(read_record, Path(text), title, name, domain.dimension, domain))
+    record.require_fit(Path(text), period)
+    return record
 
 
 def read_field(name: str, text: str, domain: Domain, comm: Comm, lower: float = -np.inf) -> Formula | SharedSurvey:

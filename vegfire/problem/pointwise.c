@@ -127,6 +127,7 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
 PLAIN(outcome, K + 1)
 PLAIN(optimality, K * (2 + K))
 PLAIN(coefficients, 2 * S + 2 * K)
+PLAIN(salvage, 1 + S + S * S)
 
 #if X
 INLINE void chosen_kernel(double *A, const double *w) { memcpy(A, w + M + P, X * sizeof(double)); }

@@ -86,6 +86,12 @@ class Pointwise:
         """The controls, then the profit."""
         return self._plain("outcome", u, len(self.model.controls) + 1)
 
+    def salvage(self, u: Array) -> tuple[Array, Array, Array]:
+        """Its value, its gradient in the states and its Hessian, in the model's units."""
+        s = self.states
+        value, gradient, hessian = np.split(self._plain("salvage", u, 1 + s + s * s), [1, 1 + s], 1)
+        return value[:, 0], gradient, hessian.reshape(-1, s, s)
+
     def diffusion(self, count: int = 1) -> Array:
         """With each state at its scale, as are the `speeds`."""
         return self._coefficients(np.ones((count, len(self.scale))))[0]
@@ -180,6 +186,7 @@ def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
         *h.dynamics(k),
         h.profit(k),
         h.softening(k),
+        h.statement.salvage(),
         *coefficients,
         *h.where_acting(h.stated_controls() or k, 0.0),
     ]
@@ -196,6 +203,7 @@ def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
         "outcome": [*h.controls, h.profit(h.controls)],
         "optimality": optimality(h),
         "coefficients": coefficients,
+        "salvage": h.salvage(),
     }
     if h.closed_form is None:
         outputs["local"] = implicit.local_model(h, chosen)

@@ -6,18 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import TINY, Array
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model
 from vegfire.parallel import Comm
 from vegfire.problem import flat
 from vegfire.problem.conditions import Conditions, side_named
+from vegfire.problem.forcing import Forcing
 from vegfire.problem.hamiltonian import FREE
 from vegfire.problem.inspection import Inspection
 from vegfire.problem.parameters import Parameters
 from vegfire.problem.pointwise import UNBOUNDED, Pointwise
-from vegfire.problem.structure import Structure, posed, structure_of
+from vegfire.problem.scales import Scales
+from vegfire.problem.structure import TIME, Structure, posed, structure_of
 from vegfire.problem.transport import traced
 
 #: The softness is this share of the root of the tolerance, by dimension, since the error that it leaves in J is nearly
@@ -32,7 +34,7 @@ def structure_for(
 ) -> Structure:
     """As far as it can be told without numbers."""
     exchanging = tuple(name for name in model.states if any(x.state == name for x in conditions.exchanges))
-    structure = Structure(sides=found.sides, exchanging=exchanging, constraints=tuple(conditions.bounds))
+    structure = Structure(sides=found.sides, exchanging=exchanging, constraints=tuple(conditions.bounds), timed=found.timed)
     methods = tuple(name for name in found.methods if name != "flux")
     if found.has_gradients:
         kind: type = type(model)
@@ -60,6 +62,17 @@ def flat_inputs(model: Model, land: Domain, conditions: Conditions, fields: dict
     values = {name: float(np.mean(fields.get(name, 0.0))) for name in structure.inputs}
     values |= {f"side:{x}": land.side_length(side_named(land, x, label)) / land.area for x in structure.sides}
     return values | {f"bound:{x.name}": bound for x, bound in conditions.bounds.items()}
+
+
+def with_time(forcing: Forcing, model: Model, values: dict[str, float], scales: Scales) -> Forcing:
+    """For a model that reads the time: with the changes in its equations, at the reference state, as a signal."""
+    reaction = Pointwise(model, model.regime, scales.size, values, {TIME: forcing.times})
+    u = np.tile(scales.reference / scales.size, (len(forcing.times), 1))
+    with np.errstate(all="ignore"):
+        (rates, sizes), profits = reaction.balance(u), reaction.outcome(u)[:, -1]
+        columns = np.nan_to_num(np.c_[rates, profits], posinf=0, neginf=0)
+        sizes = np.nan_to_num(np.c_[abs(rates) + sizes, abs(profits)], posinf=0)
+    return forcing.with_signal(columns / (2 * forcing.weights @ sizes + TINY))
 
 
 def softness_for(tolerance: float, dimension: int) -> float:

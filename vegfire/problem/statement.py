@@ -15,13 +15,15 @@ from vegfire.models.loading import describe_fault
 
 
 class Statement:
-    """The model at these `states` and `parameters`. Of its optional parts, only the `methods` are called."""
+    """The model at these `states` and `parameters`. Of its optional parts, only the `methods` are called.
+    Whatever follows the model's own parameters is the time."""
 
     def __init__(
         self, model: Model, states: Sequence[Any], parameters: Sequence[Any], methods: Collection[str] = ()
     ) -> None:
         self.model, self.states, self._methods = model, states, methods
-        self.p = SimpleNamespace(**dict(zip(model.parameters, parameters, strict=False)))
+        names = dict.fromkeys([*model.parameters, "t"])
+        self.p = SimpleNamespace(**dict(zip(names, parameters, strict=False)))
 
     def dynamics(self, controls: Sequence[Any]) -> list[Any]:
         return self._ordered("dynamics", self.model.states, self._point(controls), self.p)
@@ -53,6 +55,10 @@ class Statement:
     def boundary_profits(self, controls: Sequence[Any]) -> dict[str, Any]:
         sides = self._by_side("boundary_profit", controls)
         return {side: self._scalar("boundary_profit", profit) for side, profit in sides.items()}
+
+    def salvage(self) -> Any:
+        is_stated = "salvage" in self._methods
+        return self._scalar("salvage", self._ask("salvage", self._point(()), self.p) if is_stated else 0)
 
     def bounds(self) -> list[tuple[Any, Any]]:
         """Each control's lower and upper bound; None where there is none."""

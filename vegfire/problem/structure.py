@@ -9,6 +9,8 @@ from vegfire.models.base import Model
 
 #: The input that scales both the cost which smooths a linear control and the give of a constraint. At 0 both are exact.
 SOFTNESS = ":softness"
+#: The input that a model reads as `p.t`.
+TIME = ":t"
 #: A constraint's strain is its violation over the softness times the state's size. No steady state may have more.
 MOST_STRAIN = 20
 
@@ -31,7 +33,7 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Structure:
-    #: Those of `flux`, `boundary_flux` and `boundary_profit` that the model has.
+    #: Those of `flux`, `boundary_flux`, `boundary_profit` and `salvage` that the model has.
     methods: tuple[str, ...] = ()
     #: That of the land, if the model has a `Transport`; 0 if its states move by its `diffusion` alone.
     dimension: int = 0
@@ -46,6 +48,8 @@ class Structure:
     constraints: tuple[Constraint, ...] = ()
     #: Whether some state does not diffuse, at least in places.
     immobile: bool = False
+    #: Whether the model reads the time.
+    timed: bool = False
 
     @cached_property
     def inputs(self) -> tuple[str, ...]:
@@ -55,6 +59,7 @@ class Structure:
         over its share of the area. "side:" is that weight, and "exchange:" is that times the rate.
         """
         return (
+            *[TIME] * self.timed,
             *(f"slope:{name}:{axis}" for name in self.sloping for axis in range(self.dimension)),
             *(f"side:{name}" for name in self.sides),
             *(f"{kind}:{name}" for name in self.exchanging for kind in ("exchange", "outside")),

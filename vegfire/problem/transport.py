@@ -19,7 +19,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from vegfire.errors import InputError
 from vegfire.models.base import Model
 from vegfire.problem.statement import Statement
-from vegfire.problem.structure import Structure, structure_of, unposed
+from vegfire.problem.structure import TIME, Structure, structure_of, unposed
 from vegfire.problem.symbols import derivative, has_direction, holds, is_zero, new_scalars
 
 #: Artificial diffusion sets in at this share of the highest cell Peclet number, from where it grows smoothly.
@@ -41,10 +41,11 @@ class Transport:
         self._x, self._k, self._p = (
             new_scalars(len(x), dimension) for x in (model.states, model.controls, model.parameters)
         )
+        (self._t,) = new_scalars(1, dimension)
         self._g = [new_scalars(dimension, dimension) for _ in model.states]
         self._slopes = {name: new_scalars(dimension, dimension) for name in maps}
         self._gradients = list(itertools.chain(*self._g))
-        statement = Statement(model, self._x, self._p, methods)
+        statement = Statement(model, self._x, [*self._p, self._t], methods)
         stated, dynamics, profit = (
             statement.fluxes(self._k, dimension),
             statement.dynamics(self._k),
@@ -75,6 +76,7 @@ class Transport:
         """What `ufl.replace` needs for a term without the states' gradients."""
         known = dict(zip((*self._x, *self._k), (*states, *controls), strict=False))
         known |= {symbol: inputs[name] for name, symbol in zip(self._model.parameters, self._p, strict=True)}
+        known |= {self._t: inputs[TIME]} if TIME in inputs else {}
         return known | {
             x: inputs[f"slope:{name}:{j}"] for name in self.sloping for j, x in enumerate(self._slopes[name])
         }
@@ -155,6 +157,7 @@ class Transport:
             for name, symbol in zip(self._model.parameters, self._p, strict=True)
         }
         components = {}
+        known[self._t] = [0, 0]
         for node in unique_pre_traversal(expression):
             if isinstance(node, classes.Indexed) and isinstance(gradient := node.ufl_operands[0], classes.Grad):
                 if isinstance(of := gradient.ufl_operands[0], classes.Grad):

@@ -1,4 +1,4 @@
-"""Formulas in x and y, parsed against a short list of operations and never evaluated as Python."""
+"""Formulas in x, y and t, parsed against a short list of operations and never evaluated as Python."""
 
 import math
 import re
@@ -85,32 +85,38 @@ class Formula:
     def __post_init__(self) -> None:
         steps = _Parser(self.text).parse()
         object.__setattr__(self, "_steps", steps)
-        object.__setattr__(self, "variables", frozenset(name for name in "xy" if name in steps))
+        object.__setattr__(self, "variables", frozenset(name for name in "xyt" if name in steps))
 
-    def at(self, points: np.ndarray) -> np.ndarray:
-        """The values, of shape (n,), at points of shape (n, dim)."""
+    def at(self, points: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+        """The values, of shape (n,), at points of shape (n, dim), each at its own time."""
         points = np.asarray(points, dtype=float)
+        if "t" in self.variables and times is None:
+            raise InputError(f"formula {quoted(self.text)} uses t, but only a parameter can vary in time")
         if "y" in self.variables and points.shape[1] < 2:
             raise InputError(f"formula {quoted(self.text)} uses y, but the domain is one-dimensional")
         values = np.empty(len(points))
         with np.errstate(all="ignore"):
             for first in range(0, len(points), _POINTS_PER_BLOCK):
                 block = slice(first, first + _POINTS_PER_BLOCK)
-                values[block] = self._evaluate(points[block])
+                values[block] = self._evaluate(points[block], None if times is None else times[block])
         finite = np.isfinite(values)
         if not finite.all():
             bad = np.argmin(finite)
-            place = f" at {point_label(points[bad])}" if self.variables else ""
+            where = [point_label(points[bad])] if self.variables - {"t"} else []
+            where += [f"t = {times[bad]:.6g}"] if times is not None and "t" in self.variables else []
+            place = f" at {', '.join(where)}" if where else ""
             raise InputError(f"formula {quoted(self.text)} is not finite{place}: it gives {values[bad]}")
         return values
 
-    def _evaluate(self, points: np.ndarray) -> Any:
+    def _evaluate(self, points: np.ndarray, times: np.ndarray | None) -> Any:
         stack: list[Any] = []
         for step in self._steps:
             if isinstance(step, float):
                 stack.append(np.float64(step))
             elif isinstance(step, tuple):
                 stack[-len(step) - 1 :] = [_compare(step, stack[-len(step) - 1 :])]
+            elif step == "t":
+                stack.append(times)
             elif step in ("x", "y"):
                 stack.append(points[:, "xy".index(step)])
             else:
@@ -173,7 +179,7 @@ class _Parser:
         elif token == "not":
             self.expression(_NOT, depth)
             self.steps.append(token)
-        elif token in ("x", "y"):
+        elif token in ("x", "y", "t"):
             self.steps.append(token)
         elif token == "pi":
             self.steps.append(math.pi)
@@ -185,7 +191,7 @@ class _Parser:
             self.steps.append(float(token))
         elif token.isidentifier() and token not in _PRECEDENCE:
             near = "log" if token == "ln" else nearest(token, [*_FUNCTIONS, "pi"])
-            hint = f"did you mean {near}?" if near else f"a formula may use x, y, pi, {', '.join(_FUNCTIONS)}"
+            hint = f"did you mean {near}?" if near else f"a formula may use x, y, t, pi, {', '.join(_FUNCTIONS)}"
             self.refuse(f"unknown name {quoted(token)}; {hint}")
         else:
             self.refuse(f"expected a value before {quoted(token)}" if token else "it ends where a value should follow")

@@ -34,6 +34,8 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
         "domain.periodic": partial(_per_direction, _boolean),
         "time.intervals": partial(_integer, 4, 5000),
         "time.horizon": _positive,
+        "time.period": _positive,
+        "time.end": _positive,
         "solver.method": partial(_choice, ("auto", "direct", "iterative")),
         "solver.assembly": partial(_choice, ("auto", "firedrake")),
         "solver.defect": partial(_choice, ("auto", "count")),

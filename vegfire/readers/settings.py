@@ -20,10 +20,12 @@ class DomainSettings:
 
 @dataclass(frozen=True)
 class TimeSettings:
-    """The time grid of a path."""
+    """The time grid of a path; the `period` of the parameters; and the `end` of a finite horizon."""
 
     intervals: int | None = None
     horizon: float | None = None
+    period: float | None = None
+    end: float | None = None
 
 
 @dataclass(frozen=True)

@@ -98,6 +98,15 @@ def read_survey(
     return survey
 
 
+def survey_of(path: Path, points: np.ndarray, values: np.ndarray, land: Region) -> Survey:
+    """From distinct points in sorted order, which must cover the land. Its columns have no names of their own."""
+    _require_extent(path, points)
+    axes, rows = grid_axes(points) or (None, slice(None))
+    survey = Survey(path, tuple(map(str, range(values.shape[1]))), points[rows], values[rows], axes)
+    survey.require_cover(land.samples())
+    return survey
+
+
 class _Rows:
     """A table's points and values, row by row. `titles` gives the column of each field; masks select rows."""
 

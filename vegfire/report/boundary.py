@@ -41,7 +41,7 @@ def _in_time(path: StoredPath, names: list[str]) -> Figure:
     sheet = Sheet(-(-len(names) // across), across, (2.4, 1.6), (0.65, 0.75), (0.65, 0.25, 0.45, 0.3), path_title(path))
     for k, name in enumerate(names):
         axes, nodes = (
-            sheet.panel(*divmod(k, across), "time t (stretched)", "", _label(path, name)),
+            sheet.panel(*divmod(k, across), line.label, "", _label(path, name)),
             path.boundary[name][1],
         )
         for node, colour in zip(nodes, COLOURS, strict=False):

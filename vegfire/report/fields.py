@@ -145,7 +145,7 @@ def path_figure(path: StoredPath, fields: Sequence[str] | None = None, times: Se
 
 
 def _space_time(path: StoredPath, names: list[str], line: Timeline) -> Figure:
-    grid, times = raster(path.result), line.spread(160)
+    grid, times = raster(path.result), line.spread(480 if line.is_even else 160)
     instants = [path.at(t) for t in times]
     with_mean = "profit" in names
     down, across = _grid_shape(len(names) + with_mean)
@@ -153,7 +153,7 @@ def _space_time(path: StoredPath, names: list[str], line: Timeline) -> Figure:
     for k, name in enumerate(names):
         row, column = divmod(k, across)
         values = np.array([grid(fields[name]) for fields in instants])
-        axes = sheet.panel(row, column, "x", "time t (stretched)" * (column == 0), field_label(path, name))
+        axes = sheet.panel(row, column, "x", line.label * (column == 0), field_label(path, name))
         low, high = limits([values])
         options: dict[str, Any] = {"vmin": low, "vmax": high, "shading": "nearest", "rasterized": True}
         image = axes.pcolormesh(grid.axes[0], times, values, cmap=colour_map(path, name), **options)
@@ -162,7 +162,7 @@ def _space_time(path: StoredPath, names: list[str], line: Timeline) -> Figure:
         sheet.colour_bar(image, row, column)
     if with_mean:
         _draw_mean(
-            sheet.panel(*divmod(len(names), across), "time t (stretched)", "", "mean profit"), path, "profit", line
+            sheet.panel(*divmod(len(names), across), line.label, "", "mean profit"), path, "profit", line
         )
     return sheet.figure
 
@@ -180,6 +180,6 @@ def means_figure(path: StoredPath, fields: Sequence[str] | None = None) -> Figur
     (down, across), line = _grid_shape(len(names)), timeline(path)
     sheet = Sheet(down, across, (2.0, 1.4), (0.65, 0.75), (0.65, 0.25, 0.45, 0.3), path_title(path))
     for k, name in enumerate(names):
-        axes = sheet.panel(*divmod(k, across), "time t (stretched)", "", f"mean {field_label(path, name)}")
+        axes = sheet.panel(*divmod(k, across), line.label, "", f"mean {field_label(path, name)}")
         _draw_mean(axes, path, name, line)
     return sheet.figure

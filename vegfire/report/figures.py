@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from vegfire.report.boundary import boundary_figure
 from vegfire.report.branches import diagram_fields, diagram_figure, dispersion_figure, quantity, quantity_label
 from vegfire.report.fields import means_figure, ordered, path_figure, states_figure
+from vegfire.report.forcing import forcing_figure
 from vegfire.report.labels import best_paths, path_title, ranked, symbol
 from vegfire.report.raster import dimension
 from vegfire.report.style import rendered
@@ -35,6 +36,7 @@ __all__ = [
     "diagram_figure",
     "dispersion_figure",
     "draw_figures",
+    "forcing_figure",
     "means_figure",
     "path_figure",
     "policy_map_figure",
@@ -42,6 +44,9 @@ __all__ = [
     "skiba_figure",
     "states_figure",
 ]
+
+#: A report draws no more cycles than this.
+MAX_CYCLES = 4
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,11 @@ def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Ite
             yield Plan(f"{name}-boundary", "paths", "The controls on the boundary.", partial(boundary_figure, path))
         if not path.record.get("stays") and (dimension(result) == 2 or not brief):
             yield Plan(f"{name}-means", "paths", "Means over the domain along it.", partial(means_figure, path))
+    cycles = sorted(result.cycles.values(), key=lambda x: x.record["defect"] != 0)
+    for k, cycle in enumerate(cycles[: 1 if brief else MAX_CYCLES]):
+        yield Plan("cycle" + f"-{k + 1}" * bool(k), "cycles", f"{path_title(cycle)}.", partial(path_figure, cycle))
     for name, present, draw, caption in (
+        ("forcing", summary.get("forcing", {}).get("means"), forcing_figure, "The parameters that vary in time."),
         ("ranking", len(ranked(summary)) > 1 and "skiba" not in summary, ranking_figure, "The paths by value."),
         ("dispersion", summary.get("dispersion"), dispersion_figure, "The dispersion relation of the flat state."),
         ("skiba", summary.get("skiba", {}).get("curves"), skiba_figure, "The value of each target along the segment."),

@@ -75,6 +75,8 @@ def by_stability(summary: Record) -> bool:
 
 def path_title(path: StoredPath) -> str:
     record, worth = path.record, f"J = {number(path.value)}"
+    if "start" not in record:
+        return f"Cycle {printable(path.id, 30)}: period {number(record['period'])}, {standing(record)}, {worth}"
     start = printable(record["start"], 40)
     if "policy" in record:
         return f"Simulation from {start} under the policy \u201c{printable(record['policy'], 20)}\u201d: {worth}"
@@ -85,7 +87,13 @@ def path_title(path: StoredPath) -> str:
 
 
 def destination(path: Record) -> str:
+    if path.get("ends"):
+        return "the final time"
     return "no steady state" if path["target"] is None else str(path["target"])
+
+
+def is_on_cycle(path: Record) -> bool:
+    return bool(path.get("period"))
 
 
 def is_skipped(path: Record) -> bool:

@@ -24,6 +24,8 @@ SECTIONS = {
     "skiba": "Skiba point",
     "ranking": "Ranking",
     "paths": "Over time",
+    "forcing": "Forcing",
+    "cycles": "Cycles",
     "diagram": "Bifurcation diagram",
     "policy-map": "Policy map",
     "comparison": "Regimes",

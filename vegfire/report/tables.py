@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from vegfire.report.cycles import cycle_tables
 from vegfire.report.labels import (
     KINDS,
     REGIMES,
@@ -59,6 +60,8 @@ def tables(summary: Record) -> Iterator[Table]:
         yield _states(summary)
     if summary.get("branches"):
         yield from _branches(summary)
+    for section, title, header, rows in cycle_tables(summary):
+        yield _table(section, title, header, rows)
     if rows := summary.get("policy_map"):
         header = [symbol(summary["vary"]), "Best target", "J of the path", "J of staying", "Gain", "Lead", "Outcome"]
         cells = [

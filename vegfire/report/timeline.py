@@ -15,6 +15,8 @@ from vegfire.store.result import StoredPath
 
 #: A path has arrived once it stays within this share of its greatest distance from where it ends.
 ARRIVED = 0.01
+#: Seasons and final times are shown on an even scale, which is one whose knee is this many times its end.
+EVEN = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,14 @@ class Timeline:
     end: float
     knee: float
     still: bool
+
+    @property
+    def is_even(self) -> bool:
+        return self.knee > self.end
+
+    @property
+    def label(self) -> str:
+        return "time t" if self.is_even else "time t (stretched)"
 
     def stretched(self, t: Array) -> Array:
         return np.arcsinh(t / self.knee)
@@ -42,6 +52,8 @@ class Timeline:
         """The start, round times at equal steps of progress, and the horizon."""
         if self.still:
             return [0.0]
+        if self.is_even:
+            return [float(f"{t:.3g}") for t in np.linspace(0, self.end, count)[:-1]] + [self.end]
         between = np.interp(np.linspace(0, 1, count)[1:-1], self.progress, self.times)
         return sorted({0.0, *(min(_rounded(t), self.times[-1]) for t in between), float(self.times[-1])})
 
@@ -57,6 +69,9 @@ class Timeline:
 
 
 def time_axis(axes: Axes, which: str, line: Timeline) -> None:
+    if line.is_even:
+        axes.set(**{f"{which}lim": (0, line.end)})
+        return
     scale: Any = axes.set_xscale if which == "x" else axes.set_yscale
     scale("function", functions=(line.stretched, line.unstretched))
     axis = axes.xaxis if which == "x" else axes.yaxis
@@ -82,4 +97,8 @@ def timeline(path: StoredPath) -> Timeline:
     progress /= progress[-1]
     end = min(_rounded(times[np.flatnonzero(distance > ARRIVED * distance.max())[-1] + 1]), float(times[-1]))
     knee = float(np.clip(np.interp(0.25, progress, times), end / 1000, end))
+    if path.record.get("period") or path.record.get("ends") or "forcing" in path.result.summary:
+        end = float(times[-1]) if path.record.get("period") or path.record.get("ends") else end
+        end = min(end, _rounded(path.record.get("averaged_from") or end))
+        return Timeline(times, progress, end, EVEN * end, False)
     return Timeline(times, progress, end, knee, False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from vegfire.report.constraints import NO_DEFECT, about_constraints
+from vegfire.report.cycles import about_replay, about_time
 from vegfire.report.labels import (
     KINDS,
     REGIMES,
@@ -13,6 +14,7 @@ from vegfire.report.labels import (
     denoised,
     destination,
     estimate,
+    is_on_cycle,
     is_skipped,
     number,
     ranked,
@@ -33,7 +35,7 @@ def verdict(summary: Record) -> list[str]:
     sentences += [*_simulation(simulation), *_diagram(summary), *_overviews(summary)]
     if not sentences and summary.get("states"):
         sentences += _states(summary)
-    sentences += caveats(summary)
+    sentences += [*caveats(summary), *about_time(summary)]
     if ascents := summary.get("optimisation"):
         sentences.append(optimised(ascents))
     if summary.get("states_left_out"):
@@ -62,6 +64,10 @@ def _policy(summary: Record) -> Iterator[str]:
     action = f"{'stay at' if best.get('stays') else 'follow the path to the steady state'} {best['target']}"
     if best["target"] is None:
         action = "follow a path that settles at no steady state within its horizon"
+    if best.get("ends"):
+        action = f"follow a path to the final time {number(best['horizon'])}"
+    if is_on_cycle(best):
+        action = f"follow the path to the periodic state {best['target']}, of period {number(best['period'])}"
     worth = estimate(best["value"], best["value_error"])
     yield f"The best policy found from {best['start']} is to {action}; it earns J = {worth}."
     others = [path for path in paths[1:] if path["value"] is not None]
@@ -78,7 +84,9 @@ def _policy(summary: Record) -> Iterator[str]:
     yield from about_constraints(best)
     if failed:
         yield f"No path was found to {counted(failed, 'other target')}; the ranking says why."
-    if summary.get("command") == "solve" and not summary.get("optimisation"):
+    if summary.get("optimisation"):
+        return
+    if summary.get("command") == "solve":
         yield "This is the best of the paths computed, and a better one may exist."
     else:
         yield "Only the targets that were asked for were tried, and another may be worth more."
@@ -86,7 +94,7 @@ def _policy(summary: Record) -> Iterator[str]:
 
 def _target(path: Record) -> Iterator[str]:
     tax, effort = (_STABILITY[path.get(f"stable_under_{name}")] for name in ("tax", "effort"))
-    if path["target"] is not None:
+    if path["target"] is not None and not is_on_cycle(path):
         yield f"The target {path['target']} is {tax} under its tax, and {effort} under a fixed effort."
     way = "On the way" if path["target"] is None else f"On the way to {path['target']}"
     for name, bound in path.get("active_bounds", {}).items():
@@ -120,6 +128,7 @@ def _simulation(run: Record | None) -> Iterator[str]:
         yield f"From {run['start']}, the policy \u201c{run['policy']}\u201d earns J = {number(run['value'])}."
         if run.get("planned_value") is not None:
             yield f"The path that it was taken from is worth {number(run['planned_value'])}."
+        yield from about_replay(run)
         yield from about_constraints(run)
 
 
@@ -131,6 +140,8 @@ def _diagram(summary: Record) -> Iterator[str]:
         kinds = [point["kind"] for point in summary.get("special_points", [])]
         if counts := [counted(kinds.count(kind), name) for kind, name in KINDS.items() if kind in kinds]:
             yield f"Special points: {', '.join(counts)}."
+        if periodic := summary.get("cycle_branches"):
+            yield f"From Hopf points, {counted(len(periodic), 'branch', 'branches')} of cycles followed."
 
 
 def _overviews(summary: Record) -> Iterator[str]:

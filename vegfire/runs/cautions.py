@@ -66,7 +66,7 @@ def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
         yield "the defect changes from mesh to mesh"
     if not best:
         return
-    targets = {state["id"]: state for state in states}
+    targets = {state["id"]: state for state in (*states, *summary.get("cycles", []))}
     for path in summary["paths"][1:] if "skiba" not in summary else ():
         if None in (path["value"], path["target"], best["target"]):
             continue

@@ -12,18 +12,19 @@ import numpy as np
 
 from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
-from vegfire.parallel import Clock, collectively, warn
+from vegfire.parallel import Clock, collectively, say, warn
 from vegfire.paths.canonical import require_planner
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import simulate
-from vegfire.policy.convergence import converge
-from vegfire.policy.optimisation import Optimiser, Pricing
+from vegfire.policy.convergence import OPTIMISED, converge
+from vegfire.policy.optimisation import Optimiser, Pricing, optimise
 from vegfire.policy.overviews import compare, policy_map
 from vegfire.policy.ranking import canonical_path
 from vegfire.policy.skiba import skiba
 from vegfire.policy.solution import Observer, observed_solve
 from vegfire.problem.hamiltonian import unknowns
 from vegfire.readers.study import Study
+from vegfire.runs import records
 from vegfire.runs.records import path_id
 from vegfire.runs.saving import Collection
 from vegfire.steady.diagram import diagram, traced
@@ -42,7 +43,7 @@ EMPTY: dict[str, dict[str, Any]] = {
     "optimise": {"states": [], "paths": [], "best": None},
     "steady": {"states": []},
     "path": {"paths": []},
-    "diagram": {"branches": [], "special_points": []},
+    "diagram": {"branches": [], "special_points": [], "cycles": []},
     "skiba": {"skiba": {"alpha": None, "value": None}},
     "simulate": {"value": None},
     "converge": {"levels": [], "order": {"space": None, "time": None}, "value": None},
@@ -55,6 +56,8 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
     """The job, and the system that its results live on."""
     if options.command in ("solve", "optimise", "path", "skiba", "sweep"):
         require_planner(system)
+    if options.command in ("steady", "path", "diagram", "skiba", "sweep") or getattr(options, "guess", None):
+        system.require_stationary(options.command + " --guess" * (options.command == "converge"))
     if options.command == "diagram":
         system = traced(system)
     return system, _JOBS[options.command](system, study, options)
@@ -195,6 +198,21 @@ def _saved_path(folder: str, name: str) -> StoredPath:
     return path
 
 
+def _replayed(system: CanonicalSystem, start: Field, study: Study, path: StoredPath, earned: float) -> dict[str, Any]:
+    """What a saved path was to earn; and under other weather, the best that could have been done with foresight."""
+    planned, entry = path.result.summary, {"planned_value": path.value}
+    was_same = planned.get("forcing", {}).get("digest") == records.forcing_digest(system)
+    if was_same or system.model.regime != "social":
+        return entry
+    say("optimising under this weather, for what the replay costs")
+    try:
+        best = optimise(system, start, seconds=study.search.seconds, seed=study.search.seed).value
+    except (InputError, SolverError) as error:
+        warn(f"what the replay costs is not known, as no optimum was found under this weather: {error}")
+        return entry
+    return entry | {"best_value": best, "regret": max((best or 0) - earned, 0.0)}
+
+
 def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     start, (policy, folder, name) = _start(system, study, options), parse_policy(options.policy)
     path = collectively(system.comm, lambda: _saved_path(folder, name)) if folder else None
@@ -202,7 +220,7 @@ def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     def job(out: Collection) -> bool:
         out.add(simulate(system, start, policy, path))
         if path is not None:
-            out.summary["simulation"]["planned_value"] = path.value
+            out.summary["simulation"] |= _replayed(system, start, study, path, out.summary["value"])
             if (path.record.get(f"growth_under_{policy}") or 0) > system.problem.parameters["rho"] / 2:
                 warn(f"under this {policy} the path's target is unstable, so the least error can carry the run far off")
         return True
@@ -212,7 +230,7 @@ def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 def _converge(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     start = as_field(system, options.guess) if options.guess else _start(system, study, options)
-    target = options.target and as_field(system, options.target)
+    target = as_field(system, options.target) if options.target else None if options.guess else OPTIMISED
 
     def job(out: Collection) -> bool:
         out.add(result := converge(system, start, target, options.levels))

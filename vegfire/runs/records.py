@@ -7,19 +7,27 @@ import platform
 import resource
 from typing import Any
 
+import numpy as np
+
 from vegfire import __version__
+from vegfire.checkpoints import fingerprint
 from vegfire.geometry.domain import Box
 from vegfire.parallel import Comm
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
 from vegfire.paths.status import PathStatus
+from vegfire.periodic.cycle import Cycle
 from vegfire.policy.stability import growth_rates
+from vegfire.spacetime.adaptation import Monitor
+from vegfire.spacetime.grading import Grading
 from vegfire.stack import MPI, PETSc, SLEPc
 from vegfire.steady.state import SteadyState
 from vegfire.system import CanonicalSystem
 
 #: The id of the best policy of a search that has not finished.
 SO_FAR = "so-far"
+#: A forcing is shown up to this many times 1 / rho, at so many times, which miss about the last share of it.
+SHOWN_HORIZON, FEWEST_SHOWN, MOST_SHOWN, MISSED_WHEN_SHOWN = 4, 48, 600, 1e-4
 
 
 def of_state(state: SteadyState) -> dict[str, Any]:
@@ -35,7 +43,30 @@ def of_state(state: SteadyState) -> dict[str, Any]:
     return record if state.system.model.regime == "social" else record | {"stable": state.defect == 0}
 
 
-def path_id(target: SteadyState | None) -> str:
+def of_cycle(cycle: Cycle) -> dict[str, Any]:
+    names = ("id", "period", "value", "value_error", "profit", "defect", "margin", "flat", "mean", "min", "max", "origin")
+    return {name: getattr(cycle, name) for name in names} | {"multipliers": abs(cycle.multipliers)}
+
+
+def forcing_digest(system: CanonicalSystem) -> str | None:
+    """It changes with any parameter of a problem that varies in time; None for any other."""
+    parameters = system.problem.parameters
+    return None if parameters.forcing is None else fingerprint(parameters.content())[:16]
+
+
+def of_forcing(system: CanonicalSystem) -> dict[str, Any]:
+    """Each parameter's mean over the land, at times that show one period or else the time that matters."""
+    forcing, level = system.problem.parameters.forcing, system.levels.search
+    assert forcing is not None
+    span = forcing.period or level.end or SHOWN_HORIZON / level.rho
+    monitor = Monitor(Grading(span, 0.0, span), forcing.signal_at, False)
+    count = min(FEWEST_SHOWN + monitor.needed(MISSED_WHEN_SHOWN), MOST_SHOWN)
+    times = monitor.grading(count).mesh(count, MPI.COMM_SELF).times
+    means = {name: np.interp(times, forcing.times, x) for name, x in forcing.means.items()}
+    return {"notes": forcing.notes(), "period": forcing.period, "digest": forcing_digest(system), "times": times, "means": means}
+
+
+def path_id(target: SteadyState | Cycle | None) -> str:
     return "optimised" if target is None else f"to-{target.id}"
 
 
@@ -48,7 +79,7 @@ def of_path(path: CanonicalPath) -> dict[str, Any]:
     if not path.converged:
         return record | path.outcome.details
     grid = {"intervals": len(path.times) - 1, "horizon": float(f"{path.times[-1]:.10g}")}
-    rates = dict.fromkeys(("tax", "effort")) if target is None else growth_rates(target)
+    rates = dict.fromkeys(("tax", "effort")) if not isinstance(target, SteadyState) else growth_rates(target)
     stability = {f"growth_under_{name}": rate for name, rate in rates.items()}
     stability |= {f"stable_under_{name}": None if rate is None else rate < 0 for name, rate in rates.items()}
     return record | grid | path.outcome.details | stability
@@ -78,6 +109,7 @@ def resolved_study(system: CanonicalSystem, asked: dict[str, Any]) -> dict[str, 
         "tolerance": system.tolerance,
         "parameters": system.model.values,
         "domain": asked.get("domain", {}) | used,
+        "time": asked.get("time", {}) | {name: x for name in ("period", "end") if (x := getattr(system.settings, name))},
         "solver": solver,
         **system.tables,
     }

@@ -15,6 +15,7 @@ from vegfire.models.loading import model_name
 from vegfire.parallel import on_root, warn
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
+from vegfire.periodic.cycle import Cycle
 from vegfire.policy.convergence import Convergence
 from vegfire.policy.ranking import rank
 from vegfire.policy.skiba import Skiba
@@ -37,19 +38,22 @@ class Collection:
         self.system, self.store = system, Store(folder, system)
         self.summary: dict[str, Any] = {}
         self._states: dict[str, SteadyState] = {}
+        self._cycles: dict[str, Cycle] = {}
         self._paths: WeakSet[CanonicalPath] = WeakSet()
 
     def add(self, thing: Any) -> None:
         summary = self.summary
         if isinstance(thing, SteadyState):
             self._add_state(thing)
+        elif isinstance(thing, Cycle):
+            self._add_cycle(thing)
         elif isinstance(thing, CanonicalPath):
             if thing in self._paths:
                 return
             self._paths.add(thing)
             self._require_mesh(thing.system)
             if thing.target is not None:
-                self._add_state(thing.target)
+                self.add(thing.target)
             if thing.searched is not None:
                 summary["optimisation"] = thing.searched
             if records.path_id(thing.target) in (path["id"] for path in summary.get("paths", [])):
@@ -102,6 +106,13 @@ class Collection:
         self._states[state.id] = state
         self.summary.setdefault("states", []).append(self.store.add_state(state, **extra))
 
+    def _add_cycle(self, cycle: Cycle, **extra: Any) -> None:
+        self._require_mesh(cycle.system)
+        if self._cycles.setdefault(cycle.id, cycle) is not cycle:
+            raise InputError(f"two cycles named {cycle.id} cannot share a folder")
+        if cycle.id not in (x["id"] for x in self.summary.setdefault("cycles", [])):
+            self.summary["cycles"].append(self.store.add_cycle(cycle, **extra))
+
     def _add_diagram(self, diagram: Diagram) -> None:
         def entry(point: BranchPoint) -> dict[str, Any]:
             return {
@@ -117,6 +128,12 @@ class Collection:
             entry(x) | {"branch": branch.id, "multiplicity": x.multiplicity, "frequency": x.frequency, "modes": x.modes}
             for branch, x in diagram.special_points
         ]
+        self.summary["cycle_branches"] = [
+            vars(x) | {"points": [{name: y for name, y in vars(point).items() if name != "u"} for point in x.points]}
+            for x in diagram.cycle_branches
+        ]
+        for number, parameter, cycle in diagram.cycles:
+            self._add_cycle(cycle, branch=number, parameter=parameter)
         for branch in diagram.branches:
             for point in (x for x in branch.points if x.kind == "exact"):
                 try:
@@ -144,6 +161,7 @@ class Collection:
             "study": records.resolved_study(system, study),
             "notes": list(notes),
         }
+        always |= {"forcing": records.of_forcing(system)} if system.problem.parameters.forcing else {}
         return plain({"format_version": FORMAT_VERSION, "command": command, **self.summary, **always})
 
 

@@ -41,6 +41,8 @@ def system_of(study: Study) -> CanonicalSystem:
             tolerance=study.tolerance,
             intervals=study.time.intervals,
             horizon=study.time.horizon,
+            period=study.time.period,
+            end=study.time.end,
             method=study.solver.method,
             time_slabs=study.solver.time_slabs,
             assembly=study.solver.assembly or "auto",

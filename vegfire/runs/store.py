@@ -16,11 +16,12 @@ from vegfire.geometry.domain import Box
 from vegfire.parallel import on_root, stage, total, warn
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
+from vegfire.periodic.cycle import Cycle
 from vegfire.runs import records
 from vegfire.steady.state import SteadyState
 from vegfire.store.arrays import write_array
 from vegfire.store.folder import write_json
-from vegfire.store.result import verified_record
+from vegfire.store.result import CYCLES, verified_record
 from vegfire.system import CanonicalSystem
 
 
@@ -40,7 +41,14 @@ class Store:
     def add_path(self, path: CanonicalPath) -> dict[str, Any]:
         level, record = path.system.levels.study, records.of_path(path)
         if path.value is not None:
-            self._write("paths", record, level, ((k, level.physical(u)) for k, u in path.own_instants()), path.times)
+            slices = ((k, level.when(path.times[k]).physical(u)) for k, u in path.own_instants())
+            self._write("paths", record, level, slices, path.times)
+        return record
+
+    def add_cycle(self, cycle: Cycle, **extra: Any) -> dict[str, Any]:
+        record, slabs = records.of_cycle(cycle) | extra, self.system.levels.layout.time
+        slices = ((k, cycle.on_own_nodes(cycle.times[k])) for k in range(slabs.rank, len(cycle.times), slabs.size))
+        self._write(CYCLES, record, cycle.system.levels.study, slices, cycle.times)
         return record
 
     def add_simulation(self, simulation: Simulation) -> dict[str, Any]:

@@ -39,13 +39,22 @@ class AllAtOnceForm:
         self.shape, self._scheme = (time_mesh.count, *level.shape), ThetaScheme(time_mesh, level.shape[1], level.states)
         #: At the point of the last `residual`.
         self.jacobian = AllAtOnceJacobian(level.jacobians(time_mesh.count), time_mesh, level.states, terminal)
+        self._moments: tuple[SemiDiscreteSystem | None, list[SemiDiscreteSystem]] = None, []
+
+    @property
+    def moments(self) -> list[SemiDiscreteSystem]:
+        """The level on each of this slab's intervals, with the mean of the forcing there."""
+        if self._moments[0] is not self.level:
+            self._moments = self.level, self.level.during(self.time_mesh.times)[self.time_mesh.own]
+        return self._moments[1]
 
     def residual(self, u: Array, out: Array) -> None:
         with _RESIDUAL:
             ends, batch = self._ends(u), max(1, BATCH_NODES // self.level.node_count)
             for first in range(0, len(u), batch):
                 stages = self._scheme.stages(u, *ends, first, first + batch)
-                self.level.residual(stages, out[first : first + batch], self.jacobian.slices, first)
+                moments = self.moments[first : first + batch] if self.level.forcing else None
+                self.level.residual(stages, out[first : first + batch], self.jacobian.slices, first, moments)
             self._scheme.add_differences(self.level.mass, u, *ends, out)
 
     def stages(self, u: Array) -> Iterator[Array]:
@@ -66,10 +75,10 @@ class AllAtOnceForm:
     def value(self, u: Array) -> tuple[float, float]:
         """J; and the same sum of the profit's absolute values, which errors are relative to."""
         level, time_mesh = self.level, self.time_mesh
-        discounts = np.exp(-level.rho * time_mesh.times)
-        terms = -np.diff(discounts)[time_mesh.own] / level.rho * [level.earnings(stage) for stage in self.stages(u)]
+        earnings = [moment.earnings(stage) for moment, stage in zip(self.moments, self.stages(u), strict=True)]
+        terms = time_mesh.discounted(level.rho)[time_mesh.own] * earnings
         if time_mesh.has_end:
-            terms = np.r_[terms, discounts[-1] * self.terminal.tail_value(u[-1])]
+            terms = np.r_[terms, np.exp(-level.rho * time_mesh.times[-1]) * self.terminal.tail_value(u[-1])]
         value, size = total(self.layout.time, np.array([terms.sum(), abs(terms).sum()]))
         return float(value), float(size)
 

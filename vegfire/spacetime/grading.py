@@ -27,7 +27,7 @@ SHORTEST_STEP = 1e-4
 
 
 @storable
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grading:
     """Intervals grow in proportion to t + `onset`, and faster once discounting has made errors cheap, unless the mesh
     is to resolve `late_events`. A start never fits `open_sides`, so with those the first few intervals damp."""
@@ -37,6 +37,8 @@ class Grading:
     horizon: float
     late_events: bool = False
     open_sides: bool = False
+    #: On a mesh that has been adapted: times with equally many intervals between them, in place of all that.
+    knots: Array | None = None
 
     @staticmethod
     def onset_for(rate: float, rho: float) -> float:
@@ -47,12 +49,16 @@ class Grading:
         return ONSET / self.onset
 
     def mesh(self, intervals: int, comm: Comm) -> TimeMesh:
-        t = self.onset * np.expm1(np.linspace(0, np.log1p(self.horizon / self.onset), SAMPLES))
-        density = (LATE_FLOOR if self.late_events else USUAL_FLOOR) + np.exp(-DECAY * self.rho * (t[1:] + t[:-1]) / 2)
-        progress = np.r_[0, np.cumsum(density)] / density.sum()
+        progress, t = self._plain() if self.knots is None else (np.linspace(0, 1, len(self.knots)), self.knots)
         lengths = np.diff(np.interp(np.r_[0, np.arange(intervals) + FIRST] / regular(intervals), progress, t))
         least = 0.5 + 0.5 * self.open_sides * FADING ** np.arange(intervals - 1)
         return TimeMesh(1 / lengths, np.r_[1, np.maximum(self.theta(lengths[1:]), least)], comm)
+
+    def _plain(self) -> tuple[Array, Array]:
+        """The share of the intervals that lie before each of some times, and those times."""
+        t = self.onset * np.expm1(np.linspace(0, np.log1p(self.horizon / self.onset), SAMPLES))
+        density = (LATE_FLOOR if self.late_events else USUAL_FLOOR) + np.exp(-DECAY * self.rho * (t[1:] + t[:-1]) / 2)
+        return np.r_[0, np.cumsum(density)] / density.sum(), t
 
     def theta(self, lengths: Array) -> Array:
         """It is 1/2 + O(dt), which keeps the second order, and tends to 1 on intervals much longer than 1 / rho.

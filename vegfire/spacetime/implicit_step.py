@@ -37,7 +37,8 @@ class ImplicitStep:
         if not level.suits_multigrid and factors_fit(level):
             search, factorise_nothing = None, False
         if factorise_nothing:
-            self._nested = NestedMultigrid(level, TimeMesh.steady(level.rho), Grading(1 / level.rho, level.rho, 1.0))
+            slow = level.slow_rate
+            self._nested = NestedMultigrid(level, TimeMesh.steady(slow), Grading(1 / slow, slow, 1.0))
         self.exact = not factorise_nothing and (
             search is None
             or search.space is level.space

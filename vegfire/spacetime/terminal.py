@@ -13,6 +13,8 @@ class TerminalCondition(ABC):
     Its arguments are scaled arrays (own nodes, unknowns), of which only the states count.
     """
 
+    #: The unknowns at which the path stays beyond the horizon, if it does.
+    target: Array | None = None
     #: `derivative` as a dense matrix on a whole mesh, if there is one. It makes the direct solver exact.
     gain: Array | None = None
     #: Or, if each costate follows its own state at its own node, the factor for each.

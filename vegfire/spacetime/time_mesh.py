@@ -12,9 +12,12 @@ from functools import cached_property
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, interpolation_matrix
 from vegfire.parallel import Comm, shares
 from vegfire.stack import MPI
+
+#: Under this value of rho t, discounting is lost in rounding.
+FAINT = 1e-8
 
 
 class TimeMesh:
@@ -46,6 +49,10 @@ class TimeMesh:
     @cached_property
     def times(self) -> Array:
         return np.r_[0, np.cumsum(1 / self.inverse_lengths)]
+
+    def discounted(self, rho: float) -> Array:
+        """The integral of exp(-rho t) over each interval."""
+        return -np.diff(np.exp(-rho * self.times)) / rho if rho * self.times[-1] > FAINT else np.diff(self.times)
 
     def _owner(self, interval: int) -> int | None:
         inside = 0 <= interval < len(self) and self.count > 0
@@ -93,4 +100,4 @@ class Combination:
 
 def time_interpolation(times: Array, at: Array) -> Array:
     """The matrix of linear interpolation from `times` to `at`, constant beyond the ends."""
-    return np.array([np.interp(at, times, unit) for unit in np.eye(len(times))]).T
+    return interpolation_matrix(times, at).toarray()

@@ -15,7 +15,9 @@ from vegfire.errors import InputError, SolverError
 from vegfire.geometry.domain import Box
 from vegfire.nonlinear.arclength import StepControl
 from vegfire.parallel import say, stage, warn
-from vegfire.steady import named
+from vegfire.periodic.branches import CycleBranch
+from vegfire.periodic.cycle import Cycle
+from vegfire.steady import hopf, named
 from vegfire.steady.branches import Kind, ParameterRange, Reason, TracedBranch, TracedPoint, widened
 from vegfire.steady.guesses import cosine, cosine_numbers
 from vegfire.steady.network import NEAR_STEPS, BranchNetwork
@@ -87,6 +89,9 @@ class Diagram:
     branches: list[Branch]
     searched: dict[str, Any]
     system: CanonicalSystem
+    #: The branches of cycles; and the cycles at the exact values, each with its branch's id and its parameter.
+    cycle_branches: list[CycleBranch] = field(default_factory=list)
+    cycles: list[tuple[int, float, Cycle]] = field(default_factory=list)
 
     @property
     def special_points(self) -> list[tuple[Branch, BranchPoint]]:
@@ -149,7 +154,8 @@ def diagram(
     seed: int = 0,
 ) -> Diagram:
     """Follows the flat branch, or the one through `start`, and those that leave it for `depth` generations and up to
-    `points` points. At a few values of the parameter, `budget` guesses each look for branches that are detached."""
+    `points` points. At a few values of the parameter, `budget` guesses each look for branches that are detached.
+    Cycles are followed from the Hopf points."""
     system = traced(system)
     varied, level = _parameter_range(system, vary, low, high, at), system.levels.search
     effort, samples = EFFORT[level.dimension].overridden(budget, depth, points), _sampled_values(level, varied)
@@ -165,21 +171,24 @@ def diagram(
             _seed_detached_branches(network, value, effort.budget, seed)
         network.explore()
     branches = [_public_branch(system, varied.name, *entry) for entry in enumerate(network.branches, 1)]
+    periodic, hopf_points_left = hopf.cycle_branches(system, varied, network.branches, effort.depth)
     searched = {
         "depth": effort.depth,
         "points": effort.points,
         "points_used": network.spent,
         "branches_left": len(network.waiting),
+        "hopf_points_left": hopf_points_left,
         "budget": effort.budget,
         "seed": seed,
         "sampled": samples,
         "dispersion_check": _dispersion_check(network.branches),
     }
-    return Diagram(varied.name, (low, high), branches, searched, system)
+    return Diagram(varied.name, (low, high), branches, searched, system, periodic, hopf.cycles_on(system, varied.name, periodic))
 
 
 def traced(system: CanonicalSystem) -> CanonicalSystem:
     """The system on the one mesh that branches are traced on, which every rank holds whole."""
+    system.require_stationary("a diagram")
     if system.plan.traced:
         return system
     if system.plan.study.dimension == 1 and system.plan.asked.automatic:
@@ -206,6 +215,8 @@ def _parameter_range(
         raise InputError(f"the range of {name} must rise, but goes from {low:g} to {high:g}")
     for value in (low, high):
         system.model.replace(**{name: value})
+        if name == "rho" and value == 0:
+            raise InputError("parameter rho must be above 0 for steady states to have a value")
     for value in at:
         if not low <= value <= high:
             raise InputError(f"an exact point at {name} = {value:g} is outside the range {low:g} to {high:g}")

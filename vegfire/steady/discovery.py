@@ -65,6 +65,7 @@ def discover(
     of its own. The same seed gives the same states on any number of ranks. More states may exist than any search
     finds. No further guesses are tried after `seconds`. With `extinct`, flat states in which some state rests at its
     lower bound are listed too."""
+    system.require_stationary("the search")
     clock = Clock(system.comm, seconds)
     require_room_for_modes(system)
     levels, level = system.levels, system.levels.search

@@ -33,6 +33,7 @@ class Dispersion:
 
 def dispersion(system: CanonicalSystem) -> Dispersion:
     """Of the flat state of highest value, for the mean parameters."""
+    system.require_stationary("the dispersion relation")
     if not system.problem.promises.dispersion_relation:
         raise SolverError(
             "there is no dispersion relation, as that needs plain diffusion, closed sides and no constraint on a mean"

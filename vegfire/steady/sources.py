@@ -115,6 +115,7 @@ def root_of(system: CanonicalSystem, source: Source) -> Root:
 
 def steady_state(system: CanonicalSystem, source: Source = "flat") -> SteadyState:
     """The steady state that `source` names, or that Newton's method finds from it; SolverError if there is none."""
+    system.require_stationary("this")
     if isinstance(source, SteadyState) and source.system is system:
         return source
     guess = as_field(system, source)

@@ -35,7 +35,7 @@ def export(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = 
 def _tables(summary: dict[str, Any]) -> Files:
     branches, relation = summary.get("branches", []), summary.get("dispersion")
     waves = zip(relation["wave_numbers"], relation["growth"], strict=True) if relation else ()
-    skiba = summary.get("skiba") or {}
+    skiba, forcing = summary.get("skiba") or {}, summary.get("forcing", {})
     run: dict[str, Any] = {
         key: summary[key] for key in ("command", "status", "value", "value_error", "order", "vary") if key in summary
     }
@@ -46,6 +46,11 @@ def _tables(summary: dict[str, Any]) -> Files:
         "paths": summary.get("paths", []) + ([summary["simulation"]] if "simulation" in summary else []),
         "branches": [{"branch": x["id"], "flat": x["flat"], **point} for x in branches for point in x["points"]],
         "special-points": [{"branch": x["branch"], **x} for x in summary.get("special_points", [])],
+        "cycles": summary.get("cycles", []),
+        "cycle-branches": [
+            {"branch": x["id"], "flat": x["flat"], **point} for x in summary.get("cycle_branches", []) for point in x["points"]
+        ],
+        "forcing": [{"t": t, "mean": {name: x[k] for name, x in forcing["means"].items()}} for k, t in enumerate(forcing.get("times", []))],
         "dispersion": [{"wave_number": k, "growth": growth} for k, growth in waves],
         "value-curves": [
             {"target": curve["target"], "alpha": alpha, "value": value}
@@ -65,7 +70,7 @@ def _nested(row: dict[str, Any], *states: str, without: str = "") -> dict[str, A
 
 
 def _landscapes(result: Result) -> Files:
-    if not result.states and not result.paths:
+    if not (result.states or result.paths or result.cycles):
         return
     cells = linear_cells(result)
     grid = vtk.Grid(cells)
@@ -75,8 +80,8 @@ def _landscapes(result: Result) -> Files:
         yield f"states/{state.id}.vtu", grid.vtu(fields)
         if state.boundary:
             yield f"states/{state.id}-boundary.csv", _boundary(state, [fields])
-    for path in result.paths.values():
-        yield from ((f"paths/{path.id}/{name}", pieces) for name, pieces in _path(path, cells, grid))
+    for kind, path in ((kind, x) for kind in ("paths", "cycles") for x in getattr(result, kind).values()):
+        yield from ((f"{kind}/{path.id}/{name}", pieces) for name, pieces in _path(path, cells, grid))
 
 
 def _path(path: StoredPath, cells: Cells, grid: vtk.Grid) -> Files:

@@ -16,7 +16,7 @@ import numpy as np
 from vegfire.disk import PARTIAL, replacing, sync
 from vegfire.errors import InputError
 from vegfire.store.lock import Lock
-from vegfire.store.result import FORMAT_VERSION, damage, read_json
+from vegfire.store.result import CYCLES, FORMAT_VERSION, damage, read_json
 
 DEFAULT_PARENT = Path("vegfire-results")
 #: What a run makes; anything else in the folder is the user's, and is never touched. The run's own mark goes last.
@@ -115,7 +115,7 @@ class Folder:
     def _resume(self, folder: Path) -> bool:
         if earlier := self._same_run(folder):
             self.work, self.run, self.resumed = folder, earlier, True
-            for leftover in [*folder.glob(f".*{PARTIAL}*"), *folder.glob(f"*/.*{PARTIAL}*")]:
+            for leftover in [*folder.glob(f".*{PARTIAL}*"), *(x for place in ("*", CYCLES) for x in folder.glob(f"{place}/.*{PARTIAL}*"))]:
                 leftover.unlink()
         return self.resumed
 

@@ -8,7 +8,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -23,6 +23,10 @@ from vegfire.geometry.domain import Box, Domain, UnstructuredMesh, box
 from vegfire.geometry.nodes import Nodes, ScatteredNodes
 
 FORMAT_VERSION = 1
+#: A path's last time may fall short of its end by this share.
+ROUNDING = 1e-9
+#: The folder of the cycles, which lies in one that has always been vegfire's.
+CYCLES = "states/cycles"
 #: Ids become file names, so they are kept to these characters.
 ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}")
 
@@ -37,6 +41,14 @@ def between_times(times: Array, instant: Callable[[int], Array], t: float) -> Ar
     position = float(np.interp(t, times, np.arange(len(times))))
     k = min(math.floor(position), len(times) - 2)
     return (k + 1 - position) * instant(k) + (position - k) * instant(k + 1)
+
+
+def within(times: Array, record: Mapping[str, Any], t: float) -> float:
+    """The time among a path's own that stands for t. Its last stretch may repeat, or the horizon may be final."""
+    if not t >= 0 or (record.get("ends") and t > times[-1] * (1 + ROUNDING)):
+        raise InputError(f"a path has no values at t = {t}" + f", after its end at {times[-1]:g}" * (t > 0))
+    period = record.get("period")
+    return float(times[-1] - (times[-1] - t) % period) if period and t > times[-1] else t
 
 
 @contextmanager
@@ -120,7 +132,8 @@ class StoredState(_Stored):
 
 
 class StoredPath(_Stored):
-    """A saved canonical path or simulation. Between its `times` it is linear, and after the last it stays as it is."""
+    """A saved canonical path, simulation or cycle. Between its `times` it is linear. After the last it stays as it is,
+    or repeats its last period."""
 
     def __init__(self, result: Result, file: Path) -> None:
         super().__init__(result, file)
@@ -139,9 +152,7 @@ class StoredPath(_Stored):
         return self._array((len(self.times), self.result.nodes.count, len(self.names)))
 
     def at(self, t: float) -> dict[str, Array]:
-        if not t >= 0:
-            raise InputError(f"a path has no values at t = {t}")
-        values = between_times(self.times, self.values.__getitem__, t)
+        values = between_times(self.times, self.values.__getitem__, within(self.times, self.record, t))
         return dict(zip(self.names, np.asarray(values).T, strict=True))
 
     def tax(self, t: float) -> Array:
@@ -167,17 +178,19 @@ class Result:
         self.summary = read_json(folder / ("summary.json" if self.finished else "run.json"))
         self.states = {file.stem: StoredState(self, file) for file in self._files("states")}
         self.paths = {file.stem: StoredPath(self, file) for file in self._files("paths")}
+        self.cycles = {file.stem: StoredPath(self, file) for file in self._files("cycles", CYCLES)}
         if not self.finished:
             self.summary["states"] = [state.record for state in self.states.values()]
             self.summary["paths"] = [path.record for path in self.paths.values()]
 
-    def _files(self, kind: str) -> list[Path]:
-        files = {file.stem: file for file in sorted((self.folder / kind).glob("*.json")) if ID.fullmatch(file.stem)}
+    def _files(self, kind: str, place: str = "") -> list[Path]:
+        folder = self.folder / (place or kind)
+        files = {file.stem: file for file in sorted(folder.glob("*.json")) if ID.fullmatch(file.stem)}
         with reading(self.folder / "summary.json"):
             listed = [entry["id"] for entry in self.summary.get(kind, []) if entry["value"] is not None]
             if not all(ID.fullmatch(name) for name in listed):
                 raise ValueError(f"one of its {kind} has an id that is no file name")
-        return [self.folder / kind / f"{name}.json" for name in dict.fromkeys([*listed, *files])]
+        return [folder / f"{name}.json" for name in dict.fromkeys([*listed, *files])]
 
     @property
     def best(self) -> StoredPath | None:
@@ -235,7 +248,7 @@ def damage(folder: Path) -> str:
     """What is wrong with a result's files, all of which are read; empty if nothing is."""
     try:
         result = Result(folder)
-        _ = [state.fields for state in result.states.values()], [path.values for path in result.paths.values()]
+        _ = [x.fields for x in result.states.values()], [x.values for x in (result.paths | result.cycles).values()]
     except InputError as error:
         return str(error)
     return ""

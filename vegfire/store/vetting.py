@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from vegfire.errors import InputError
-from vegfire.store.result import Result, StoredPath, StoredState, load, reading
+from vegfire.store.result import CYCLES, Result, StoredPath, StoredState, load, reading
 
 # A form is a type, [form] for a list, {str: form} for any keys, or {key: form}, where keys may be absent or extra.
 # A tuple (form, None) also allows null.
@@ -28,11 +28,13 @@ _STATE = {
 _PATH = {
     **dict.fromkeys(("value", "value_error", "target_value", "planned_value", "reached", "horizon"), _NUMBER),
     **dict.fromkeys(("id", "start", "status", "policy", "origin"), str),
-    **{"target": (str, None), "estimate": _NUMBER},
+    **dict.fromkeys(("estimate", "period", "averaged_from", "best_value", "regret"), _NUMBER),
+    **{"target": (str, None), "ends": bool},
     **{"stable_under_tax": _FLAG, "stable_under_effort": _FLAG, "stays": bool},
     **{"active_bounds": {str: _EXTENT}, "constraints": {str: _CONSTRAINT}},
 }
 _POINT = _STATE | {"parameter": float, "max": {str: _NUMBER}, "kind": str, "multiplicity": int, "modes": [[int]]}
+_CYCLE = _POINT | {"period": float, "min": {str: _NUMBER}, "multipliers": [_NUMBER], "branch": int}
 _ROW = {
     **dict.fromkeys(("value", "value_error", "flat_value", "gain", "lead"), _NUMBER),
     **dict.fromkeys(("best", "flat", "lasting"), (_STATE, None)),
@@ -58,6 +60,9 @@ _SUMMARY = {
     "paths": [_PATH],
     "simulation": _PATH,
     "branches": [{"id": int, "parent": (int, None), "flat": bool, "ends": [str], "points": [_POINT]}],
+    "cycles": [_CYCLE],
+    "cycle_branches": [{"id": int, "parent": int, "flat": bool, "ends": [str], "points": [_CYCLE]}],
+    "forcing": {"notes": [str], "period": _NUMBER, "times": [float], "means": {str: [_NUMBER]}},
     "special_points": [_POINT | {"branch": int, "frequency": _NUMBER}],
     "dispersion": ({"wave_numbers": [float], "growth": [_NUMBER], "bands": [[float]], "critical": _NUMBER}, None),
     "skiba": {
@@ -117,7 +122,7 @@ def presenting(path: Path) -> Iterator[None]:
 def open_result(folder: str | os.PathLike[str]) -> Result:
     with presenting(Path(folder)):
         result = load(folder)
-    for kind, items, form in (("states", result.states, _STATE), ("paths", result.paths, _PATH)):
+    for kind, items, form in (("states", result.states, _STATE), ("paths", result.paths, _PATH), (CYCLES, result.cycles, _CYCLE)):
         for name in items:
             with presenting(result.folder / kind / f"{name}.json"):
                 _check_item(items[name], form)

@@ -1,0 +1,166 @@
+"""What varies in time: parameters given by a formula or a record, and the time itself if the model reads `p.t`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from vegfire.arrays import TINY, Array, interpolation_matrix, principal_parts
+from vegfire.errors import InputError
+from vegfire.models.base import Model, ParameterError
+from vegfire.parallel import Comm
+from vegfire.problem.records import Record
+from vegfire.readers.formula import Formula
+from vegfire.readers.text import point_label
+
+#: The forcing is scanned at so many times, up to the second number times 1 / rho. What is briefer than the scan's steps
+#: may go unseen.
+SCAN_STEPS, SCAN_HORIZON = 2**15, 16
+#: Those steps begin to grow after this many times 1 / rho, since less is at stake by then.
+SCAN_ONSET = 0.25
+#: One that varies in space is scanned at so many places, and its mean over time is taken from so many instants.
+SCANNED_PLACES, MEAN_INSTANTS = 128, 127
+#: A formula is evaluated at this many places and times at once.
+BLOCK = 2**20
+#: It has settled if over the later half of the scan it changes by under this share.
+SETTLED = 1e-9
+
+Source = Formula | Record
+#: Given times, and a matrix with a column for each: that matrix times the values (times, points or 1).
+Mixer = Callable[[Array, sp.csr_array], Array]
+
+
+def scan_times(horizon: float, rho: float, steps: int = SCAN_STEPS) -> Array:
+    """From 0 to the horizon."""
+    if rho * horizon < SCAN_ONSET:
+        return np.linspace(0, horizon, steps + 1)
+    inner = SCAN_ONSET / rho * np.expm1(np.linspace(0, math.log1p(horizon * rho / SCAN_ONSET), steps + 1))
+    return np.r_[inner[:-1], horizon]
+
+
+def is_spatial(source: Source) -> bool:
+    return source.is_spatial if isinstance(source, Record) else bool(source.variables - {"t"})
+
+
+@dataclass(frozen=True, eq=False)
+class Forcing:
+    """The `sources` by parameter. They are scanned at `times`, which span one `period` if there is one."""
+
+    sources: dict[str, Source]
+    period: float | None
+    end: float | None
+    rho: float
+    times: Array
+    #: Each source's mean over the land at those times.
+    means: dict[str, Array] = field(default_factory=dict)
+    #: A few columns that change as the forcing does, relative to its size. Time meshes adapt to them.
+    signal: Array = field(default_factory=lambda: np.zeros((SCAN_STEPS + 1, 0)))
+
+    @classmethod
+    def scanned(
+        cls, model: Model, sources: dict[str, Source], samples: Array, period: float | None, end: float | None
+    ) -> Forcing:
+        """Refuses values that the model does not admit, as far as the land's `samples` show. Collective."""
+        rho = float(model.values["rho"])
+        times = scan_times(period, 0) if period else scan_times(end or SCAN_HORIZON / rho, rho)
+        forcing, means, columns = cls(sources, period, end, rho, times), {}, []
+        places = samples[np.random.default_rng(0).permutation(len(samples))[:SCANNED_PLACES]]
+        for name in sources:
+            try:
+                values = forcing.mixer(name, places)(times, sp.eye_array(len(times), format="csr"))
+            except InputError as error:
+                raise ParameterError(name, f"parameter {name}: {error}") from error
+            _check_range(model, name, values, times, places)
+            means[name] = values.mean(1)
+            columns.append(values / (abs(values).max() * values.shape[1] ** 0.5 + TINY))
+        return replace(forcing, means=means).with_signal(*columns)
+
+    def with_signal(self, *columns: Array) -> Forcing:
+        return replace(self, signal=principal_parts(np.column_stack([self.signal, *columns])))
+
+    def signal_at(self, times: Array) -> Array:
+        return interpolation_matrix(self.times, self.wrapped(times)) @ self.signal
+
+    def wrapped(self, times: Array) -> Array:
+        """The times at which a formula is evaluated."""
+        times = times if self.end is None else np.minimum(times, self.end)
+        return times if self.period is None else times % self.period
+
+    def mixer(self, name: str, points: Array) -> Mixer:
+        """Making it is collective for a survey."""
+        source = self.sources[name]
+        if isinstance(source, Record):
+            rows = source.rows_at(points)
+            return lambda times, weights: weights @ source.interpolation(times, self.period) @ rows
+        return partial(self._mixed, source, points if is_spatial(source) else np.zeros((1, points.shape[1])))
+
+    def _mixed(self, formula: Formula, points: Array, times: Array, weights: sp.csr_array) -> Array:
+        mixed, step = np.zeros((weights.shape[0], len(points))), max(1, BLOCK // max(len(points), 1))
+        for first in range(0, len(times), step):
+            when, part = self.wrapped(times[first : first + step]), weights[:, first : first + step]
+            values = formula.at(np.tile(points, (len(when), 1)), np.repeat(when, len(points)))
+            rows = np.flatnonzero(np.diff(part.indptr))
+            mixed[rows] += part[rows] @ values.reshape(len(when), len(points))
+        return mixed
+
+    @property
+    def weights(self) -> Array:
+        """Of the `times` in a mean: over one period, or else over the discounted time."""
+        weights = np.gradient(self.times) * np.exp(-self.rho * self.times * (self.period is None))
+        weights[[0, -1]] /= 2
+        return weights / weights.sum()
+
+    def mean_at(self, name: str, points: Array) -> Array:
+        """Roughly that mean of a source, at these points."""
+        times = np.interp((np.arange(MEAN_INSTANTS) + 0.5) / MEAN_INSTANTS, np.cumsum(self.weights), self.times)
+        return self.mixer(name, points)(times, sp.csr_array(np.full((1, len(times)), 1 / len(times))))[0]
+
+    def levelled(self) -> Forcing:
+        """With each source replaced by its mean over the land."""
+        level = {name: Record(self.times, self.means[name]) for name, x in self.sources.items() if is_spatial(x)}
+        return replace(self, sources=self.sources | level)
+
+    def moved(self, comm: Comm, cut: bool) -> Forcing:
+        sources = {name: x.moved(comm, cut) if isinstance(x, Record) else x for name, x in self.sources.items()}
+        return replace(self, sources=sources)
+
+    def lasting_values(self) -> dict[str, float] | None:
+        """The numbers at which the parameters come to rest; None if they do not."""
+        is_level = not any(map(is_spatial, self.sources.values()))
+        late = self.signal[self.times > self.times[-1] / 2]
+        if self.period or self.end or not is_level or np.ptp(late, axis=0).max(initial=0) > SETTLED:
+            return None
+        return {name: float(x[-1]) for name, x in self.means.items()}
+
+    def content(self) -> list[object]:
+        sources = {name: x.digest if isinstance(x, Record) else x.text for name, x in self.sources.items()}
+        return [sources, self.period]
+
+    def notes(self) -> list[str]:
+        """What becomes of each source in the long run, in sentences."""
+        notes = []
+        for name, source in self.sources.items():
+            subject = f"The record of {name}" if isinstance(source, Record) else f"The parameter {name}"
+            if self.period:
+                notes.append(f"{subject} repeats with the period {self.period:g}.")
+            elif isinstance(source, Record) and source.times[-1] < (self.end or math.inf):
+                notes.append(f"{subject} ends at t = {source.times[-1]:g}, after which its last value holds.")
+            else:
+                notes.append(f"{subject} varies in time.")
+        return notes or ["The model's equations depend on the time."]
+
+
+def _check_range(model: Model, name: str, values: Array, times: Array, places: Array) -> None:
+    """For a while a parameter may touch a limit, as the rain does in a dry season."""
+    limits = model.limits(name)
+    for k, i in (np.unravel_index(x, values.shape) for x in (values.argmin(), values.argmax())):
+        touches = values[k, i] in (limits.above, limits.below) and limits.admits(values.mean())
+        if not (limits.admits(values[k, i]) or touches):
+            where = f"t = {times[k]:.4g}" + f", {point_label(places[i])}" * (values.shape[1] > 1)
+            message = f"parameter {name} must be {limits.requirement()}, but '{model.values[name]}' gives"
+            raise ParameterError(name, f"{message} {values[k, i]:.6g} at {where}")
