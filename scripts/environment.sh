@@ -63,7 +63,8 @@ if [ -z "$python" ]; then
     unset PETSC_DIR PETSC_ARCH SLEPC_DIR
     [ -e "$stack/finished" ] || locked build_stack
 fi
-require jinja2 matplotlib
+require jinja2 matplotlib rich
+export VEGFIRE_GIS_INSTALLER=$root/scripts/install-gis
 
 launch() {
     local ranks=$1

@@ -9,10 +9,12 @@ import vegfire
 SEARCH = "budget depth points seed"
 ARGUMENTS = {
     "Parameter": "default above at_least below",
-    "State": "typical lower costate",
-    "Control": "lower upper on",
-    "box": "size cells degree periodic",
-    "mesh": "path degree",
+    "State": "typical lower costate label unit",
+    "Control": "lower upper on label unit",
+    "box": "size cells degree periodic unit",
+    "mesh": "path degree unit crs",
+    "outline": "path unit degree sides crs",
+    "check": "system start out",
     "CanonicalSystem": "model domain tolerance intervals horizon method time_slabs comm checkpoints assembly defect "
     "boundary constraints period end",
     "from_study": "path overrides",
@@ -34,7 +36,7 @@ ARGUMENTS = {
     "save": "folder results overwrite",
     "load": "folder",
     "write_report": "folder out plots",
-    "export": "folder out",
+    "export": "folder out times",
 }
 CLASSES = "InputError SolverError Model Vegetation PrivateVegetation OpenAccessVegetation ShallowLake Pollution"
 

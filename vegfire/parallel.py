@@ -137,10 +137,17 @@ def parallel_map(comm: Comm, work: Callable[[T], R], tasks: Sequence[T]) -> list
     return [results[i % comm.size][i // comm.size] for i in range(len(tasks))]
 
 
-def say(message: str, level: int = logging.INFO) -> None:
-    """Reports progress once: from rank 0, or from whichever rank runs a task of its own."""
+def say(message: str, level: int = logging.INFO, lasting: bool = False) -> None:
+    """Reports progress once: from rank 0, or from whichever rank runs a task of its own. On a terminal the next
+    message replaces it, unless it is `lasting`."""
     if MPI.COMM_WORLD.rank == 0 or _in_task.get():
-        _log.log(level, message)
+        _log.log(level, message, extra={"lasting": lasting})
+
+
+def advance(task: str, done: float, total: float, best: float | None = None) -> None:
+    """Moves the bar that a terminal shows. `best` is the highest J so far."""
+    if MPI.COMM_WORLD.rank == 0:
+        _log.log(logging.INFO - 5, task, extra={"done": done, "total": total, "best": best})
 
 
 def warn(message: str) -> None:

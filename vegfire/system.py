@@ -19,10 +19,12 @@ from vegfire.discrete.plan import MeshPlan
 from vegfire.discrete.settings import Settings
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain, box
+from vegfire.geometry.frame import Frame
 from vegfire.models.base import Model
 from vegfire.parallel import Comm
 from vegfire.problem.conditions import Conditions
 from vegfire.problem.control_problem import ControlProblem
+from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.conditions import checked, nested
 from vegfire.stack import MPI
 
@@ -97,6 +99,13 @@ class CanonicalSystem:
     def points(self) -> Array:
         """The coordinates of all nodes, in the order of every array that a result hands out."""
         return self.levels.study.space.nodes.points
+
+    @property
+    def frame(self) -> Frame | None:
+        """Land that has no projection of its own is in that of its maps."""
+        frame, maps = self.plan.study.frame, self.problem.parameters.maps.values()
+        crs = next((x.crs for x in maps if isinstance(x, SharedSurvey) and x.crs), "")
+        return replace(frame, crs=crs, given_crs=crs) if frame and not frame.crs else frame
 
     @cached_property
     def journal(self) -> Journal:

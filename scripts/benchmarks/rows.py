@@ -145,7 +145,17 @@ def bandwidth(bench: Bench) -> Iterator[Line]:
 ROWS: dict[str, Callable[[Bench], Iterator[Line]]] = {
     row.__name__: row
     for row in (
-        *(land.rectangle, land.land, land.division, land.steps, land.defect, land.hillside, land.seasons, land.wide, land.vast),
+        *(
+            land.rectangle,
+            land.land,
+            land.division,
+            land.steps,
+            land.defect,
+            land.hillside,
+            land.seasons,
+            land.wide,
+            land.vast,
+        ),
         *(startup, accuracy, large, ranks, assembly, stages, huge, area, layouts, leaks, bandwidth, direct),
     )
 }

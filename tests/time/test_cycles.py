@@ -76,7 +76,9 @@ def test_solve_names_the_cycle_at_which_the_path_ends():
 
 
 def test_a_path_ends_once_it_has_joined_its_cycle_however_small_rho_is():
-    systems = (CanonicalSystem(Vegetation(R="28 + 14*sin(2*pi*t/12)", rho=x), box(0.5), period=12) for x in (3e-3, 3e-4))
+    systems = (
+        CanonicalSystem(Vegetation(R="28 + 14*sin(2*pi*t/12)", rho=x), box(0.5), period=12) for x in (3e-3, 3e-4)
+    )
     first, second = (vegfire.optimise(system, {"v": 376, "w": 9.25}) for system in systems)
     assert second.times[-1] < 2 * first.times[-1] < 1500
     assert second.at(1e6 * 12 + 5)["v"] == pytest.approx(second.target.at(5)["v"], rel=1e-3)

@@ -37,7 +37,11 @@ def seasons(t):
     [
         (Clocked(), {}, {"inflow": seasons}),
         (Clocked(), {"period": 2 * np.pi}, {"inflow": seasons}),
-        (Tracking(f="1 + 30*exp(-((t - 31)/0.05)^2)"), {}, {"inflow": lambda t: 1 + 30 * np.exp(-400 * (t - 31) ** 2), "longest": 0.03}),
+        (
+            Tracking(f="1 + 30*exp(-((t - 31)/0.05)^2)"),
+            {},
+            {"inflow": lambda t: 1 + 30 * np.exp(-400 * (t - 31) ** 2), "longest": 0.03},
+        ),
         (Tracking(f="where(t < 1, 3, 0)"), {"period": 5}, {"inflow": lambda t: 3.0 * (t % 5 < 1)}),
         (Salvaged(f="1 + sin(t)", rho=0), {"end": 7}, {"inflow": seasons, "rho": 0, "end": 7, "salvage": (2, 0.5)}),
     ],

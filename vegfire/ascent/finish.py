@@ -240,4 +240,6 @@ def estimate_of(path: Trajectory) -> TimeEstimate:
     form = path.form(ending := path.ending())
     value, size = form.value(path.u)
     correction = lagrangian(form, path.u, path.grading.onset, ending.target) - value
-    return TimeEstimate(len(path.u), value, size, correction if math.isfinite(correction) else 0.0)
+    return TimeEstimate(
+        len(path.u), value, size, correction if math.isfinite(correction) else 0.0, is_forced=bool(path.level.forcing)
+    )

@@ -114,7 +114,7 @@ def free_cycle(system: CanonicalSystem, path: Trajectory, start: Array) -> Appro
     instants, cycle, due, step = np.zeros((0, *level.shape)), None, 0.0, expected / INTERVALS_PER_PERIOD
     for kept in _receding(path.on(level, start), step, is_unstable):
         instants = np.r_[instants, kept]
-        times, states = step * np.arange(len(instants)), instants[..., : level.states]
+        times, states = step * np.arange(len(instants), dtype=np.float64), instants[..., : level.states]
         if times[-1] > expected and level.norm(np.ptp(states[-INTERVALS_PER_PERIOD:], axis=0)) < STILL:
             return None
         if cycle is not None:
@@ -171,7 +171,7 @@ def _receding(path: Trajectory, step: float, may_disturb: bool) -> Iterator[Arra
         if not attempt:
             return
         times, instants = path.time_mesh.times, np.array(list(form.instants(attempt.u)))
-        yield np.tensordot(interpolation_matrix(times, step * np.arange(KEPT)).toarray(), instants, 1)
+        yield np.tensordot(interpolation_matrix(times, step * np.arange(KEPT, dtype=np.float64)).toarray(), instants, 1)
         later = np.tensordot(interpolation_matrix(times, times + KEPT * step).toarray(), instants, 1)
         if may_disturb and level.norm(np.ptp(instants[..., :s], axis=0)) < STILL:
             across = level.space.points[:, :1] / level.space.domain.width

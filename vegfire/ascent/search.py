@@ -28,7 +28,7 @@ from vegfire.ascent.template import Template, best_templates, feature_of
 from vegfire.ascent.trajectory import Trajectory, can_flow
 from vegfire.checkpoints import Journal, storable
 from vegfire.discrete.fields import OnLevels
-from vegfire.parallel import Clock, parallel_map, say
+from vegfire.parallel import Clock, advance, parallel_map, say
 from vegfire.spacetime.grading import Grading
 from vegfire.steady.state import SteadyState
 from vegfire.system import CanonicalSystem
@@ -122,17 +122,20 @@ class Search:
         """Until it is done, or there is a leader and the clock has run out. `on_leader` hears of better ones."""
         self._resume()
         told, due = -math.inf, SAVING_SECONDS
-        for stage in itertools.islice(self._stages(), self.tally.stages, None):
+        stages = list(self._stages())
+        for stage in stages[self.tally.stages :]:
             if self._is_late():
                 break
             stage()
             self.tally.stages += not self.out_of_time
+            advance("optimising", self.tally.stages, len(stages), next((x.estimate for x in self.candidates), None))
             if self.candidates and (now := self._clock.elapsed()) >= due:
                 self._keep()
                 if self.candidates[0].estimate > told:
                     on_leader(self.candidates[0])
                 told = self.candidates[0].estimate
                 due = now + max(SAVING_SECONDS, SAVING_RATIO * (self._clock.elapsed() - now))
+        advance("optimising", 1, 1)
         self._keep()
 
     def finalists(self, error: float) -> list[Candidate]:

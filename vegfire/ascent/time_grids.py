@@ -14,8 +14,8 @@ from vegfire.parallel import total
 from vegfire.spacetime.adaptation import Monitor
 from vegfire.spacetime.grading import Grading
 
-#: The share of the forcing's variation that the search's time mesh may miss; and by dimension, the first accurate one.
-MISSED_IN_SEARCH, MISSED_AT_FIRST = 0.03, {1: 1e-3, 2: 1e-2}
+#: The share of the forcing's variation that the search's time mesh may miss; and the first accurate one.
+MISSED_IN_SEARCH, MISSED_AT_FIRST = 0.03, 0.01
 #: The search's mesh gets no more than this many times its usual intervals for that. Else it averages the forcing.
 MOST_FOR_SEARCH = 2
 #: On the way to a cycle no time weighs less than this, since the path has to arrive at the right phase.
@@ -47,7 +47,7 @@ def extra_intervals(path: Trajectory, horizon: float) -> int:
     if path.level.forcing is None:
         return 0 if path.cycle is None else len(path.u)
     monitor = forcing_monitor(path.level, replace(path.grading, horizon=horizon), _least_weight(path))
-    return monitor.needed(MISSED_AT_FIRST[path.level.dimension])
+    return monitor.needed(MISSED_AT_FIRST)
 
 
 def regridded(path: Trajectory, intervals: int, horizon: float | None = None) -> Trajectory:

@@ -12,6 +12,7 @@ STATES = """STATE is one of
   flat           the flat steady state of highest value; flat2 is the next
   mode:3         the state on the branch born from that cosine mode (mode:3,2 in 2D)
   FILE.csv       columns x, y in 2D, and the model's fields
+  FILE.tif       a raster with a band named after each state
   DIR:ID         a state saved by an earlier run
 
 PETSc's options go after --. Exit status: 0 done, 2 bad input, 3 the solver found no answer."""
@@ -70,7 +71,9 @@ def _parser() -> argparse.ArgumentParser:
     for name in ("solve", "optimise", "path", "simulate", "compare", "converge"):
         of[name].add_argument("--from", dest="start", metavar="STATE", help="the start (default: the study's, or flat)")
     either = of["converge"].add_mutually_exclusive_group()
-    either.add_argument("--to", dest="target", metavar="STATE", help="study the path to it (default: the optimised one)")
+    either.add_argument(
+        "--to", dest="target", metavar="STATE", help="study the path to it (default: the optimised one)"
+    )
     either.add_argument("--guess", metavar="STATE", help="study this steady state alone")
     of["path"].add_argument("--to", dest="target", metavar="STATE", required=True, help="the target, or a guess for it")
     of["steady"].add_argument("--guess", metavar="STATE", help="solve for this state alone")
@@ -91,8 +94,21 @@ def _parser() -> argparse.ArgumentParser:
     values.add_argument("--at", nargs="+", type=_number, metavar="VALUE", help="the values, one by one")
     of["sweep"].add_argument("--steps", type=int, default=7, help="values in the range (default: 7)")
 
+    text = "validate a study, draw its land, maps and start, and estimate a run's time and memory"
+    check = commands.add_parser("check", help=text, description=text, **layout)  # type: ignore[arg-type]
+    check.add_argument("study", nargs="?", metavar="STUDY", help="a TOML file; every key has a default")
+    check.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="change a parameter or study key"
+    )
+    check.add_argument("--from", dest="start", metavar="STATE", help="the start (default: the study's, or flat)")
+    check.add_argument("--out", metavar="DIR", default="vegfire-results/check", help="where to draw check.png")
+    check.add_argument("--json", action="store_true", help="print what was found as JSON")
+    check.add_argument("--quiet", action="store_true", help="no progress messages")
+
     of["report"] = commands.add_parser("report", help="write figures and one HTML page for a result")
-    of["export"] = commands.add_parser("export", help="write a result as CSV and ParaView files")
+    of["export"] = commands.add_parser("export", help="write a result as CSV, ParaView, GeoTIFF and NetCDF files")
+    times = "the times of the rasters (default: five that span what matters)"
+    of["export"].add_argument("--times", "--at", nargs="+", type=_number, metavar="T", help=times)
     for name in ("report", "export"):
         of[name].add_argument("folder", metavar="DIR")
         of[name].add_argument("--out", metavar="DIR", help="where to write (default: inside the result)")

@@ -15,6 +15,7 @@ from typing import TextIO
 
 from vegfire.cli import failures
 from vegfire.cli.arguments import parse
+from vegfire.cli.progress import STEPS, Bars, Lines, is_terminal
 from vegfire.cli.startup import import_stack
 
 DONE, NO_ANSWER = 0, 3
@@ -55,25 +56,9 @@ def _with_files(options: Namespace) -> int:
     else:
         from vegfire.store.export import export
 
-        written = export(options.folder, options.out)
+        written = export(options.folder, options.out, options.times)
     print(json.dumps({options.command: str(written)}) if options.json else written)
     return DONE
-
-
-class _Progress(logging.Handler):
-    def __init__(self, began: float, quiet: bool) -> None:
-        super().__init__()
-        self.began, self.quiet = began, quiet
-        self.notes: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        warning = record.levelno >= logging.WARNING
-        if warning:
-            self.notes.append(record.getMessage())
-        if warning or not self.quiet:
-            sys.stderr.write(
-                f"[{time.perf_counter() - self.began:6.1f} s] {'warning: ' * warning}{record.getMessage()}\n"
-            )
 
 
 def _keep_output_clean() -> TextIO:
@@ -84,9 +69,10 @@ def _keep_output_clean() -> TextIO:
 
 
 def _solve(options: Namespace, began: float) -> int:
-    answer, progress, log = _keep_output_clean(), _Progress(began, options.quiet), logging.getLogger("vegfire")
+    answer, log, has_bars = _keep_output_clean(), logging.getLogger("vegfire"), is_terminal() and not options.quiet
+    progress = Bars(began) if has_bars and failures.is_first_rank() else Lines(began, options.quiet or has_bars)
     log.addHandler(progress)
-    log.setLevel(logging.INFO)
+    log.setLevel(STEPS if has_bars else logging.INFO)
     log.propagate = False
     failures.exit_on_interrupt()
     try:
@@ -98,18 +84,44 @@ def _solve(options: Namespace, began: float) -> int:
 
     reserved = MPI.COMM_WORLD.Dup()
     try:
-        return _run(options, progress, answer)
+        return (_check if options.command == "check" else _run)(options, progress, answer)
     except Exception as error:
+        progress.finish()
         return failures.report(error, reserved)
 
 
-def _run(options: Namespace, progress: _Progress, answer: TextIO) -> int:
+def _check(options: Namespace, progress: Lines, answer: TextIO) -> int:
+    from vegfire.cli.tables import describe_check
+    from vegfire.errors import SolverError
+    from vegfire.runs.check import check
+    from vegfire.runs.jobs import start_of
+    from vegfire.runs.setup import read_study, system_of
+
+    try:
+        system = system_of(study := read_study(options.study, options.set))
+    except SolverError as error:
+        progress.finish()
+        print(f"vegfire: {error}" * failures.is_first_rank(), file=sys.stderr)
+        return NO_ANSWER
+    found = check(system, start_of(system, study, options), options.out)
+    progress.finish()
+    if system.comm.rank == 0:
+        print(
+            json.dumps(found | {"notes": progress.notes}, indent=1) if options.json else describe_check(found),
+            file=answer,
+            flush=True,
+        )
+    return DONE
+
+
+def _run(options: Namespace, progress: Lines, answer: TextIO) -> int:
     from vegfire.cli.tables import describe
     from vegfire.parallel import on_root
     from vegfire.runs.run import Run
 
     run = Run(options, progress.notes, progress.began)
     summary = run.execute()
+    progress.finish()
 
     def present() -> None:
         print(json.dumps(summary, indent=1) if options.json else describe(summary, run.folder), file=answer, flush=True)

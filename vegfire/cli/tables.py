@@ -8,12 +8,26 @@ from typing import Any
 
 from vegfire.report.constraints import about_constraints
 from vegfire.report.cycles import about_replay, about_time, cycle_tables
-from vegfire.report.verdict import caveats, optimised
+from vegfire.report.decision import gains
+from vegfire.report.verdict import about_land, caveats, optimised
 
 
 def describe(summary: dict[str, Any], folder: Path) -> str:
     ending = f"{summary['nodes']:,} nodes, {summary['ranks']} rank(s), {summary['seconds']:.1f} s. Saved in {folder}"
     return "\n\n".join([*_sections(summary), f"{ending}; `vegfire report {folder}` makes a page of it."])
+
+
+def describe_check(found: dict[str, Any]) -> str:
+    lines = ["The study is valid.", *about_land(found["land"]), *about_time(found)]
+    ranges = _table("Fields", ["", "least", "greatest"], [[name, *x] for name, x in found["ranges"].items()])
+    seconds = found["seconds"]
+    duration = (
+        f"{seconds} s" if seconds < 120 else f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"
+    )
+    cost = f"solve will have about {found['nodes']:,} nodes, and on {found['ranks']} rank(s) take roughly {duration}"
+    return "\n\n".join(
+        ["\n".join(lines), ranges, f"{cost} and {found['peak_mb'] / 1024:.1f} GB. See {found['figure']}"]
+    )
 
 
 def _table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
@@ -48,7 +62,7 @@ def _sections(summary: dict[str, Any]) -> Iterator[str]:
         yield _table("Steady states", ["id", "J", "error", count, "margin", f"mean {field}", "found from"], rows)
         if not summary.get("paths") and (lines := [*_on_boundary(states[0]), *about_constraints(states[0])]):
             yield "\n".join([f"At {states[0]['id']}:", *lines])
-    yield from caveats(summary)
+    yield from (*about_land(summary.get("land")), *caveats(summary))
     if summary.get("paths"):
         yield from _paths(summary)
     if summary.get("branches"):
@@ -165,7 +179,7 @@ def _paths(summary: dict[str, Any]) -> Iterator[str]:
             f"The target is {verdicts[best['stable_under_tax']]} under its tax, "
             f"and {verdicts[best['stable_under_effort']]} under a fixed effort."
         )
-    yield "\n".join([*lines, *about_constraints(best)])
+    yield "\n".join([*lines, *about_constraints(best), *gains(summary)])
 
 
 def _on_boundary(state: dict[str, Any]) -> Iterator[str]:

@@ -40,7 +40,9 @@ class AssembledSystem(SemiDiscreteSystem):
         pattern, m = self._assembler.pattern, self.shape[1]
         return SparseJacobians(pattern, np.empty((count, pattern.graph.nnz, m, m)))
 
-    def local_residual(self, u: Array, out: Array, jacobians: Jacobians | None, first: int, reactions: list[Pointwise] | None) -> Array:
+    def local_residual(
+        self, u: Array, out: Array, jacobians: Jacobians | None, first: int, reactions: list[Pointwise] | None
+    ) -> Array:
         assembler = self._assembler
         for k, (point, result) in enumerate(zip(u, out, strict=True) if u.ndim == 3 else [(u, out)], first):
             reaction = reactions[k - first] if reactions else self.reaction

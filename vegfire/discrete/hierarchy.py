@@ -14,7 +14,7 @@ from vegfire.discrete.oscillation import DataOscillation
 from vegfire.discrete.plan import COARSE_SHARE, LARGE_LAND_NODES, LINEAR_SPACING, MeshPlan, spacings
 from vegfire.discrete.settings import Settings
 from vegfire.geometry.domain import Box, Domain
-from vegfire.parallel import Comm, Layout, stage
+from vegfire.parallel import Comm, Layout, collectively, stage
 from vegfire.problem.control_problem import ControlProblem
 from vegfire.problem.transport import ONSET, highest_peclet
 from vegfire.stack import PETSc
@@ -62,7 +62,8 @@ class Hierarchy:
             unresolved = cls(problem, MeshPlan(land, land, search, replicate_search=not is_large), settings, comm)
             sizes = nodes, search_nodes, land.dimension, len(problem.scales.size)
             unresolved._require(memory.Demand(*sizes, comm.size, unresolved._parts(nodes), large=is_large))
-        plan = MeshPlan(land, land.resolved(study), search)
+        plan = MeshPlan(land, collectively(comm, lambda: land.resolved(study)), search)
+        problem = replace(problem, parameters=problem.parameters.averaged_for(problem.given, plan.study, comm))
         return cls(problem, replace(plan, replicate_search=not plan.is_large), settings, comm).holding_maps()
 
     def holding_maps(self) -> Hierarchy:
@@ -214,9 +215,24 @@ class Hierarchy:
 
     def _require(self, demand: memory.Demand) -> None:
         asked, front = self.plan.asked, self.problem.scales.length
+        frame, area = asked.frame, asked.area * memory.share_that_fits(demand, self.comm)
+        if frame is None:
+            fitting = f"an area of about {area:.2g}" if asked.dimension == 2 else f"a length of about {area:.2g}"
+        else:
+            fitting = (
+                f"about {area * frame.unit**2 / 1e4:,.0f} ha"
+                if asked.dimension == 2
+                else f"about {area * frame.unit:,.0f} m"
+            )
         smaller_land = (
-            f"the domain is {asked.width:.6g} wide, or {asked.width / front:.3g} times the model's sharpest front; "
-            "if it is in metres or other units, scale it to the model's unit of length, or else take a part of it"
+            f"the domain is {asked.width:.6g} wide, or {asked.width / front:.3g} times the model's sharpest front, and "
+            f"{fitting} would fit; "
+            + (
+                "if it is in metres or other units, set domain.unit"
+                if frame is None
+                else f"check domain.unit = {frame.unit:g}"
+            )
+            + ", or else take a part of it"
         )
         if asked.automatic:
             coarser_mesh = "use a larger tolerance"

@@ -110,7 +110,9 @@ class SemiDiscreteSystem(ABC):
     def local_jacobians(self, count: int) -> Jacobians: ...
 
     @abstractmethod
-    def local_residual(self, u: Array, out: Array, jacobians: Jacobians | None, first: int, reactions: list[Pointwise] | None) -> Array:
+    def local_residual(
+        self, u: Array, out: Array, jacobians: Jacobians | None, first: int, reactions: list[Pointwise] | None
+    ) -> Array:
         """As `residual`, without the constraints on means. Each slice may have a reaction of its own."""
 
     @abstractmethod

@@ -76,7 +76,7 @@ class LocalForcing:
     def over_period(self, count: int) -> Inputs:
         """At so many evenly spaced instants. A forcing that they do not resolve is averaged around each."""
         assert self.forcing.period
-        step, instants = self.forcing.period / count, np.arange(count)
+        step, instants = self.forcing.period / count, np.arange(count, dtype=np.float64)
         times, weights, interval = self._quadrature((np.arange(count + 1) - 0.5) * step + self.forcing.period)
         angles = np.pi * (times - step * instants[:, None]) / self.forcing.period
         dirichlet = np.sinc(count * angles / np.pi) / np.sinc(angles / np.pi)
@@ -109,7 +109,7 @@ class LocalForcing:
         return inputs
 
     def _remembered(self, key: bytes, compute: Callable[[], Inputs]) -> Inputs:
-        self._known[key] = self._known.pop(key, None) or compute()
+        self._known[key] = self._known.pop(key) if key in self._known else compute()
         if len(self._known) > REMEMBERED:
             del self._known[next(iter(self._known))]
         return self._known[key]

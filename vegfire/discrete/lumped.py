@@ -39,7 +39,9 @@ class LumpedSystem(SemiDiscreteSystem):
     def local_jacobians(self, count: int) -> NodalJacobians:
         return NodalJacobians(self.stiffness, np.empty((count, *self.shape, self.shape[1])))
 
-    def local_residual(self, u: Array, out: Array, jacobians: Jacobians | None, first: int, reactions: list[Pointwise] | None) -> Array:
+    def local_residual(
+        self, u: Array, out: Array, jacobians: Jacobians | None, first: int, reactions: list[Pointwise] | None
+    ) -> Array:
         if not u.size:
             return self.stiffness.apply(u, out, keep=-1)
         count, m = len(u) if u.ndim == 3 else 1, self.shape[1]

@@ -88,6 +88,13 @@ def allowance(comm: Comm) -> float:
     return min(machine.shared_memory() / neighbours, machine.process_memory())
 
 
+def share_that_fits(demand: Demand, comm: Comm) -> float:
+    """Of the land, at the same resolution; memory is about proportional to the area. Collective."""
+    spare = min(comm.allgather(allowance(comm))) - machine.PYTHON_BYTES
+    whole = replace(demand, intervals=demand.intervals or USUAL_INTERVALS).per_rank - machine.PYTHON_BYTES
+    return min(max(spare, 0) / whole, 1.0)
+
+
 def require(demand: Demand, comm: Comm, smaller_land: str, coarser_mesh: str) -> None:
     """Refuses a run that does not fit. The last two arguments are the advice for those two causes. Collective."""
     allowed = allowance(comm)
@@ -100,7 +107,8 @@ def require(demand: Demand, comm: Comm, smaller_land: str, coarser_mesh: str) ->
             return smaller_land
         shorter = replace(demand, intervals=min(demand.intervals, FEW_INTERVALS))
         fewer = ", fewer time.intervals" * (shorter.per_rank <= allowed)
-        return f"{coarser_mesh}{fewer}, or more machines"
+        share = (allowed - machine.PYTHON_BYTES) / (demand.per_rank - machine.PYTHON_BYTES)
+        return f"{coarser_mesh}{fewer}, or more machines; as it is, about {max(share, 0):.0%} of the land would fit"
 
     def check() -> None:
         if demand.per_rank > allowed:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from vegfire.arrays import Array, Index
 from vegfire.errors import InputError
+from vegfire.geometry.frame import Frame
 from vegfire.geometry.nodes import ScatteredNodes, TensorNodes
 
 DEFAULT_DEGREE = 4
@@ -46,6 +47,7 @@ class Box:
     cells: tuple[int, ...] | None
     degree: int | None
     periodic: tuple[bool, ...]
+    frame: Frame | None = None
 
     @property
     def dimension(self) -> int:
@@ -121,6 +123,7 @@ class UnstructuredMesh:
     cells: Index
     degree: int | None
     boundaries: dict[str, Index] = field(default_factory=dict)
+    frame: Frame | None = None
 
     dimension = 2
     periodic = (False, False)
@@ -174,11 +177,17 @@ class UnstructuredMesh:
     def resolved(self, spacing: float) -> UnstructuredMesh:
         if not self.automatic:
             return self
-        areas = self.areas()
-        width = math.sqrt(areas @ areas / areas.sum() * (TRIANGLE_AREA_FACTOR if self.triangular else 1))
-        if width > TOLERATED_WIDTH * DEFAULT_DEGREE * spacing:
+        if self._cell_width > TOLERATED_WIDTH * DEFAULT_DEGREE * spacing:
             return self.refined().resolved(spacing)
-        return replace(self, degree=_degree_for(width, spacing))
+        return replace(self, degree=self.degree_for(spacing))
+
+    def degree_for(self, spacing: float) -> int:
+        return _degree_for(self._cell_width, spacing)
+
+    @property
+    def _cell_width(self) -> float:
+        areas = self.areas()
+        return math.sqrt(areas @ areas / areas.sum() * (TRIANGLE_AREA_FACTOR if self.triangular else 1))
 
     def edges(self) -> tuple[Index, Index, Index]:
         """The distinct edges as pairs of vertices, the edges of each cell, and how many cells share each edge."""
@@ -244,8 +253,10 @@ def box(
     cells: int | Sequence[int] | None = None,
     degree: int | None = None,
     periodic: bool | Sequence[bool] = False,
+    unit: float | None = None,
 ) -> Box:
-    """An interval or a rectangle centred on the origin, with no flux through sides that are not periodic."""
+    """An interval or a rectangle centred on the origin, with no flux through sides that are not periodic. Its `size`
+    is in the model's lengths, each of which is `unit` in the coordinates of files."""
     lengths = tuple(np.atleast_1d(size).tolist())
     if len(lengths) not in (1, 2) or not all(
         isinstance(x, numbers.Real) and 1 / LONGEST_SIDE < float(x) < LONGEST_SIDE for x in lengths
@@ -262,7 +273,13 @@ def box(
     counts = None if cells is None else each("cells", cells)
     if counts and not all(isinstance(n, int) and n >= 1 + 2 * wrap for n, wrap in zip(counts, wraps, strict=True)):
         raise InputError(f"domain.cells must be whole numbers from 1, and from 3 in a periodic direction, not {cells}")
-    return Box(tuple(map(float, lengths)), counts, checked_degree(degree, MAX_DEGREE), wraps)
+    return Box(tuple(map(float, lengths)), counts, checked_degree(degree, MAX_DEGREE), wraps, frame_of(unit))
+
+
+def frame_of(unit: float | None, crs: str = "") -> Frame | None:
+    if unit is not None and not (isinstance(unit, numbers.Real) and 1 / LONGEST_SIDE < unit < LONGEST_SIDE):
+        raise InputError(f"domain.unit must be a length above 0, not {unit}")
+    return None if unit is None else Frame(float(unit), crs=crs, given_crs=crs, assumed_crs=crs)
 
 
 def checked_degree(degree: int | None, limit: int) -> int | None:

@@ -35,11 +35,14 @@ class Parameter:
 
 @dataclass(frozen=True)
 class State:
-    """A state variable: its order of magnitude, its lower bound, and the name of its costate."""
+    """A state variable: its order of magnitude, its lower bound, and the name of its costate. Figures call it by its
+    `label`, with its `unit`."""
 
     typical: float = 1.0
     lower: float = -math.inf
     costate: str = ""
+    label: str = ""
+    unit: str = ""
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,8 @@ class Control:
     lower: Bound = -math.inf
     upper: Bound = math.inf
     on: str | None = None
+    label: str = ""
+    unit: str = ""
 
 
 class ParameterError(InputError):
@@ -66,8 +71,8 @@ class Model:
     """Maximise the mean of `profit`, discounted at the rate `rho`, subject to x_t = -div(flux) + dynamics.
 
     A subclass declares `parameters`, `states` and `controls`, and writes its methods in UFL. In them `u` holds the
-    states and controls and `p` the parameters and the time `t`, as attributes. An instance fixes the parameters' values: each is a
-    number, a formula in x, y and t, or the path of a CSV file.
+    states and controls and `p` the parameters and the time `t`, as attributes. An instance fixes the parameters'
+    values: each is a number, a formula in x, y and t, or the path of a table, a raster or zones.
     """
 
     parameters: ClassVar[Mapping[str, Parameter | float]] = {}
@@ -191,6 +196,11 @@ class Model:
             need(isinstance(control.on, str | None), f"must give `on` of {name} as the name of one side")
             if isinstance(control.lower, int | float) and isinstance(control.upper, int | float):
                 need(control.lower <= control.upper, f"gives {name} a lower bound above its upper one")
+        fields: dict[str, State | Control] = {**cls.states, **cls.controls}
+        for name, x in fields.items():
+            need(
+                isinstance(x.label, str) and isinstance(x.unit, str), f"must give the label and unit of {name} as text"
+            )
         for name, state in cls.states.items():
             need(state.typical != 0 and state.typical > state.lower, f"needs a nonzero, admissible typical {name}")
         for method in ("dynamics", "profit", *["diffusion"] * (cls.flux is Model.flux)):

@@ -17,8 +17,11 @@ class Pollution(Model):
         "d1": Parameter(0.001, above=0),
         "d2": Parameter(0.2, above=0),
     }
-    states = {"y": State(typical=0.25, costate="lambda"), "z": State(typical=0.5, costate="mu")}
-    controls = {"k": Control()}
+    states = {
+        "y": State(typical=0.25, costate="lambda", label="emissions"),
+        "z": State(typical=0.5, costate="mu", label="pollution stock"),
+    }
+    controls = {"k": Control(label="abatement")}
     size = (math.pi,)
 
     def dynamics(self, u: Any, p: Any) -> dict[str, Any]:

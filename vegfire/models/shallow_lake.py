@@ -17,8 +17,8 @@ class ShallowLake(Model):
         "D": Parameter(0.5, above=0),
         "rho": Parameter(0.03, above=0),
     }
-    states = {"P": State(typical=1, lower=0, costate="lambda")}
-    controls = {"q": Control(lower=0)}
+    states = {"P": State(typical=1, lower=0, costate="lambda", label="phosphorus")}
+    controls = {"q": Control(lower=0, label="phosphorus load")}
     size = (4 * math.pi / 0.44,)
 
     def dynamics(self, u: Any, p: Any) -> dict[str, Any]:

@@ -29,8 +29,11 @@ class Vegetation(Model):
         "elevation": Parameter(0),  # water runs down it at the velocity -runoff grad(elevation)
         "runoff": Parameter(1, at_least=0),
     }
-    states = {"v": State(typical=200, lower=0, costate="lambda"), "w": State(typical=10, lower=0, costate="mu")}
-    controls = {"E": Control(lower=0)}
+    states = {
+        "v": State(typical=200, lower=0, costate="lambda", label="biomass"),
+        "w": State(typical=10, lower=0, costate="mu", label="soil water"),
+    }
+    controls = {"E": Control(lower=0, label="harvesting effort")}
 
     def harvest(self, u: Any, p: Any) -> Any:
         return u.v**p.alpha * u.E ** (1 - p.alpha)

@@ -57,7 +57,9 @@ def require_kept(form: AllAtOnceForm, u: Array, softer: tuple[AllAtOnceForm, Arr
         )
 
 
-def remainder(form: AllAtOnceForm, u: Array, softer: tuple[AllAtOnceForm, Array], onset: float, end: Array | None) -> float:
+def remainder(
+    form: AllAtOnceForm, u: Array, softer: tuple[AllAtOnceForm, Array], onset: float, end: Array | None
+) -> float:
     """The error that the softness leaves in the J of a path, from the same path on a `softer` level."""
     require_kept(form, u, softer)
     return SHARE_LEFT * abs(lagrangian(form, u, onset, end) - lagrangian(*softer, onset, end))

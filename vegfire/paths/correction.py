@@ -51,7 +51,9 @@ def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array | None
         value, lasting = value + mesh.has_end * discount * (smoothing - penalty) / rho, lasting - smoothing - penalty
     moments = []
     if level.forcing and len(k):
-        moments = level.given(level.forcing.for_quadrature(mesh.times[mesh.first : mesh.last + 1], elapsed - onset, onset))
+        moments = level.given(
+            level.forcing.for_quadrature(mesh.times[mesh.first : mesh.last + 1], elapsed - onset, onset)
+        )
     for first in range(0, len(k), batch):
         part = slice(first, first + batch)
         near = instants[around[part]].reshape(*around[part].shape, -1)

@@ -57,7 +57,9 @@ class CanonicalPath:
     `target` is the steady state or the cycle at which it ends, if any. After its last time a path stays as it is, or
     repeats the last period of that cycle."""
 
-    def __init__(self, system: CanonicalSystem, start: Field, target: SteadyState | Cycle | None, outcome: Outcome) -> None:
+    def __init__(
+        self, system: CanonicalSystem, start: Field, target: SteadyState | Cycle | None, outcome: Outcome
+    ) -> None:
         self.system, self.start, self.target, self.outcome = system, start, target, outcome
         #: What the search that found it has tried, if it comes from one.
         self.searched: dict[str, Any] | None = None

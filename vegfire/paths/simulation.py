@@ -12,18 +12,20 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.discrete.fields import Field
 from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.plan import LARGE_LAND_NODES
+from vegfire.discrete.settings import Settings
 from vegfire.errors import InputError, SolverError
 from vegfire.geometry.nodes import Nodes
 from vegfire.linear import krylov
 from vegfire.linear.matrices import compressed
-from vegfire.parallel import collectively, say, stage
+from vegfire.parallel import advance, collectively, say, stage
 from vegfire.paths.path import CanonicalPath
 from vegfire.spacetime.adaptation import Monitor
 from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.implicit_step import ImplicitStep
 from vegfire.spacetime.time_mesh import time_interpolation
 from vegfire.stack import MPI, PETSc, callback_errors
-from vegfire.steady.sources import Source, as_field, require_same_land
+from vegfire.steady.sources import Source, as_field, require_same_frame, require_same_land
 from vegfire.store.result import ROUNDING, StoredPath, between_times, within
 from vegfire.system import CanonicalSystem
 
@@ -89,7 +91,8 @@ def simulate(
     if policy not in POLICIES or (path is None) != (policy in POLICIES[:2]):
         raise InputError(f"the policy must be private or open-access, or tax or effort with a path; not '{policy}'")
     origin, study = as_field(system, start), system.levels.study
-    run = _Integration(system, policy, None if path is None else _plan(system, policy, path))
+    search = None if system.plan.is_large else system.levels.search
+    run = Integration(study, search, system.settings, policy, None if path is None else _plan(system, policy, path))
     with stage("Simulation"):
         run.integrate(np.array(origin.on(study)[:, : study.states], order="C"))
     return Simulation(system, origin, policy, run.value, run.steps, run.times, run.snapshots, run.level)
@@ -104,6 +107,7 @@ def _plan(system: CanonicalSystem, policy: str, path: CanonicalPath | StoredPath
         label, nodes, known = "the path", level.space.nodes, level.physical_names
     if missing := [name for name in names if name not in known]:
         raise InputError(f"{label} has no field {missing[0]}, so it gives no {policy} for this model")
+    require_same_frame(system, path.result.domain if isinstance(path, StoredPath) else path.system.plan.study, label)
     require_same_land(system, nodes, label)
     record = path.record if isinstance(path, StoredPath) else path.outcome.details
     if record.get("ends") and not (system.settings.end or np.inf) <= path.times[-1] * (1 + ROUNDING):
@@ -131,21 +135,31 @@ def _instants(
     return instant
 
 
-class _Integration:
-    """Adaptive third-order BDF steps, until discounting has made the rest negligible."""
+class Integration:
+    """Adaptive third-order BDF steps, until discounting has made the rest negligible. Without a level `search` for
+    multigrid to end on, a level is factorised unless it is split."""
 
-    def __init__(self, system: CanonicalSystem, policy: str, plan: Plan | None) -> None:
-        self.level, settings = system.levels.study.under(policy), system.settings
-        search = None if system.plan.is_large else system.levels.search.under(policy)
-        self._plan, self._inverse = plan, ImplicitStep(self.level, search, factorise_nothing=search is None)
+    def __init__(
+        self,
+        level: SemiDiscreteSystem,
+        search: SemiDiscreteSystem | None,
+        settings: Settings,
+        policy: str,
+        plan: Plan | None,
+    ) -> None:
+        self.level, problem, self._plan, self._is_quiet = level.under(policy), level.problem, plan, False
+        is_large = search is None and (level.comm.size > 1 or level.node_count >= LARGE_LAND_NODES / 2)
+        self._inverse = ImplicitStep(
+            self.level, search and search.under(policy), factorise_nothing=is_large and level.dimension == 2
+        )
         self._accuracy, rho = STEP_SHARE * settings.tolerance, self.level.rho
-        self._onset = Grading.onset_for(system.problem.scales.rate, self.level.slow_rate)
+        self._onset = Grading.onset_for(problem.scales.rate, self.level.slow_rate)
         self._horizon = settings.end or max(settings.horizon or 0, -np.log(TAIL_SHARE * settings.tolerance) / rho)
         self._latest = np.nan, self.level
         self._jacobian = self._at(0).jacobians()
         self.times = self._onset * np.expm1(np.linspace(0, np.log1p(self._horizon / self._onset), SNAPSHOTS))
         self._resolving = np.array([0, self._horizon])
-        if forcing := system.problem.parameters.forcing:
+        if forcing := problem.parameters.forcing:
             self._accuracy /= STRICTER
             monitor = Monitor(Grading(self._onset, rho, self._horizon), forcing.signal_at, False)
             counts = min(monitor.needed(MISSED_BY_SNAPSHOTS), MOST_SNAPSHOTS), monitor.needed(MISSED_BY_STEPS)
@@ -155,8 +169,8 @@ class _Integration:
         self.snapshots: list[Array] = []
         self.value, self.steps = 0.0, 0
 
-    def integrate(self, u: Array) -> None:
-        level, horizon = self.level, self._horizon
+    def integrate(self, u: Array, quietly: bool = False) -> None:
+        level, horizon, self._is_quiet = self.level, self._horizon, quietly
         with np.errstate(all="ignore"):
             if not np.isfinite(self._at(0).profit(u)):
                 regime = level.reaction.regime
@@ -227,9 +241,15 @@ class _Integration:
             self.value += (last - first) / 2 * np.exp(-self.level.rho * t) * self._at(t).profit(state(t))
         while len(taken) < len(self.times) and (t := min(self.times[len(taken)], self._horizon)) <= last:
             taken.append(self._at(t).physical(state(t)))
-            if len(taken) % (len(self.times) // REPORTS) == 0:
+            if len(taken) % (len(self.times) // REPORTS) == 0 and not self._is_quiet:
                 say(f"  t = {t:.4g} of {self._horizon:.4g}")
+            if not self._is_quiet:
+                advance("simulating", len(taken), len(self.times))
         if self.level.forcing:
-            reach = np.interp(np.interp(last, self._resolving, counted := np.arange(len(self._resolving))) + 1, counted, self._resolving)
+            reach = np.interp(
+                np.interp(last, self._resolving, counted := np.arange(len(self._resolving))) + 1,
+                counted,
+                self._resolving,
+            )
             ts.setTimeStep(min(ts.getTimeStep(), max(reach - last, np.diff(self._resolving).min())))
             ts.setTolerances(*self._tolerances * np.exp(min(self.level.rho * last, np.log(MOST_EASING))))

@@ -41,6 +41,8 @@ class TimeEstimate:
     size: float
     correction: float
     error: float = math.nan
+    #: A forcing may jump, or be averaged late on, so under one only the second order is counted on.
+    is_forced: bool = False
 
     @classmethod
     def of(cls, family: PathFamily, path: CoarsePath) -> TimeEstimate:
@@ -51,7 +53,7 @@ class TimeEstimate:
 
     def judged_by(self, other: TimeEstimate) -> TimeEstimate:
         """With the error that follows from another mesh. Corrected values count as third order, though they are 4th."""
-        order = 3 if self.correction and other.correction else 2
+        order = 3 if self.correction and other.correction and not self.is_forced else 2
         change = abs(self.value + self.correction - other.value - other.correction)
         richardson = SAFETY * change / abs((regular(self.intervals) / regular(other.intervals)) ** order - 1)
         least = CORRECTION_SHARE * abs(self.correction) * min(1, USUAL_INTERVALS / self.intervals) ** CORRECTION_DECAY

@@ -79,8 +79,10 @@ class CycleTracer:
     ) -> None:
         self._whole, self._name, self._limits, self._marks = level, name, limits, marks
         self._layout, wave = Layout.parts(level.comm), _eigenvector(level, u, frequency)
-        self.flat = level.is_flat_state(u) and bool(abs(wave - level.space.mean(wave)).max() < FLAT)
-        self._level, nodes = (flattened(level), slice(1)) if self.flat else (level, slice(None))
+        mean = level.space.mean(wave.real) + 1j * level.space.mean(wave.imag)
+        self.flat: bool = level.is_flat_state(u) and bool(abs(wave - mean).max() < FLAT)
+        self._level: SemiDiscreteSystem = flattened(level) if self.flat else level
+        nodes = slice(1 if self.flat else None)
         turns = np.exp(2j * np.pi * np.arange(INSTANTS[0]) / INSTANTS[0])
         self._wave, self._control = np.multiply.outer(turns, wave[nodes]).real, STEP_CONTROL[self.flat]
         self._hopf = Orbit(u[nodes] + 0 * self._wave, 2 * np.pi / frequency)

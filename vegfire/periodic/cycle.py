@@ -64,7 +64,7 @@ class Cycle:
 
 
 def layout_of(levels: Hierarchy, level: SemiDiscreteSystem) -> Layout:
-    """How the ranks share an orbit. On a line one sparse LU beats any number of slabs, unless the user asks for them."""
+    """How the ranks share an orbit. On a line one sparse LU beats any slabs, unless the user asks for them."""
     layout = levels.search_layout if level is levels.search else levels.layout
     return layout.one_slab() if is_direct(level, 1) and not levels.settings.time_slabs else layout
 

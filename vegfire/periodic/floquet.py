@@ -35,8 +35,9 @@ ON_MIDDLE_LINE = 1e-4
 SLOW_MODES, KEPT_MODES = 2, 12
 #: The exponent of sliding along a free orbit is zero. If none is within this share of 1 / period, the count is refused.
 TRIVIAL = 1e-2
-#: The relative error of the solves under SLEPc's iteration, where they are not direct.
-INNER_TOLERANCE = 1e-7
+#: SLEPc first asks for so many exponents. Its two tolerances go by whether the solves under it are direct; if not,
+#: those have the last.
+FIRST_BATCH, TOLERANCES, INNER_TOLERANCE = 3, {True: (1e-7, 1e-4), False: (3e-4, 2e-2)}, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +112,9 @@ def _by_shift_invert(level: SemiDiscreteSystem, layout: Layout, orbit: Orbit) ->
     centre = level.rho / 4
     if not level.canonical:
         blocks = np.array([x.reaction.linearise(u)[1] for x, u in zip(moments, orbit.u, strict=True)])
-        centre = max(largest(level.comm, np.linalg.eigvalsh(blocks + blocks.swapaxes(2, 3)).max(-1).mean(0)) / 4, centre)
+        centre = max(
+            largest(level.comm, np.linalg.eigvalsh(blocks + blocks.swapaxes(2, 3)).max(-1).mean(0)) / 4, centre
+        )
     if level.forcing:
         height = min(height, Region.around(level, orbit.u.mean(0)).radius)
 
@@ -120,9 +123,10 @@ def _by_shift_invert(level: SemiDiscreteSystem, layout: Layout, orbit: Orbit) ->
         reach = RADIUS_MARGIN * math.hypot(centre, height)
         return max(reach, BEYOND_LAST * decaying[SLOW_MODES - 1]) if len(decaying) >= SLOW_MODES else math.inf
 
-    shifted = _Shifted(jacobian, centre)
+    shifted, tolerances = _Shifted(jacobian, centre), TOLERANCES[is_direct(level, len(orbit.u))]
+    operator = ShiftInvert(shifted, math.prod(jacobian.shape), layout.world, FIRST_BATCH, tolerances)
     try:
-        values, vectors = nearest_eigenpairs(ShiftInvert(shifted, math.prod(jacobian.shape), layout.world), radius)
+        values, vectors = nearest_eigenpairs(operator, radius, gapless=False)
     finally:
         shifted.close()
     whole = jacobian.instants.gather(vectors.reshape(len(values), *jacobian.shape).swapaxes(0, 1))

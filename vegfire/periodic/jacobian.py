@@ -87,7 +87,9 @@ class _ByHarmonics:
         parts = np.concatenate(self._forward(b.reshape(self._shape)), -1)
         for part, factors in zip(parts, self._factors, strict=True):
             part[:] = factors.solve(part)
-        real, imaginary = (back(np.ascontiguousarray(x))[0] for back, x in zip(self._back, np.split(parts, 2, -1), strict=True))
+        real, imaginary = (
+            back(np.ascontiguousarray(x))[0] for back, x in zip(self._back, np.split(parts, 2, -1), strict=True)
+        )
         return (real + imaginary).reshape(b.shape)
 
     def close(self) -> None:

@@ -48,7 +48,8 @@ class Orbit:
     def values(self, level: SemiDiscreteSystem) -> Array:
         """J from each instant on, which obeys  rho J - dJ/dt = profit."""
         count = len(self.u)
-        return np.linalg.solve(level.rho * np.eye(count) - differentiation(count) / self.period, self.profits(level))
+        operator: Array = level.rho * np.eye(count) - differentiation(count) / self.period
+        return np.linalg.solve(operator, self.profits(level)).astype(np.float64)
 
     def harmonics(self, level: SemiDiscreteSystem) -> Array:
         """The size of each, in scaled units; the first is the mean."""

@@ -43,7 +43,8 @@ def optimise(
     system: CanonicalSystem, start: Source = "flat", *, seconds: float | None = None, seed: int = 0
 ) -> CanonicalPath:
     """The best path found from the states of `start`; SolverError if there is none. Its `target` is None unless it
-    settles or joins a cycle, and `searched` says what was tried. `seconds` caps the search, after which its leader is finished."""
+    settles or joins a cycle, and `searched` says what was tried. `seconds` caps the search, after which its leader
+    is finished."""
     origin, clock = as_field(system, start), Clock(system.comm, seconds)
     return Pricing(system, origin, clock, seed).priced(Optimiser(system, origin, clock, seed).best())
 

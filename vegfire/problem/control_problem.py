@@ -43,7 +43,14 @@ class ControlProblem:
 
     @classmethod
     def of(
-        cls, given: Model, land: Domain, comm: Comm, conditions: Conditions | None = None, tolerance: float = 1e-4, period: float | None = None, end: float | None = None,
+        cls,
+        given: Model,
+        land: Domain,
+        comm: Comm,
+        conditions: Conditions | None = None,
+        tolerance: float = 1e-4,
+        period: float | None = None,
+        end: float | None = None,
     ) -> ControlProblem:
         """Refuses a model that cannot be honoured. Collective."""
         conditions, found = conditions or Conditions(), inspected(given, land.dimension)
@@ -94,7 +101,11 @@ class ControlProblem:
         if (forcing := self.parameters.forcing) is None:
             return "time.end makes the horizon finite"
         names = ", ".join(forcing.sources)
-        return f"the parameter{'s' * (', ' in names)} {names} var{'y' if ', ' in names else 'ies'} in time" if names else "the model depends on the time"
+        return (
+            f"the parameter{'s' * (', ' in names)} {names} var{'y' if ', ' in names else 'ies'} in time"
+            if names
+            else "the model depends on the time"
+        )
 
     @property
     def varying(self) -> frozenset[str]:

@@ -14,11 +14,12 @@ from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model, ParameterError
 from vegfire.parallel import Comm, collectively, on_root
 from vegfire.problem.forcing import Forcing, Source, is_spatial
+from vegfire.problem.maps import placed, read_field
 from vegfire.problem.records import Record
 from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.formula import Formula
 from vegfire.readers.record import read_record, time_column
-from vegfire.readers.survey import read_survey
+from vegfire.readers.references import Reference
 from vegfire.readers.text import is_table
 
 #: The name of a parameter of our own: 0 replaces every map by its mean, 1 leaves it as given.
@@ -75,6 +76,19 @@ class Parameters:
         values |= {name: float(f"{forcing.weights @ x:.9g}") for name, x in forcing.means.items()}
         return cls(values, maps).with_forcing(forcing)
 
+    def averaged_for(self, model: Model, land: Domain, comm: Comm) -> Parameters:
+        """With its rasters and zones read again, at the resolution of this mesh. Collective."""
+        names = [
+            name for name, x in model.values.items() if isinstance(x, str) and Reference.parse(x) and name in self.maps
+        ]
+        maps = {name: read_field(name, str(model.values[name]), land, comm) for name in names}
+        systems = {x.crs: name for name, x in maps.items() if isinstance(x, SharedSurvey) and x.crs}
+        if len(systems) > 1 and not (land.frame and land.frame.crs):
+            raise InputError(
+                f"the maps of {' and '.join(systems.values())} differ in their projections; set domain.crs"
+            )
+        return replace(self, maps=self.maps | maps)
+
     def with_forcing(self, forcing: Forcing) -> Parameters:
         means = {name: MeanInTime(forcing, name) for name, x in forcing.sources.items() if is_spatial(x)}
         return replace(self, maps=self.maps | means, forcing=forcing)
@@ -128,14 +142,8 @@ def _read_parameter(
         if not is_table(text) or (title := on_root(comm, partial(time_column, Path(text)))) in (None, name.lower()):
             raise
     assert title is not None
-    record = Record.read(comm, partial(read_record, Path(text), title, name, domain.dimension, domain))
+    record = Record.read(
+        comm, partial(read_record, Path(text), title, name, domain.dimension, domain, partial(placed, domain, text))
+    )
     record.require_fit(Path(text), period)
     return record
-
-
-def read_field(name: str, text: str, domain: Domain, comm: Comm, lower: float = -np.inf) -> Formula | SharedSurvey:
-    """A formula, or the map in the table that `text` names. Collective."""
-    if not is_table(text):
-        return Formula(text)
-    arguments = Path(text), domain.dimension, [name], (), {name: (lower, np.inf)}
-    return SharedSurvey.read(comm, partial(read_survey, *arguments, any_name=True, land=domain))

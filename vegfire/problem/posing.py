@@ -34,7 +34,9 @@ def structure_for(
 ) -> Structure:
     """As far as it can be told without numbers."""
     exchanging = tuple(name for name in model.states if any(x.state == name for x in conditions.exchanges))
-    structure = Structure(sides=found.sides, exchanging=exchanging, constraints=tuple(conditions.bounds), timed=found.timed)
+    structure = Structure(
+        sides=found.sides, exchanging=exchanging, constraints=tuple(conditions.bounds), timed=found.timed
+    )
     methods = tuple(name for name in found.methods if name != "flux")
     if found.has_gradients:
         kind: type = type(model)

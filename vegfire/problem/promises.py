@@ -65,7 +65,9 @@ def inspect_form(kind: type[Hamiltonian], model_class: type[Model]) -> Promises:
         constant_stiffness=is_usual and (transport is None or transport.is_linear),
         dispersion_relation=is_usual and is_diffusion and is_uniform,
         reflections=is_closed and not is_directed,
-        transport_inputs=frozenset(name for name in (*model.parameters, TIME) if holds(moving, hamiltonian.inputs.get(name))),
+        transport_inputs=frozenset(
+            name for name in (*model.parameters, TIME) if holds(moving, hamiltonian.inputs.get(name))
+        ),
         slopes_only=frozenset(x for x in structure.sloping if not any(holds(t, hamiltonian.inputs[x]) for t in terms)),
         signature=form.signature(),
     )

@@ -25,12 +25,15 @@ class SharedSurvey:
     is_constant: bool
     #: Changes whenever the table does.
     digest: str
+    crs: str
 
     @classmethod
     def read(cls, comm: Comm, reader: Callable[[], Survey]) -> SharedSurvey:
         """As one strip, which the first rank reads and keeps."""
         strips = collectively(comm, lambda: {0: reader()} if comm.rank == 0 else {})
-        facts = [(x.names, bool(np.ptp(x.values) == 0), fingerprint([x.points, x.values])) for x in strips.values()]
+        facts = [
+            (x.names, bool(np.ptp(x.values) == 0), fingerprint([x.points, x.values]), x.crs) for x in strips.values()
+        ]
         return cls(comm, np.zeros(0), strips, *comm.bcast(facts)[0])
 
     def moved(self, comm: Comm, cut: bool) -> SharedSurvey:

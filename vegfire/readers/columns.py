@@ -18,8 +18,8 @@ _GREEK = str.maketrans({"\u03bb": "lambda", "\u03bc": "mu"})
 
 # The patterns below match `folded` names. In turn: surveyors, ArcGIS, QGIS, ParaView, R's sp.
 _COORDINATES = {
-    "x": re.compile(r"easting|(point|centroid)x|xcoord(inate)?|points:?0|coords\.x1"),
-    "y": re.compile(r"northing|(point|centroid)y|ycoord(inate)?|points:?1|coords\.x2"),
+    "x": re.compile(r"easting|lon(g|gitude)?|(point|centroid)x|xcoord(inate)?|points:?0|coords\.x1"),
+    "y": re.compile(r"northing|lat(itude)?|(point|centroid)y|ycoord(inate)?|points:?1|coords\.x2"),
 }
 _GEOMETRY = re.compile(r"wkt(geom)?|geom(etry)?")
 #: Columns that programs add by themselves. None of them is taken for a map's values.

@@ -12,6 +12,7 @@ from typing import Any
 
 from vegfire.errors import InputError
 from vegfire.readers.keys import check_field, check_number, described, folded
+from vegfire.readers.references import Reference
 from vegfire.readers.text import is_table, quoted
 
 Key = tuple[str, str, str]
@@ -76,7 +77,7 @@ def _on_boundary(parts: list[str], value: Any) -> tuple[Key, float | str]:
     names = parts if option == "held" else parts[:-1]
     if len(names) < 2:
         raise InputError("needs a side and a state, as in right.w = 9 or left.w = { rate = 1, outside = 0 }")
-    if isinstance(value, str) and is_table(value):
+    if isinstance(value, str) and (is_table(value) or Reference.parse(value)):
         raise InputError("must be a number or a formula, not a table of values")
     value = check_field(value, Path())
     if option == "rate" and isinstance(value, float) and value < 0:

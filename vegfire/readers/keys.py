@@ -13,6 +13,7 @@ import numpy as np
 
 from vegfire.errors import InputError
 from vegfire.readers.formula import NUMBER, Formula
+from vegfire.readers.references import RASTERS, VECTORS, Reference
 from vegfire.readers.text import is_table, nearest, quoted
 
 MAX_CELLS = 20_000_000
@@ -31,6 +32,11 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
         "domain.cells": partial(_per_direction, partial(_integer, 1, MAX_CELLS)),
         "domain.degree": partial(_integer, 1, 12),
         "domain.mesh": lambda value: _absolute(_text(value), folder),
+        "domain.outline": lambda value: _referred(value, folder),
+        "domain.sides": lambda value: _referred(value, folder),
+        "domain.unit": _positive,
+        "domain.crs": lambda value: f"EPSG:{value}" if type(value) is int else _text(value),
+        "output.paths": partial(_integer, 1, MAX_COUNT),
         "domain.periodic": partial(_per_direction, _boolean),
         "time.intervals": partial(_integer, 4, 5000),
         "time.horizon": _positive,
@@ -49,7 +55,9 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
 
 
 def check_field(value: Any, folder: Path) -> float | str:
-    """A number, the absolute path of a table, or the text of a valid formula."""
+    """A number, the absolute path of a table, a reference to a GIS file, or the text of a valid formula."""
+    if isinstance(value, Mapping) and "file" in value:
+        return _referred(value, folder)
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real | os.PathLike):
         raise InputError(f"must be a number, a formula or a CSV file, not {described(value)}")
     if isinstance(value, numbers.Real):
@@ -57,6 +65,8 @@ def check_field(value: Any, folder: Path) -> float | str:
     text = str(value).strip()
     if is_table(text):
         return _absolute(text, folder)
+    if Reference.parse(text):
+        return _referred(text, folder)
     if re.fullmatch(rf"[+-]?{NUMBER}", text):
         return check_number(float(text))
     try:
@@ -75,6 +85,8 @@ def resolve_state(text: str, folder: Path = Path()) -> str:
     if NAMED_STATE.fullmatch(compact):
         return "flat" if compact == "flat1" else compact
     if is_table(compact):
+        return _absolute(text, folder)
+    if (reference := Reference.parse(text)) and not reference.options:
         return _absolute(text, folder)
     directory, _, name = text.rpartition(":")
     if directory and name and not compact.startswith("mode:"):
@@ -161,6 +173,15 @@ def _model(text: str, folder: Path) -> str:
     if ":" in text or text.lower().endswith(".py"):
         raise InputError(f"must be a built-in name or FILE.py:CLASS, not {quoted(text)}")
     return text.lower()
+
+
+def _referred(value: Any, folder: Path) -> str:
+    """A GIS file with its options, from their text or from a table of them."""
+    if isinstance(value, Mapping):
+        value = Reference.text(_text(value.get("file")), {name: x for name, x in value.items() if name != "file"})
+    if (reference := Reference.parse(text := _text(value))) is None:
+        raise InputError(f"must be a {', '.join(f'.{x}' for x in (*VECTORS, *RASTERS))} file, not {quoted(text)}")
+    return Reference.text(_absolute(str(reference.file), folder), reference.options)
 
 
 def _absolute(text: str, folder: Path) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from vegfire.errors import InputError
 from vegfire.readers import nodata
 from vegfire.readers.columns import folded
-from vegfire.readers.survey import Region, Survey, survey_of
+from vegfire.readers.survey import Placing, Region, Survey, survey_of
 from vegfire.readers.table import MAX_TABLE_BYTES, Table, read_table
 from vegfire.readers.text import quoted, read_text
 
@@ -33,9 +33,9 @@ def time_column(path: Path) -> str | None:
     return next((title for title in _TITLES if title in cells), None)
 
 
-def read_record(path: Path, title: str, name: str, dimension: int, land: Region, unit: float = 1.0) -> TimeTable:
-    """The column `name`, or the only one of values, against the column `title`. With coordinates, which are divided by
-    the `unit`, every time must have the same points."""
+def read_record(path: Path, title: str, name: str, dimension: int, land: Region, place: Placing) -> TimeTable:
+    """The column `name`, or the only one of values, against the column `title`. With coordinates, every time
+    must have the same points."""
     axes = ("x", "y")[:dimension]
     table = read_table(path, (title, name), ("x", "y"), name, [name])
     times, values = table.columns[title], table.columns[name]
@@ -49,12 +49,12 @@ def read_record(path: Path, title: str, name: str, dimension: int, land: Region,
         return _for_whole_land(path, table, times, values)
     if missing := [axis for axis in axes if axis not in table.columns]:
         raise InputError(f"{path}: there is no column {missing[0]}")
-    points, place = np.unique(np.column_stack([table.columns[x] for x in axes]) / unit, axis=0, return_inverse=True)
+    points, spot = np.unique(place(np.column_stack([table.columns[x] for x in axes])), axis=0, return_inverse=True)
     instants, moment = np.unique(times, return_inverse=True)
-    if len(points) * len(instants) != len(times) or len(np.unique(place * len(instants) + moment)) != len(times):
+    if len(points) * len(instants) != len(times) or len(np.unique(spot * len(instants) + moment)) != len(times):
         raise InputError(f"{path}: a table with a column {title} must give the same points once at every time")
     columns = np.empty((len(points), len(instants)))
-    columns[place, moment] = values
+    columns[spot, moment] = values
     return TimeTable(instants, survey_of(path, points, columns, land))
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 @dataclass(frozen=True)
 class DomainSettings:
-    """A box centred on the origin, or a mesh file.
+    """A box centred on the origin, a mesh file, or an outline.
 
     Without `size`, one entry in `cells` or `periodic` stands for every direction of the model's own box.
     """
@@ -16,6 +16,10 @@ class DomainSettings:
     degree: int | None = None
     mesh: str | None = None
     periodic: tuple[bool, ...] | None = None
+    outline: str | None = None
+    sides: str | None = None
+    unit: float | None = None
+    crs: str | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,8 @@ class Study:
     search: SearchSettings = SearchSettings()
     boundary: dict[str, Any] | None = None
     constraints: dict[str, Any] | None = None
+    #: Its `paths` says how many are stored in full.
+    output: dict[str, int] | None = None
     origins: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
 
     def origin(self, key: str) -> str:

@@ -27,9 +27,10 @@ __all__ = [
 
 MAX_STUDY_BYTES = 1_000_000
 
-_SECTIONS = ("start", "parameters", "domain", "time", "solver", "search", *conditions.SECTIONS)
+_SECTIONS = ("start", "parameters", "domain", "time", "solver", "search", "output", *conditions.SECTIONS)
 _TOP_KEYS = ("model", "tolerance", "start")
 _BOX_KEYS = ("domain.size", "domain.cells", "domain.periodic")
+_KINDS_OF_LAND = (_BOX_KEYS, ("domain.mesh",), ("domain.outline", "domain.sides"))
 
 
 def load_study(path: Path | None, overrides: Sequence[str] = ()) -> Study:
@@ -101,8 +102,9 @@ class _Draft:
 
     def rivals(self, key: str) -> dict[str, str]:
         """The keys that this one replaces, each with the reason."""
-        if key == "domain.mesh" or key in _BOX_KEYS:
-            return dict.fromkeys(_BOX_KEYS if key == "domain.mesh" else ["domain.mesh"], "a domain is a mesh or a box")
+        if any(key in kind for kind in _KINDS_OF_LAND):
+            others = [x for kind in _KINDS_OF_LAND if key not in kind for x in kind]
+            return dict.fromkeys(others, "a domain is a mesh or a box, or else an outline")
         if key.partition(".")[0] == "start":
             others = [x for x in self.values if x.startswith("start.")] if key == "start" else ["start"]
             return dict.fromkeys(others, "a start is one name or a table of states")
@@ -129,6 +131,7 @@ class _Draft:
             search=SearchSettings(**tables["search"]),
             boundary=conditions.nested(self.conditions["boundary"]) or None,
             constraints=conditions.nested(self.conditions["constraints"]) or None,
+            output=tables["output"] or None,
             origins=self.origins,
         )
 
@@ -156,7 +159,7 @@ def _override_entry(override: str) -> Entry:
     parts = parse_key(key, origin)
     # In "R=2#5" the rest is more likely a slip than a comment.
     value = None if "#" in written and written[0] not in "\"'" else parse_value(written)
-    if len(parts) == 1 and folded(parts[0]) not in _TOP_KEYS and not isinstance(value, dict):
+    if len(parts) == 1 and folded(parts[0]) not in _TOP_KEYS and (not isinstance(value, dict) or "file" in value):
         parts = ("parameters", *parts)
     return Entry(parts, written if value is None else value, origin)
 

@@ -1,7 +1,7 @@
 """Values measured at points, read from a table: starts, guesses and parameter maps."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
@@ -22,6 +22,8 @@ from vegfire.readers.text import point_label, quoted
 _SMALLEST_EXTENT = 1e-100
 
 _log = logging.getLogger("vegfire")
+#: Takes a file's points to the model's coordinates.
+Placing = Callable[[np.ndarray], np.ndarray]
 
 
 class Region(Protocol):
@@ -44,6 +46,8 @@ class Survey:
     points: np.ndarray
     values: np.ndarray
     axes: tuple[np.ndarray, ...] | None
+    #: The projection that a raster or a file of zones came in.
+    crs: str = ""
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The values at other points: linear between the survey's own, and the nearest ones beyond them."""
@@ -66,6 +70,7 @@ def read_survey(
     ranges: Mapping[str, tuple[float, float]] = MappingProxyType({}),
     any_name: bool = False,
     land: Region | None = None,
+    place: Placing | None = None,
 ) -> Survey:
     """Read the coordinates and the named columns, each of which must lie in its closed range if it has one.
 
@@ -82,6 +87,7 @@ def read_survey(
         _require_constant_y(path, table)
 
     rows = _Rows(path, table, axes, {name: title for name, title in titles.items() if title in table.columns})
+    rows.points = rows.points if place is None else place(rows.points)
     inside = np.ones(len(table.lines), bool) if land is None else land.contains(rows.points)
     kept = rows.with_data(inside)
     if land is not None:

@@ -69,11 +69,13 @@ def _along(item: Stored, names: list[str]) -> Figure:
         low, high = limits([fields[name][nodes] for fields in columns.values()])
         norm = (LogNorm if 0 < WIDE_RANGE * low < high else Normalize)(low, high)
         for k, (heading, fields) in enumerate(columns.items()):
-            axes = sheet.panel(row, k, "x", "y", heading * (row == 0))
+            axes = sheet.panel(row, k, *grid.labels, heading * (row == 0))
             axes.yaxis.set_visible(k == 0)
             land: dict[str, Any] = {"vmin": -1, "vmax": 7, "extent": grid.extent, "origin": "lower"}
             axes.imshow(grid(np.zeros(len(points))), "Greys", **land)
             look: dict[str, Any] = {"s": 22, "linewidths": 0, "clip_on": False, "norm": norm}
-            dots = axes.scatter(*points[nodes].T, c=fields[name][nodes], cmap=colour_map(item, name), **look)  # type: ignore[misc]
+            dots = axes.scatter(
+                *grid.placed(points[nodes]).T, c=fields[name][nodes], cmap=colour_map(item, name), **look
+            )  # type: ignore[misc]
         sheet.colour_bar(dots, row, len(columns) - 1, _label(item, name))
     return sheet.figure

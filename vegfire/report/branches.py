@@ -66,7 +66,9 @@ def diagram_figure(summary: Record, plot: str = "value") -> Figure:
         colour, good = next(colours, GREY), np.array([point["defect"] == 0 for point in branch["points"]])
         folds = [point for point in branch["points"] if point["kind"] == "fold"]
         good |= np.array([point["kind"] in ("fold", "hopf") for point in branch["points"]]) & np.r_[good[1:], False]
-        named += axes.plot(x, y, "--", color=colour, linewidth=0.8, label=f"cycles {branch['id']}{' (flat)' * branch['flat']}")
+        named += axes.plot(
+            x, y, "--", color=colour, linewidth=0.8, label=f"cycles {branch['id']}{' (flat)' * branch['flat']}"
+        )
         axes.plot(x, np.where(good, y, np.nan), color=colour, linewidth=2.2, dashes=(2, 0.7), zorder=4)
         axes.plot(*curve(folds), _MARKERS["fold"], markersize=3.6, mfc="white", mec="black", mew=0.6, zorder=5)
     words = ("stable", "unstable") if by_stability(summary) else ("defect 0", "defect > 0")

@@ -39,20 +39,20 @@ def _heading(state: StoredState) -> list[str]:
     return [f"{printable(state.id, 14)}, {standing(state.record)}", f"J = {number(state.value)}"]
 
 
-def _map_size(grid: Raster, width: float = 1.35) -> tuple[float, float]:
+def map_size(grid: Raster, width: float = 1.35, tallest: float = 2.4) -> tuple[float, float]:
     """A panel of the domain's shape. A long strip gets a wider one, and very narrow panels get blank space."""
     width *= float(np.clip(grid.aspect**-0.5 * 0.8, 1, 1.7))
-    height = min(width * grid.aspect, 2.4)
+    height = min(width * grid.aspect, tallest)
     return max(height / grid.aspect, 1.2), max(height, 0.75)
 
 
-def _draw_map(axes: Axes, grid: Raster, values: Array, colours: str, span: tuple[float, float]) -> Any:
+def draw_map(axes: Axes, grid: Raster, values: Array, colours: str, span: tuple[float, float]) -> Any:
     extent: Any = grid.extent
     options: dict[str, Any] = {"origin": "lower", "aspect": "equal", "interpolation": "bilinear"}
     return axes.imshow(values, colours, vmin=span[0], vmax=span[1], extent=extent, **options)
 
 
-def _draw_curve(axes: Axes, x: Array, values: Array, span: tuple[float, float], colour: str = BLUE) -> None:
+def draw_curve(axes: Axes, x: Array, values: Array, span: tuple[float, float], colour: str = BLUE) -> None:
     pad = 0.06 * (span[1] - span[0])
     axes.set(xlim=(x[0], x[-1]), ylim=(span[0] - pad, span[1] + pad))
     axes.plot(x, values, color=colour, linewidth=1.4)
@@ -90,7 +90,7 @@ def _table(
     flat, wrap = dimension(item.result) == 1, len(names) == 1
     across = math.ceil(len(columns) / math.ceil(len(columns) / 4)) if wrap else len(columns)
     down = math.ceil(len(columns) / across) if wrap else len(names)
-    size = (1.5, 1.05) if flat else _map_size(columns[0][1])
+    size = (1.5, 1.05) if flat else map_size(columns[0][1])
     head = 0.12 + 0.16 * len(columns[0][0])
     margins = (0.8, 0.2, 0.45, head) if flat else (0.65, 0.9, 0.45, head)
     sheet = Sheet(down, across, size, (0.24, head + 0.02 if wrap else 0.2), margins, title)
@@ -99,12 +99,14 @@ def _table(
         span, label = limits(pictures), field_label(item, name)
         for k, ((heading, grid, _, colour), values) in enumerate(zip(columns, pictures, strict=True)):
             place = divmod(k, across) if wrap else (row, k)
-            axes = sheet.panel(*place, "x", label if flat else "y", heading if wrap or row == 0 else "")
+            axes = sheet.panel(
+                *place, grid.labels[0], label if flat else grid.labels[1], heading if wrap or row == 0 else ""
+            )
             _outer(axes, place[1] == 0, k + across >= len(columns) if wrap else row == down - 1)
             if flat:
-                _draw_curve(axes, grid.axes[0], values, span, colour)
+                draw_curve(axes, grid.axes[0], values, span, colour)
             else:
-                image = _draw_map(axes, grid, values, colour_map(item, name), span)
+                image = draw_map(axes, grid, values, colour_map(item, name), span)
         if not flat:
             sheet.colour_bar(image, row, across - 1, label, down if wrap else 1)
     return sheet.figure
@@ -119,15 +121,18 @@ def _instant(item: Stored, fields: dict[str, Array], names: list[str], title: st
     """One landscape, with a panel for each field."""
     grid, flat = raster(item.result), dimension(item.result) == 1
     down, across = _grid_shape(len(names))
-    size, gap = ((2.0, 1.4), 0.65) if flat else (_map_size(grid, 1.9), 1.2)
+    size, gap = ((2.0, 1.4), 0.65) if flat else (map_size(grid, 1.9), 1.2)
     sheet = Sheet(down, across, size, (gap, 0.7), (0.65, 0.2 if flat else 0.75, 0.45, 0.3), title)
     for k, name in enumerate(names):
         row, column = divmod(k, across)
-        axes, values = sheet.panel(row, column, "x", "" if flat else "y", field_label(item, name)), grid(fields[name])
+        axes, values = (
+            sheet.panel(row, column, grid.labels[0], "" if flat else grid.labels[1], field_label(item, name)),
+            grid(fields[name]),
+        )
         if flat:
-            _draw_curve(axes, grid.axes[0], values, limits([values]))
+            draw_curve(axes, grid.axes[0], values, limits([values]))
         else:
-            sheet.colour_bar(_draw_map(axes, grid, values, colour_map(item, name), limits([values])), row, column)
+            sheet.colour_bar(draw_map(axes, grid, values, colour_map(item, name), limits([values])), row, column)
     return sheet.figure
 
 
@@ -153,7 +158,7 @@ def _space_time(path: StoredPath, names: list[str], line: Timeline) -> Figure:
     for k, name in enumerate(names):
         row, column = divmod(k, across)
         values = np.array([grid(fields[name]) for fields in instants])
-        axes = sheet.panel(row, column, "x", line.label * (column == 0), field_label(path, name))
+        axes = sheet.panel(row, column, grid.labels[0], line.label * (column == 0), field_label(path, name))
         low, high = limits([values])
         options: dict[str, Any] = {"vmin": low, "vmax": high, "shading": "nearest", "rasterized": True}
         image = axes.pcolormesh(grid.axes[0], times, values, cmap=colour_map(path, name), **options)
@@ -161,16 +166,14 @@ def _space_time(path: StoredPath, names: list[str], line: Timeline) -> Figure:
         time_axis(axes, "y", line)
         sheet.colour_bar(image, row, column)
     if with_mean:
-        _draw_mean(
-            sheet.panel(*divmod(len(names), across), line.label, "", "mean profit"), path, "profit", line
-        )
+        _draw_mean(sheet.panel(*divmod(len(names), across), line.label, "", "mean profit"), path, "profit", line)
     return sheet.figure
 
 
 def _draw_mean(axes: Axes, path: StoredPath, name: str, line: Timeline) -> None:
     times = np.unique(np.r_[line.spread(200), path.times[path.times < line.end]])
     values = np.interp(times, path.times, path.means[name])
-    _draw_curve(axes, times, values, limits([values]))
+    draw_curve(axes, times, values, limits([values]))
     time_axis(axes, "x", line)
 
 

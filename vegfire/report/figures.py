@@ -13,9 +13,11 @@ from matplotlib.figure import Figure
 
 from vegfire.report.boundary import boundary_figure
 from vegfire.report.branches import diagram_fields, diagram_figure, dispersion_figure, quantity, quantity_label
+from vegfire.report.decision import decision_of
 from vegfire.report.fields import means_figure, ordered, path_figure, states_figure
 from vegfire.report.forcing import forcing_figure
 from vegfire.report.labels import best_paths, path_title, ranked, symbol
+from vegfire.report.plan import plan_figure
 from vegfire.report.raster import dimension
 from vegfire.report.style import rendered
 from vegfire.report.values import (
@@ -62,6 +64,10 @@ class Plan:
 def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Iterator[Plan]:
     """The figures of a result; `brief` leaves out those that a run need not wait for."""
     summary = result.summary
+    if decision := decision_of(result):
+        yield Plan(
+            "plan", "plan", "The plan at each place. Means weigh the times as J does.", partial(plan_figure, decision)
+        )
     yield from _diagrams(result, [plots] if isinstance(plots, str) else plots)
     if states := ordered(result.states.values()):
         caption = "Steady states: those of defect 0, or stable, come first."

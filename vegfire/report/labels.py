@@ -23,7 +23,17 @@ def symbol(name: str) -> str:
     return printable(_GREEK.get(head, head) + bar + tail, 20)
 
 
+def field_name(item: Stored, name: str) -> str:
+    """Its label without its unit."""
+    return printable(item.labels.get(name, ("",))[0], 30) or _by_role(item, name)
+
+
 def field_label(item: Stored, name: str) -> str:
+    unit = printable(item.labels.get(name, ("", ""))[1], 16)
+    return field_name(item, name) + f" ({unit})" * bool(unit)
+
+
+def _by_role(item: Stored, name: str) -> str:
     if item.roles["costates"][:1] == [name]:
         return f"shadow price {symbol(name)}"
     if name in item.multipliers:

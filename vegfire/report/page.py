@@ -11,6 +11,7 @@ from typing import Any
 
 import jinja2
 
+from vegfire.report.decision import decision_of, gains, sentences
 from vegfire.report.figures import plans
 from vegfire.report.frames import player_data
 from vegfire.report.style import rendered
@@ -21,6 +22,7 @@ from vegfire.store.result import Result
 from vegfire.store.vetting import open_result, presenting, summary_file
 
 SECTIONS = {
+    "plan": "The plan",
     "skiba": "Skiba point",
     "ranking": "Ranking",
     "paths": "Over time",
@@ -82,6 +84,7 @@ def _page(result: Result, figures: list[dict[str, Any]]) -> str:
         command=summary.get("command", "result"),
         model=str(summary.get("study", {}).get("model", "")).rpartition("/")[2],
         warning=_warning(result),
+        decision=[*(sentences(decision) if (decision := decision_of(result)) else ()), *gains(summary)],
         verdict=verdict(summary),
         notes=summary.get("notes", []),
         sections=[section for section in sections if section["figures"] or section["tables"]],

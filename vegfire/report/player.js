@@ -55,7 +55,7 @@
       context.fillRect(x - 0.5, bottom, 1, 4);
       write(context, shown(tick, 8), x, bottom + 13, "center");
     }
-    write(context, "x", box.left + box.width / 2, bottom + 27, "center");
+    write(context, path.labels[0], box.left + box.width / 2, bottom + 27, "center");
     sideTicks(context, box, upright, box.left, -1);
   }
 
@@ -103,7 +103,11 @@
     context.drawImage(picture(shares, ...path.shape, palette), box.left, box.top, width, height);
     context.drawImage(picture(ramp, 1, 255, palette), bar.left, bar.top, 10, bar.height);
     axes(context, box, [south, north]);
-    write(context, "y", box.left - 38, box.top + height / 2, "center");
+    context.save();
+    context.translate(box.left - 40, box.top + height / 2);
+    context.rotate(-Math.PI / 2);
+    write(context, path.labels[1], 0, 0, "center");
+    context.restore();
     sideTicks(context, bar, [low, high], bar.left + 10, 1);
   }
 

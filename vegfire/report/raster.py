@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,10 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from vegfire.arrays import Array
-from vegfire.geometry.domain import Box
+from vegfire.geometry.domain import Box, Domain
 from vegfire.store.cells import Cells, linear_cells
 from vegfire.store.result import Result
 
+#: Land this many metres wide is drawn in kilometres.
+KILOMETRES_FROM = 10_000
 _RASTERS: WeakKeyDictionary[Result, dict[int, Raster]] = WeakKeyDictionary()
 _CELLS: WeakKeyDictionary[Result, Cells] = WeakKeyDictionary()
 
@@ -25,11 +27,36 @@ class Raster:
     axes: list[Array]
     extent: tuple[float, ...]
     matrix: sp.csr_array
+    #: Of the two axes. Where those are in metres, the model's point `corner` is at 0, and its length is `unit`.
+    labels: tuple[str, str] = ("x", "y")
+    corner: Array | float = 0.0
+    unit: float = 1.0
 
     @property
     def aspect(self) -> float:
         """Height over width."""
         return (self.extent[3] - self.extent[2]) / (self.extent[1] - self.extent[0])
+
+    def placed(self, points: Array) -> Array:
+        return (points - self.corner) * self.unit
+
+    def in_metres(self, land: Domain) -> Raster:
+        """From the land's south-western corner, if it has a unit."""
+        if land.frame is None:
+            return self
+        corner, is_wide = np.array(self.extent[::2]), land.width * land.frame.unit >= KILOMETRES_FROM
+        unit, name = (land.frame.unit / 1000, "km") if is_wide else (land.frame.unit, "m")
+        axes = [(x - low) * unit for x, low in zip(self.axes, corner, strict=True)]
+        extent = tuple(((np.reshape(self.extent, (-1, 2)) - corner[:, None]) * unit).ravel().tolist())
+        titles = ("east", "north") if land.frame.crs else ("x", "y")
+        return replace(
+            self,
+            axes=axes,
+            extent=extent,
+            labels=(f"{titles[0]} ({name})", f"{titles[1]} ({name})"),
+            corner=corner,
+            unit=unit,
+        )
 
     def __call__(self, field: Array) -> Array:
         """An array (x,) or (y, x), with NaN off the land. It keeps to the range of the nodal values, so that a control
@@ -52,8 +79,19 @@ def raster(result: Result, pixels: int | None = None) -> Raster:
         pixels = min(max(pixels, 2 * count), 200_000) if dimension(result) == 2 else pixels
     known = _RASTERS.setdefault(result, {})
     if pixels not in known:
-        known[pixels] = _build(result, pixels)
+        known[pixels] = _build(result, pixels).in_metres(result.domain)
     return known[pixels]
+
+
+def over_land(land: Domain, pixels: int = 60_000) -> tuple[Raster, Array]:
+    """For fields that are given at the samples on the land themselves; and those samples."""
+    ends = np.outer([-0.5, 0.5], land.size) if isinstance(land, Box) else land.vertices
+    low, size = ends.min(0), np.ptp(ends, axis=0)
+    counts = np.clip(size * (pixels / size.prod()) ** (1 / len(size)), 8, 1000).astype(int)
+    axes = [a + (np.arange(n) + 0.5) * length / n for a, length, n in zip(low, size, counts, strict=True)]
+    points = np.stack([x.ravel() for x in np.meshgrid(*axes)], -1)
+    matrix = sp.eye_array(len(points), format="csr")[:, inside := np.flatnonzero(land.contains(points))]
+    return Raster(axes, tuple(np.c_[low, low + size].ravel().tolist()), matrix).in_metres(land), points[inside]
 
 
 def _build(result: Result, pixels: int) -> Raster:

@@ -35,7 +35,7 @@ def verdict(summary: Record) -> list[str]:
     sentences += [*_simulation(simulation), *_diagram(summary), *_overviews(summary)]
     if not sentences and summary.get("states"):
         sentences += _states(summary)
-    sentences += [*caveats(summary), *about_time(summary)]
+    sentences += [*caveats(summary), *about_time(summary), *about_land(summary.get("land"))]
     if ascents := summary.get("optimisation"):
         sentences.append(optimised(ascents))
     if summary.get("states_left_out"):
@@ -43,6 +43,16 @@ def verdict(summary: Record) -> list[str]:
     if search := summary.get("search"):
         sentences.append(_searched(search))
     return sentences or ["The run has no results to show."]
+
+
+def about_land(land: Record | None) -> Iterator[str]:
+    if land and land["unit"] and land.get("dimension") == 2:
+        system = f", in {land['crs']}" if land["crs"] else ""
+        hectares = number(land["area"] * land["unit"] ** 2 / 1e4, 5)
+        yield f"The land has {hectares} ha{system}, with {number(land['unit'])} m in one length of the model."
+    if land and "area_change" in land:
+        points = f"The outline's {land['outline_points']:,} points became {land['mesh_points']:,} on the mesh"
+        yield f"{points}, which changes its area by {land['area_change']:+.2%}."
 
 
 def caveats(summary: Record) -> Iterator[str]:

@@ -42,6 +42,8 @@ def regularisation_error(summary: dict[str, Any]) -> float:
 def _are_copies(first: dict[str, Any], second: dict[str, Any]) -> bool:
     """Whether two states are one pattern in two places, mirrored or shifted by half a period. They then share their
     value and the mean of every field, and if their paths tie, either will do."""
+    if "period" in first or "period" in second:
+        return False
     pairs = [(first["value"], second["value"]), *zip(first["mean"].values(), second["mean"].values(), strict=True)]
     return not first["flat"] and all(math.isclose(a, b, rel_tol=_ALIKE, abs_tol=_NEGLIGIBLE) for a, b in pairs)
 

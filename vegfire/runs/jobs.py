@@ -63,7 +63,7 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
     return system, _JOBS[options.command](system, study, options)
 
 
-def _start(system: CanonicalSystem, study: Study, options: Namespace) -> Field:
+def start_of(system: CanonicalSystem, study: Study, options: Namespace) -> Field:
     return as_field(system, options.start or study_start(system, study.start))
 
 
@@ -85,7 +85,7 @@ class _Saver(Observer):
 
 
 def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start, search = _start(system, study, options), study.search
+    start, search = start_of(system, study, options), study.search
     effort = {"budget": search.budget, "depth": search.depth, "points": search.points}
 
     def job(out: Collection) -> bool:
@@ -96,7 +96,7 @@ def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _optimise(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start, search = _start(system, study, options), study.search
+    start, search = start_of(system, study, options), study.search
 
     def job(out: Collection) -> bool:
         clock = Clock(system.comm, search.seconds)
@@ -133,7 +133,7 @@ def _add_dispersion(system: CanonicalSystem, out: Collection) -> None:
 
 
 def _path(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start, guess = _start(system, study, options), as_field(system, options.target)
+    start, guess = start_of(system, study, options), as_field(system, options.target)
 
     def job(out: Collection) -> bool:
         target = steady_state(system, guess)
@@ -193,6 +193,10 @@ def parse_policy(text: str) -> tuple[str, str, str]:
 def _saved_path(folder: str, name: str) -> StoredPath:
     result = load(folder)
     path = result.paths.get(name, result.paths.get(f"to-{name}")) if name else result.best
+    if path is None and any(x["id"] in (name, f"to-{name}") and x["value"] for x in result.summary.get("paths", [])):
+        raise InputError(
+            f"{folder} has only the value of the path {name}; output.paths says how many are stored in full"
+        )
     if path is None:
         raise InputError(f"{folder} has no path{f' {name}' * bool(name)}; it has {', '.join(result.paths) or 'none'}")
     return path
@@ -214,7 +218,7 @@ def _replayed(system: CanonicalSystem, start: Field, study: Study, path: StoredP
 
 
 def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start, (policy, folder, name) = _start(system, study, options), parse_policy(options.policy)
+    start, (policy, folder, name) = start_of(system, study, options), parse_policy(options.policy)
     path = collectively(system.comm, lambda: _saved_path(folder, name)) if folder else None
 
     def job(out: Collection) -> bool:
@@ -229,7 +233,7 @@ def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 
 def _converge(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start = as_field(system, options.guess) if options.guess else _start(system, study, options)
+    start = as_field(system, options.guess) if options.guess else start_of(system, study, options)
     target = as_field(system, options.target) if options.target else None if options.guess else OPTIMISED
 
     def job(out: Collection) -> bool:

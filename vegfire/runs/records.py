@@ -44,8 +44,38 @@ def of_state(state: SteadyState) -> dict[str, Any]:
 
 
 def of_cycle(cycle: Cycle) -> dict[str, Any]:
-    names = ("id", "period", "value", "value_error", "profit", "defect", "margin", "flat", "mean", "min", "max", "origin")
+    names = (
+        "id",
+        "period",
+        "value",
+        "value_error",
+        "profit",
+        "defect",
+        "margin",
+        "flat",
+        "mean",
+        "min",
+        "max",
+        "origin",
+    )
     return {name: getattr(cycle, name) for name in names} | {"multipliers": abs(cycle.multipliers)}
+
+
+def of_land(system: CanonicalSystem) -> dict[str, Any]:
+    """Its `area` is in the model's units. For an outline, `area_change` is the share that meshing has added."""
+    land, frame = system.plan.study, system.frame
+    record: dict[str, Any] = {"area": land.area, "dimension": land.dimension, "unit": frame and frame.unit, "crs": None}
+    if frame and frame.crs:
+        from vegfire.gis.projection import name_of
+
+        record["crs"] = name_of(frame.crs)
+    if frame and frame.outline and not isinstance(land, Box):
+        from vegfire.gis.outline import polygon_of
+
+        given = polygon_of(frame)
+        record |= {"area_change": land.area / given.area - 1, "mesh_points": len(land.rim())}
+        record["outline_points"] = sum(len(x.coords) - 1 for x in (given.exterior, *given.interiors))
+    return record
 
 
 def forcing_digest(system: CanonicalSystem) -> str | None:
@@ -56,14 +86,20 @@ def forcing_digest(system: CanonicalSystem) -> str | None:
 
 def of_forcing(system: CanonicalSystem) -> dict[str, Any]:
     """Each parameter's mean over the land, at times that show one period or else the time that matters."""
-    forcing, level = system.problem.parameters.forcing, system.levels.search
+    forcing = system.problem.parameters.forcing
     assert forcing is not None
-    span = forcing.period or level.end or SHOWN_HORIZON / level.rho
+    span = forcing.period or forcing.end or SHOWN_HORIZON / forcing.rho
     monitor = Monitor(Grading(span, 0.0, span), forcing.signal_at, False)
     count = min(FEWEST_SHOWN + monitor.needed(MISSED_WHEN_SHOWN), MOST_SHOWN)
     times = monitor.grading(count).mesh(count, MPI.COMM_SELF).times
     means = {name: np.interp(times, forcing.times, x) for name, x in forcing.means.items()}
-    return {"notes": forcing.notes(), "period": forcing.period, "digest": forcing_digest(system), "times": times, "means": means}
+    return {
+        "notes": forcing.notes(),
+        "period": forcing.period,
+        "digest": forcing_digest(system),
+        "times": times,
+        "means": means,
+    }
 
 
 def path_id(target: SteadyState | Cycle | None) -> str:
@@ -100,7 +136,7 @@ def of_simulation(simulation: Simulation) -> dict[str, Any]:
 def resolved_study(system: CanonicalSystem, asked: dict[str, Any]) -> dict[str, Any]:
     """The study with every parameter, and the mesh that was used; itself a valid study."""
     domain, layout = system.plan.study, system.levels.layout
-    used: dict[str, Any] = {"degree": domain.degree}
+    used: dict[str, Any] = {"degree": domain.degree} | ({"unit": domain.frame.unit} if domain.frame else {})
     if isinstance(domain, Box):
         used |= {"size": domain.size, "cells": domain.cells, "periodic": domain.periodic}
     solver = {"method": system.method} | ({"time_slabs": layout.time.size} if system.settings.time_slabs else {})
@@ -109,7 +145,8 @@ def resolved_study(system: CanonicalSystem, asked: dict[str, Any]) -> dict[str, 
         "tolerance": system.tolerance,
         "parameters": system.model.values,
         "domain": asked.get("domain", {}) | used,
-        "time": asked.get("time", {}) | {name: x for name in ("period", "end") if (x := getattr(system.settings, name))},
+        "time": asked.get("time", {})
+        | {name: x for name in ("period", "end") if (x := getattr(system.settings, name))},
         "solver": solver,
         **system.tables,
     }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import json
+import os
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -16,7 +17,9 @@ from vegfire import __version__
 from vegfire.discrete.plan import REFINEMENT
 from vegfire.errors import InputError, SolverError
 from vegfire.parallel import on_root, say, warn
+from vegfire.policy.baselines import baselines
 from vegfire.problem.structure import SOFTNESS
+from vegfire.readers.references import Reference
 from vegfire.readers.study import Study, resolve_state
 from vegfire.readers.text import is_table
 from vegfire.runs import jobs, records
@@ -25,6 +28,7 @@ from vegfire.runs.saving import Collection
 from vegfire.runs.setup import read_study, system_of
 from vegfire.stack import MPI
 from vegfire.store.folder import Folder, default_folder, plain
+from vegfire.store.relative import relative_to
 from vegfire.store.result import FORMAT_VERSION, read_json
 from vegfire.system import CanonicalSystem
 
@@ -33,6 +37,10 @@ REFINEMENTS = {1: 3, 2: 1}
 #: The softness of linear controls and constraints may leave this share of the tolerance. If it leaves more, it is
 #: divided by the second number, at most so many times.
 SOFTNESS_SHARE, HARDENING, HARDENINGS = 0.5, 4, 2
+#: So many of the best paths are stored in full, unless `output.paths` is given.
+KEPT_PATHS = 5
+#: A larger file than this is known by its size and its date, since only a window of it may be needed.
+LARGEST_HASHED = 2**28
 #: Options that do not change what is computed.
 _PRESENTATION = ("out", "json", "quiet", "overwrite", "figures", "plot", "study", "set")
 
@@ -58,14 +66,14 @@ class Run:
             if state["finished"]:
                 say(f"{self.folder} already holds this run's result; --overwrite computes it again")
                 return on_root(self.comm, lambda: read_json(self.folder / "summary.json"))
-            say(f"{'resuming the run in' if state['resumed'] else 'writing to'} {self.folder}")
+            say(f"{'resuming the run in' if state['resumed'] else 'writing to'} {self.folder}", lasting=True)
             summary = (
                 self._without_system(system)
                 if isinstance(system, SolverError)
                 else self._compute(system, state["refinements"])
             )
             on_root(self.comm, lambda: self._held[0].finish(summary))
-            return summary
+            return relative_to(self.folder, summary)
         except InputError:
             for folder in self._held:  # not collective, since the error may be one rank's alone
                 folder.abandon()
@@ -112,6 +120,10 @@ class Run:
             system = system.refined(REFINEMENT)
         for caution in cautions(plain(out.summary), system.tolerance) if self.options.command != "diagram" else ():
             warn(caution)
+        if self.options.command in ("solve", "optimise"):
+            out.keep_paths((self.study.output or {}).get("paths", KEPT_PATHS))
+            if out.summary.get("best"):
+                out.summary["baselines"] = baselines(system, jobs.start_of(system, self.study, self.options))
         out.summary = (
             jobs.EMPTY[self.options.command] | out.summary | {"status": status, "arguments": _arguments(self.options)}
         )
@@ -180,7 +192,9 @@ def _saved_inputs(study: Study, options: Namespace) -> list[Path]:
     files = []
     for text in _states(study, options):
         folder, _, name = text.rpartition(":")
-        if is_table(text) or (folder and folder != "mode"):
+        if reference := Reference.parse(text):
+            files += [reference.file, *reference.companions()]
+        elif is_table(text) or (folder and folder != "mode"):
             files.append(Path(text) if is_table(text) else Path(folder, "states", f"{name}.npy"))
     if getattr(options, "policy", None) and (folder := jobs.parse_policy(options.policy)[1]):
         files += sorted(Path(folder, "paths").glob("*.npy"))
@@ -196,11 +210,14 @@ def _identity(study: Study, options: Namespace) -> str:
     asked = study.to_dict()
     asked["solver"].pop("time_slabs", None)
     digest = hashlib.sha256(json.dumps([__version__, asked, _arguments(options)], sort_keys=True).encode())
-    named = [study.domain.mesh, study.model.rpartition(":")[0], *study.parameters.values()]
-    for file in [
-        *_saved_inputs(study, options),
-        *(Path(x) for x in named if isinstance(x, str) and Path(x).is_absolute()),
-    ]:
+    named = [study.domain.mesh, study.domain.outline, study.domain.sides, study.model.rpartition(":")[0]]
+    files = _saved_inputs(study, options)
+    for text in (x for x in (*named, *study.parameters.values()) if isinstance(x, str) and Path(x).is_absolute()):
+        files += [reference.file, *reference.companions()] if (reference := Reference.parse(text)) else [Path(text)]
+    for file in filter(os.path.isfile, files):
         with suppress(OSError), file.open("rb") as content:
-            digest.update(hashlib.file_digest(content, "sha256").digest())
+            if (status := file.stat()).st_size > LARGEST_HASHED:
+                digest.update(repr((status.st_size, status.st_mtime_ns)).encode())
+            else:
+                digest.update(hashlib.file_digest(content, "sha256").digest())
     return digest.hexdigest()

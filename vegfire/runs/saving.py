@@ -91,6 +91,12 @@ class Collection:
         paths.sort(key=lambda path: (*rank(path["value"], path["reached"]), -(path.get("estimate") or 0), path["id"]))
         self.summary["best"] = paths[0] if paths[0]["value"] is not None else None
 
+    def keep_paths(self, count: int) -> None:
+        """All but so many of the best keep only their entries in the summary."""
+        for record in [x for x in self.summary.get("paths", []) if x["value"] is not None][count:]:
+            record["stored"] = False
+            self.store.remove_path(record["id"])
+
     def _require_mesh(self, system: CanonicalSystem) -> None:
         if system.levels.study.space is not self.system.levels.study.space:
             raise InputError("results on different meshes cannot share a folder")
@@ -161,6 +167,7 @@ class Collection:
             "study": records.resolved_study(system, study),
             "notes": list(notes),
         }
+        always |= {"land": records.of_land(system)} if system.frame else {}
         always |= {"forcing": records.of_forcing(system)} if system.problem.parameters.forcing else {}
         return plain({"format_version": FORMAT_VERSION, "command": command, **self.summary, **always})
 

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from vegfire.errors import InputError
-from vegfire.geometry.domain import box
-from vegfire.models.base import ParameterError
+from vegfire.geometry.domain import Domain, box
+from vegfire.models.base import Model, ParameterError
 from vegfire.models.loading import model_class
 from vegfire.parallel import collectively, on_root
-from vegfire.problem.land import mesh
-from vegfire.readers.study import MAX_CELLS, Study, load_study
+from vegfire.problem.land import mesh, outline
+from vegfire.readers.study import MAX_CELLS, DomainSettings, Study, load_study
 from vegfire.stack import MPI
 from vegfire.system import CanonicalSystem
 
@@ -31,13 +31,9 @@ def system_of(study: Study) -> CanonicalSystem:
     kind, asked = collectively(MPI.COMM_WORLD, lambda: model_class(study.model)), study.domain
     try:
         model = kind(**study.parameters)
-        if asked.mesh is None:
-            domain = box(asked.size or model.size, asked.cells, asked.degree, asked.periodic or False)
-            if math.prod(domain.cells or ()) > MAX_CELLS:
-                raise InputError(f"domain.cells asks for more than {MAX_CELLS:,} cells")
         return CanonicalSystem(
             model,
-            domain if asked.mesh is None else mesh(asked.mesh, asked.degree),
+            _land(asked, model),
             tolerance=study.tolerance,
             intervals=study.time.intervals,
             horizon=study.time.horizon,
@@ -53,3 +49,18 @@ def system_of(study: Study) -> CanonicalSystem:
     except ParameterError as error:
         origins = [study.origin(f"parameters.{x}") for x in study.parameters if x.casefold() == error.name.casefold()]
         raise InputError(": ".join([*origins[-1:], str(error)])) from None
+
+
+def _land(asked: DomainSettings, model: Model) -> Domain:
+    if asked.outline is not None:
+        return outline(asked.outline, asked.unit, asked.degree, asked.sides, asked.crs)
+    if asked.sides is not None:
+        raise InputError("domain.sides needs domain.outline; a mesh names its sides by physical curves")
+    if asked.mesh is not None:
+        return mesh(asked.mesh, asked.degree, asked.unit, asked.crs)
+    if asked.crs is not None:
+        raise InputError("domain.crs needs domain.outline or domain.mesh, since a box has no place on a map")
+    land = box(asked.size or model.size, asked.cells, asked.degree, asked.periodic or False, asked.unit)
+    if math.prod(land.cells or ()) > MAX_CELLS:
+        raise InputError(f"domain.cells asks for more than {MAX_CELLS:,} cells")
+    return land

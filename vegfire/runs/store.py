@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.disk import publish, replacing
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box
+from vegfire.models.base import Control, State
 from vegfire.parallel import on_root, stage, total, warn
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
@@ -87,6 +90,9 @@ class Store:
         else:
             arrays |= {"vertices": domain.vertices, "points": space.nodes.points}
 
+        if frame := self.system.frame:
+            arrays["frame"] = json.dumps(asdict(frame))
+
         def write() -> None:
             with replacing(self.folder / "mesh.npz") as temporary, temporary.open("wb") as file:
                 np.savez(file, **arrays)
@@ -124,6 +130,8 @@ class Store:
             }
             data: dict[str, Any] = {"record": record, "names": names, "roles": roles, "checksum": summed}
             data |= {"multipliers": level.multiplier_names} if level.multiplier_names else {}
+            declared: dict[str, State | Control] = {**level.model.states, **level.model.controls}
+            data["labels"] = {name: [x.label, x.unit] for name, x in declared.items() if x.label or x.unit}
             for name, side in level.sides.items():
                 nodes = np.sort(np.concatenate(level.comm.allgather(space.own[side != 0])))
                 data.setdefault("boundary", {})[name] = {"side": level.model.controls[name].on, "nodes": nodes}

@@ -48,7 +48,9 @@ class Monitor:
         self._signal = signal(self._times)
         self._weights = self._steps * np.maximum(np.exp(-grading.rho * self._times), least_weight)
         self._mean = self._weights @ self._signal / self._weights.sum()
-        self._variation = float(self._weights @ ((self._signal - self._mean) ** 2).sum(1) + ROUNDING * self._weights.sum())
+        self._variation = float(
+            self._weights @ ((self._signal - self._mean) ** 2).sum(1) + ROUNDING * self._weights.sum()
+        )
         self._misfits = [self._misfit(2**depth) for depth in range(round(math.log2(SCAN_STEPS / SHORTEST)) + 1)]
         plain = self._grading.mesh(PLAIN_INTERVALS, MPI.COMM_SELF).times
         density = np.diff(np.interp(self._edges, plain[1:], np.arange(PLAIN_INTERVALS))) / self._steps
@@ -81,9 +83,9 @@ class Monitor:
         def density(price: float) -> Array:
             return self._smoothed(1 / self._divided(price)[0] + PLAIN_SHARE * intervals * self._plain)
 
-        price = self._price(lambda price: density(price) @ self._steps >= intervals)
+        price = self._price(lambda price: float(density(price) @ self._steps) >= intervals)
         adapted = density(price)
-        adapted += max(intervals - adapted @ self._steps, 0) * self._plain
+        adapted += max(intervals - float(adapted @ self._steps), 0) * self._plain
         progress = np.r_[0, np.cumsum(adapted * self._steps)]
         knots = rounded(np.interp(np.linspace(0, progress[-1], KNOTS * intervals + 1), progress, self._edges))
         return replace(self._grading, knots=np.r_[knots[:-1], self._grading.horizon])

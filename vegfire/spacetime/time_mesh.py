@@ -9,8 +9,10 @@ from __future__ import annotations
 
 import itertools
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vegfire.arrays import Array, interpolation_matrix
 from vegfire.parallel import Comm, shares
@@ -66,7 +68,7 @@ class TimeMesh:
                 requests += [self.comm.Irecv(theirs, rank, 1), self.comm.Isend(z[mine], rank, 1)]
         MPI.Request.Waitall(requests)
 
-    def gather(self, z: Array) -> Array:
+    def gather(self, z: NDArray[Any]) -> NDArray[Any]:
         """All intervals, on every rank."""
         return z if self.comm.size == 1 else np.concatenate(self.comm.allgather(z))
 

@@ -14,14 +14,14 @@ from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.preconditioners import Preconditioner
 
 #: On a line it is the quickest up to this many unknowns; with the stiff terms of linear controls and constraints, which
-#: multigrid in time copes with badly, up to the second number.
+#: multigrid in time copes with badly, or the many intervals of a forcing, up to the second number.
 MOST_UNKNOWNS, MOST_STIFF_UNKNOWNS = 60_000, 1_000_000
 
 
 def suits_whole_lu(level: SemiDiscreteSystem, intervals: int) -> bool:
     is_line, most = (
         level.dimension == 1 or level.node_count == 1,
-        MOST_STIFF_UNKNOWNS if level.is_soft else MOST_UNKNOWNS,
+        MOST_STIFF_UNKNOWNS if level.is_soft or level.forcing else MOST_UNKNOWNS,
     )
     return is_line and level.comm.size == 1 and intervals * level.node_count * level.shape[1] <= most
 

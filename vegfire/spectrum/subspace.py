@@ -39,6 +39,9 @@ class ShiftInvert:
     apply: Callable[[Array], Array]
     size: int
     comm: Comm
+    #: Where each product is dear, the search asks for fewer eigenvalues at first, and less accurate ones.
+    first_batch: int = FIRST_BATCH
+    tolerances: tuple[float, float] = TOLERANCE, CHECK_TOLERANCE
 
 
 @contextmanager
@@ -87,16 +90,18 @@ def nearest_eigenpairs(
     `gapless`, it also has whatever was found beyond the radius.
     """
     comm, starts = operator.comm, ownership_starts(operator.comm, operator.size)
-    basis, values, wanted, reached = np.zeros((0, operator.size)), np.zeros(0, complex), FIRST_BATCH, np.inf
+    basis, values, wanted, reached = np.zeros((0, operator.size)), np.zeros(0, complex), operator.first_batch, np.inf
     with eigensolver(operator, "defect_") as eps:
         while radius is not None and 2 * (len(values) + wanted) + SPARE_VECTORS < starts[-1]:
-            tolerance = TOLERANCE if wanted > 1 else CHECK_TOLERANCE
+            tolerance = operator.tolerances[wanted == 1]
             found, vectors = _search(eps, operator, basis, wanted, tolerance, 2 * wanted + SPARE_VECTORS, guesses)
             if len(values) and abs(found).min() > radius(values):
                 reached = abs(found).min() if gapless else np.inf
                 break
             basis, values, guesses = np.r_[basis, vectors], np.r_[values, found], None
-            wanted = 1 if abs(found).max() > radius(values) else min(max(FIRST_BATCH, len(values)), LARGEST_BATCH)
+            wanted = (
+                1 if abs(found).max() > radius(values) else min(max(operator.first_batch, len(values)), LARGEST_BATCH)
+            )
         else:
             basis = np.eye(starts[-1], operator.size, -starts[comm.rank])
     with np.errstate(all="ignore"):

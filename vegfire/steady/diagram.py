@@ -183,7 +183,9 @@ def diagram(
         "sampled": samples,
         "dispersion_check": _dispersion_check(network.branches),
     }
-    return Diagram(varied.name, (low, high), branches, searched, system, periodic, hopf.cycles_on(system, varied.name, periodic))
+    return Diagram(
+        varied.name, (low, high), branches, searched, system, periodic, hopf.cycles_on(system, varied.name, periodic)
+    )
 
 
 def traced(system: CanonicalSystem) -> CanonicalSystem:

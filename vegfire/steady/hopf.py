@@ -30,7 +30,9 @@ def cycle_branches(
     hopfs = [(k, x) for k, branch in enumerate(branches, 1) for x in branch.points if x.kind is Kind.HOPF]
     hopfs.sort(key=lambda x: (x[1].defect, x[0]))
     tracers = [] if level.is_soft or not depth else [(k, _tracer(level, varied, x)) for k, x in hopfs]
-    chosen = [x for x in tracers if x[1].flat] + [x for x in tracers if not x[1].flat][: depth * PATTERNED[level.dimension]]
+    chosen = [x for x in tracers if x[1].flat] + [x for x in tracers if not x[1].flat][
+        : depth * PATTERNED[level.dimension]
+    ]
 
     def followed(task: tuple[int, CycleTracer]) -> CycleBranch:
         points = list(task[1].points())
@@ -50,7 +52,7 @@ def cycle_branches(
 def cycles_on(system: CanonicalSystem, name: str, branches: Sequence[CycleBranch]) -> list[tuple[int, float, Cycle]]:
     """Those at the branches' exact points, each with its branch and its parameter. Collective."""
     cycles: list[tuple[int, float, Cycle]] = []
-    for branch, point in ((branch, x) for branch in branches for x in branch.points if x.u is not None):
+    for branch, point in ((x, point) for x in branches for point in x.points if point.u is not None):
         assert point.u is not None
         earlier = sum(x[:2] == (branch.id, point.parameter) for x in cycles)
         label = f"c{branch.id}-{name}{point.parameter:.6g}" + f"-{earlier + 1}" * bool(earlier)

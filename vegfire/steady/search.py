@@ -13,7 +13,7 @@ from vegfire.arrays import Array
 from vegfire.checkpoints import KEY_DECIMALS, Journal, fingerprint
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
-from vegfire.parallel import Clock, Comm, parallel_map, say, warn
+from vegfire.parallel import Clock, Comm, advance, parallel_map, say, warn
 from vegfire.problem import flat
 from vegfire.problem.control_problem import ControlProblem
 from vegfire.steady.guesses import Guess, Guesser, Method
@@ -131,6 +131,7 @@ class Search:
                 else:
                     guesses.append(guesser.bumps(Method.DEFLATION))
             self._try_all(guesses)
+            advance("seeking steady states", self.tried, budget)
             say(f"search: {self.tried} of {budget} guesses, {len(self.roots)} states")
 
     def _try_all(self, guesses: Sequence[Guess]) -> None:

@@ -16,13 +16,15 @@ from vegfire.discrete.fields import Field, OnLevels, Sampled
 from vegfire.discrete.hierarchy import Hierarchy
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
+from vegfire.geometry.domain import Domain
 from vegfire.geometry.nodes import Nodes, TensorNodes
 from vegfire.parallel import collectively, on_root, stage
 from vegfire.problem import flat
 from vegfire.problem.hamiltonian import unknowns
-from vegfire.problem.parameters import read_field
+from vegfire.problem.maps import placed, read_field
 from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.keys import NAMED_STATE
+from vegfire.readers.references import Reference
 from vegfire.readers.study import resolve_state
 from vegfire.readers.survey import read_survey
 from vegfire.readers.text import is_table
@@ -97,6 +99,13 @@ def as_field(system: CanonicalSystem, source: Source) -> Field:
         return Named(system, text)
     if is_table(text):
         return _surveyed(system, Path(text))
+    if reference := Reference.parse(text):
+        if reference.options:
+            raise InputError(
+                f"{reference.file}: as a whole start, it needs a band named after each state; else use [start]"
+            )
+        bands = {name: f"{text}:band={name}" if len(system.model.states) > 1 else text for name in system.model.states}
+        return _from_fields(system, bands, reference.file.name)
     folder, _, name = text.rpartition(":")
     return collectively(system.comm, lambda: _stored(system, _pick(load(folder), name)))
 
@@ -154,6 +163,17 @@ def require_same_land(system: CanonicalSystem, nodes: Nodes, label: str) -> None
         raise InputError(f"{label} was computed on a domain that does not cover the study's")
 
 
+def require_same_frame(system: CanonicalSystem, other: Domain, label: str) -> None:
+    """Stored fields are in the model's coordinates, which an outline centres on itself."""
+    own, theirs = system.frame, other.frame
+    if (
+        own
+        and theirs
+        and ((own.unit, own.origin) != (theirs.unit, theirs.origin) or (own.outline and own.crs != theirs.crs))
+    ):
+        raise InputError(f"{label} was computed with another outline or domain.unit; export it, and use its rasters")
+
+
 def _pick(result: Result, name: str) -> StoredState:
     if name == "s1" and len(result.states) == 1 and result.summary.get("arguments", {}).get("guess"):
         return next(iter(result.states.values()))  # the state found from a guess, even if it proved to be a flat one
@@ -175,6 +195,7 @@ def _wanted(system: CanonicalSystem, available: Any, label: str) -> list[str]:
 def _stored(system: CanonicalSystem, state: StoredState) -> Field:
     label, nodes = f"{state.result.folder.name}:{state.id}", state.result.nodes
     values = np.stack([state.fields[name] for name in _wanted(system, state.names, label)], -1)
+    require_same_frame(system, state.result.domain, label)
     require_same_land(system, nodes, label)
     return Sampled(label, lambda points: nodes.interpolation(points) @ values)
 
@@ -183,7 +204,10 @@ def _surveyed(system: CanonicalSystem, path: Path) -> Field:
     model, domain = system.model, system.plan.study
     ranges = {name: (state.lower, math.inf) for name, state in model.states.items()}
     names = list(model.states), model.costate_names()
-    survey = SharedSurvey.read(system.comm, lambda: read_survey(path, domain.dimension, *names, ranges, land=domain))
+    place = partial(placed, domain, path)
+    survey = SharedSurvey.read(
+        system.comm, lambda: read_survey(path, domain.dimension, *names, ranges, False, domain, place)
+    )
     survey = survey.moved(*system.levels.table_sharing)
     count = len(_wanted(system, survey.names, str(path)))
     return Sampled(path.name, lambda points: survey.at(points)[:, :count])

@@ -1,9 +1,9 @@
-"""A stored result as CSV and ParaView files (docs/reports.md)."""
+"""A stored result as CSV, ParaView, GeoTIFF and NetCDF files (docs/reports.md)."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from vegfire.arrays import Array
 from vegfire.readers.columns import FIELD_SUFFIX
 from vegfire.store import sheets, vtk
 from vegfire.store.cells import Cells, linear_cells
+from vegfire.store.gridded import gridded_files
 from vegfire.store.outputs import write_outputs
 from vegfire.store.result import Result, StoredPath, StoredState
 from vegfire.store.vetting import open_result, presenting, summary_file
@@ -21,14 +22,17 @@ from vegfire.store.vetting import open_result, presenting, summary_file
 Files = Iterator[tuple[str, Iterable[bytes]]]
 
 
-def export(folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None) -> Path:
-    """Writes the states, paths and tables of a result to `out`, by default FOLDER/export, and returns that folder."""
+def export(
+    folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, times: Sequence[float] | None = None
+) -> Path:
+    """Writes the states, paths and tables of a result to `out`, by default FOLDER/export, and returns that folder.
+    The best path's rasters are at the `times`."""
     result = open_result(folder)
     own = result.folder / "export"
     root = own if out is None else Path(out)
     with presenting(summary_file(result)):
-        files = dict([*_tables(result.summary), *_landscapes(result)])
-    write_outputs(root, files, own, result.folder)
+        files = dict([*_tables(result.summary), *_landscapes(result), *gridded_files(result, times)])
+        write_outputs(root, files, own, result.folder)
     return root
 
 
@@ -48,9 +52,14 @@ def _tables(summary: dict[str, Any]) -> Files:
         "special-points": [{"branch": x["branch"], **x} for x in summary.get("special_points", [])],
         "cycles": summary.get("cycles", []),
         "cycle-branches": [
-            {"branch": x["id"], "flat": x["flat"], **point} for x in summary.get("cycle_branches", []) for point in x["points"]
+            {"branch": x["id"], "flat": x["flat"], **point}
+            for x in summary.get("cycle_branches", [])
+            for point in x["points"]
         ],
-        "forcing": [{"t": t, "mean": {name: x[k] for name, x in forcing["means"].items()}} for k, t in enumerate(forcing.get("times", []))],
+        "forcing": [
+            {"t": t, "mean": {name: x[k] for name, x in forcing["means"].items()}}
+            for k, t in enumerate(forcing.get("times", []))
+        ],
         "dispersion": [{"wave_number": k, "growth": growth} for k, growth in waves],
         "value-curves": [
             {"target": curve["target"], "alpha": alpha, "value": value}
@@ -80,7 +89,7 @@ def _landscapes(result: Result) -> Files:
         yield f"states/{state.id}.vtu", grid.vtu(fields)
         if state.boundary:
             yield f"states/{state.id}-boundary.csv", _boundary(state, [fields])
-    for kind, path in ((kind, x) for kind in ("paths", "cycles") for x in getattr(result, kind).values()):
+    for kind, path in ((name, x) for name in ("paths", "cycles") for x in getattr(result, name).values()):
         yield from ((f"{kind}/{path.id}/{name}", pieces) for name, pieces in _path(path, cells, grid))
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from vegfire.disk import PARTIAL, replacing, sync
 from vegfire.errors import InputError
 from vegfire.store.lock import Lock
+from vegfire.store.relative import relative_to
 from vegfire.store.result import CYCLES, FORMAT_VERSION, damage, read_json
 
 DEFAULT_PARENT = Path("vegfire-results")
@@ -115,7 +116,10 @@ class Folder:
     def _resume(self, folder: Path) -> bool:
         if earlier := self._same_run(folder):
             self.work, self.run, self.resumed = folder, earlier, True
-            for leftover in [*folder.glob(f".*{PARTIAL}*"), *(x for place in ("*", CYCLES) for x in folder.glob(f"{place}/.*{PARTIAL}*"))]:
+            for leftover in [
+                *folder.glob(f".*{PARTIAL}*"),
+                *(x for place in ("*", CYCLES) for x in folder.glob(f"{place}/.*{PARTIAL}*")),
+            ]:
                 leftover.unlink()
         return self.resumed
 
@@ -138,7 +142,7 @@ class Folder:
 
     def note(self, **changes: Any) -> None:
         self.run.update(changes)
-        write_json(self.work / "run.json", self.run)
+        write_json(self.work / "run.json", relative_to(self.path, self.run))
 
     def start_over(self, **changes: Any) -> None:
         """Drops the results so far, which another mesh is about to replace."""
@@ -147,7 +151,7 @@ class Folder:
         self.note(**changes)
 
     def finish(self, summary: dict[str, Any]) -> None:
-        write_json(self.work / "summary.json", summary)
+        write_json(self.work / "summary.json", relative_to(self.path, summary))
         _remove(self.work / "journal")
         if self.work != self.path:
             self._move_in()

@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from vegfire.arrays import Array, Index
 from vegfire.disk import archive
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box, Domain, UnstructuredMesh, box
+from vegfire.geometry.frame import Frame
 from vegfire.geometry.nodes import Nodes, ScatteredNodes
 
 FORMAT_VERSION = 1
@@ -106,6 +108,8 @@ class _Stored:
                 name: (str(x["side"]), np.array(x["nodes"], np.intp).ravel())
                 for name, x in data.get("boundary", {}).items()
             }
+            #: The label and the unit of each field that has either.
+            self.labels = {name: (str(x[0]), str(x[1])) for name, x in data.get("labels", {}).items()}
             self.value: float | None = self.record["value"]
             self._checksum, self._data = int(data["checksum"]), data
 
@@ -187,7 +191,11 @@ class Result:
         folder = self.folder / (place or kind)
         files = {file.stem: file for file in sorted(folder.glob("*.json")) if ID.fullmatch(file.stem)}
         with reading(self.folder / "summary.json"):
-            listed = [entry["id"] for entry in self.summary.get(kind, []) if entry["value"] is not None]
+            listed = [
+                entry["id"]
+                for entry in self.summary.get(kind, [])
+                if entry["value"] is not None and entry.get("stored", True)
+            ]
             if not all(ID.fullmatch(name) for name in listed):
                 raise ValueError(f"one of its {kind} has an id that is no file name")
         return [folder / f"{name}.json" for name in dict.fromkeys([*listed, *files])]
@@ -213,6 +221,12 @@ class Result:
                     domain.vertices
                 ):
                     raise ValueError("its cells do not fit its vertices")
+            if "frame" in data:
+                frame = json.loads(str(data["frame"]))
+                frame |= {"unit": float(frame["unit"]), "origin": tuple(map(float, frame["origin"]))}
+                if not 0 < frame["unit"] < math.inf:
+                    raise ValueError("its unit is no length")
+                domain = replace(domain, frame=Frame(**frame))
             nodes = (
                 domain.nodes if isinstance(domain, Box) else ScatteredNodes(data["points"].astype(float).reshape(-1, 2))
             )

@@ -29,7 +29,7 @@ _PATH = {
     **dict.fromkeys(("value", "value_error", "target_value", "planned_value", "reached", "horizon"), _NUMBER),
     **dict.fromkeys(("id", "start", "status", "policy", "origin"), str),
     **dict.fromkeys(("estimate", "period", "averaged_from", "best_value", "regret"), _NUMBER),
-    **{"target": (str, None), "ends": bool},
+    **{"target": (str, None), "ends": bool, "stored": bool},
     **{"stable_under_tax": _FLAG, "stable_under_effort": _FLAG, "stays": bool},
     **{"active_bounds": {str: _EXTENT}, "constraints": {str: _CONSTRAINT}},
 }
@@ -63,6 +63,13 @@ _SUMMARY = {
     "cycles": [_CYCLE],
     "cycle_branches": [{"id": int, "parent": int, "flat": bool, "ends": [str], "points": [_CYCLE]}],
     "forcing": {"notes": [str], "period": _NUMBER, "times": [float], "means": {str: [_NUMBER]}},
+    "baselines": {"private": _NUMBER, "uniform": _NUMBER},
+    "land": {
+        **dict.fromkeys(("area", "unit", "area_change"), _NUMBER),
+        "crs": (str, None),
+        "outline_points": int,
+        "mesh_points": int,
+    },
     "special_points": [_POINT | {"branch": int, "frequency": _NUMBER}],
     "dispersion": ({"wave_numbers": [float], "growth": [_NUMBER], "bands": [[float]], "critical": _NUMBER}, None),
     "skiba": {
@@ -122,7 +129,11 @@ def presenting(path: Path) -> Iterator[None]:
 def open_result(folder: str | os.PathLike[str]) -> Result:
     with presenting(Path(folder)):
         result = load(folder)
-    for kind, items, form in (("states", result.states, _STATE), ("paths", result.paths, _PATH), (CYCLES, result.cycles, _CYCLE)):
+    for kind, items, form in (
+        ("states", result.states, _STATE),
+        ("paths", result.paths, _PATH),
+        (CYCLES, result.cycles, _CYCLE),
+    ):
         for name in items:
             with presenting(result.folder / kind / f"{name}.json"):
                 _check_item(items[name], form)

@@ -1,0 +1,1 @@
+"""Outlines, rasters and zones from a GIS, and rasters for one. Only this package needs the extra `vegfire[gis]`."""
