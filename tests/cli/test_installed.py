@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import vegfire
+from vegfire.gis.extra import MODULES
 
 ROOT = Path(__file__).parents[2]
 
@@ -31,6 +32,11 @@ def test_the_wheel_runs_the_main_job_outside_the_checkout(tmp_path):
     assert summary["best"]["value"] == pytest.approx(483.814, abs=0.005)
     assert run("site/bin/vegfire", "report", "out").strip() == "out/report.html"
     assert len(run("site/bin/vegfire", "new", "paddock").split()) == 3
+    run("site/bin/vegfire", "new", "ranch")
+    land = json.loads(run("site/bin/vegfire", "check", "ranch.toml", "--json"))["land"]
+    assert land["area"] * land["unit"] ** 2 == pytest.approx(298e4, rel=0.01)
+    needed = next((tmp_path / "site").glob("vegfire-*/METADATA")).read_text()
+    assert set(re.findall(r'Requires-Dist: (\w+).*extra == "gis"', needed)) == set(MODULES)
 
 
 def test_the_python_page_runs(tmp_path, monkeypatch):
