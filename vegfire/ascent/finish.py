@@ -12,7 +12,7 @@ import numpy as np
 from vegfire.arrays import TINY, Array
 from vegfire.ascent.newton import DiscountedProblem, is_loose, preconditioner_for
 from vegfire.ascent.proximal import climb, proximal
-from vegfire.ascent.time_grids import adapts, extra_intervals, regridded
+from vegfire.ascent.time_grids import adapts, eased, extra_intervals, regridded
 from vegfire.ascent.trajectory import OpenEnd, Trajectory
 from vegfire.discrete import memory
 from vegfire.discrete.fields import OnLevels
@@ -42,6 +42,9 @@ TAIL_SHARE, TIME_SHARE = 0.15, {1: 0.05, 2: 0.5}
 LATE_FROM = 0.5
 #: A horizon that leaves this many times its share is lengthened by at least the second factor, at most so many times.
 TAIL_SLACK, HORIZON_GROWTH, LENGTHENINGS = 2, 1.2, 4
+#: A path has to end this near its cycle, in scaled units. It is given time to come within the second number, up to the
+#: third times the usual horizon.
+ARRIVED, AIMED_AT, LONGEST_APPROACH = 0.15, 0.1, 2
 #: The intervals of the first accurate time mesh, of which the one that judges it has this share; and the most.
 INTERVALS, FEWER, MAX_INTERVALS = {1: 72, 2: 32}, 2 / 3, {1: 400, 2: 64}
 #: The most of a mesh that adapts, memory allowing.
@@ -68,6 +71,11 @@ class Finish:
         self._last_step = math.sqrt(share * system.tolerance)
         #: The path from which Newton's method last set out on the study's level.
         self._guess: Trajectory | None = None
+
+    def resolved(self, path: Trajectory) -> Trajectory:
+        """On the first accurate time mesh."""
+        with stage("Time grid"):
+            return self._lengthened(path, self._system.horizon or usual_horizon(self._system))
 
     def in_time(self, path: Trajectory, horizon: float | None = None) -> tuple[Trajectory, TimeEstimate]:
         """On the same level, with the horizon and the intervals that the user or the tolerance asks for. A path to a
@@ -124,19 +132,31 @@ class Finish:
         given, share = settings.end or settings.horizon, TAIL_SHARE * settings.tolerance
         path = self._lengthened(path, given or horizon or usual_horizon(self._system))
         for _ in range(0 if given else LENGTHENINGS):
-            if (excess := tail_bound(path) / (share * estimate_of(path).size + TINY)) <= TAIL_SLACK:
+            excess, wait = tail_bound(path) / (share * estimate_of(path).size + TINY), self._wait_for_cycle(path)
+            if excess > TAIL_SLACK:
+                # On the way to a cycle the bound also falls with the square of the distance from it.
+                wait = max(wait, math.log(excess) / (rho if path.cycle is None else rho + 2 * path.cycle.margin))
+            if not wait:
                 break
-            # On the way to a cycle the bound also falls with the square of the distance from it.
-            wait = math.log(excess) / (rho if path.cycle is None else rho + 2 * path.cycle.margin)
             path = self._lengthened(path, max(path.grading.horizon + wait, HORIZON_GROWTH * path.grading.horizon))
         return path
+
+    def _wait_for_cycle(self, path: Trajectory) -> float:
+        """How much longer the path needs to arrive; 0 if it has, or if that would take too long."""
+        if path.cycle is None or not isinstance(end := path.ending(), OnCycle):
+            return 0.0
+        distance, left = end.distance(path.u[-1]), LONGEST_APPROACH * usual_horizon(self._system) - path.grading.horizon
+        wait = math.log(distance / AIMED_AT) / (path.cycle.margin + TINY) if distance > (ARRIVED + AIMED_AT) / 2 else 0
+        return wait if wait <= left else 0.0
 
     def _lengthened(self, path: Trajectory, horizon: float) -> Trajectory:
         settings = self._system.settings
         if path.cycle is None and horizon not in (settings.horizon, settings.end):
             horizon = float(f"{horizon:.2g}")
         intervals = min(INTERVALS[self._dimension] + extra_intervals(path, horizon), self._most_intervals(path))
-        return self.solved(regridded(path, settings.intervals or intervals, horizon), STEPS_IN_TIME)
+        guess = regridded(path, settings.intervals or intervals, horizon)
+        is_rough = path.level.forcing and is_loose(path.level) and path.cycle is None
+        return self.solved(eased(guess) if is_rough else guess, STEPS_IN_TIME)
 
     def _most_intervals(self, path: Trajectory) -> int:
         usual, levels = MAX_INTERVALS[self._dimension], self._levels
@@ -194,6 +214,8 @@ class Finish:
                 method = proximal if not is_loose(level) and retry % 2 == 0 else climb
                 flowed = method(path, steps << retry, terminal=ending)
             path = flowed.path if flowed.is_settled else path
+            if level.forcing and is_loose(level) and not flowed.is_settled and retry < retries:
+                continue  # Newton's method would take far longer to fail
             problem = DiscountedProblem(path, ending or path.ending(), self._preconditioner(path), self._work)
             solved, attempt = problem.polish(self._last_step)
             problem.close()

@@ -35,6 +35,8 @@ JOINED_SHARE = 0.15
 INTERVALS_PER_PERIOD, KEPT = 40, 20
 #: A first guess under seasons has this many intervals for each.
 INTERVALS_PER_SEASON = 8
+#: A loose path with an open end means little beyond this many times 1 / rho.
+IN_SHAPE = 4
 #: The receding horizon looks ahead by this many times 1 / rho, but by between the two numbers of periods.
 LOOK_AHEAD, PERIODS_AHEAD = 8, (0.4, 2)
 #: It is given up after so many periods, by dimension; and is not tried on more nodes than the last number.
@@ -67,8 +69,17 @@ def under_mean_weather(path: Trajectory) -> Trajectory:
     return climbed.path if climbed.is_settled else path
 
 
+def averaged(path: Trajectory, period: float) -> Trajectory:
+    """The running mean over one period, which shows the slow part of a path that resolves the seasons. It is held from
+    when discounting no longer keeps the path in shape."""
+    times, shifts = path.time_mesh.times[1:], period * np.arange(INTERVALS_PER_SEASON) / INTERVALS_PER_SEASON
+    held = np.minimum(times, IN_SHAPE / path.level.rho)
+    mean = sum(interpolation_matrix(times, held + shift).toarray() for shift in shifts) / len(shifts)
+    return replace(path, u=np.tensordot(mean, path.u, 1))
+
+
 def forced_cycle(system: CanonicalSystem, path: Trajectory) -> Cycle | None:
-    """The cycle near the end of a path `under_mean_weather`. SolverError if it cannot be finished."""
+    """The cycle near the end of a path's slow part. SolverError if it cannot be finished."""
     levels, period = system.levels, system.settings.period
     search, layout, end = levels.search, layout_of(levels, levels.search), settling.end_of(path)
     assert period is not None
@@ -93,15 +104,18 @@ def joining_time(path: Trajectory, cycle: Cycle, allowed: float) -> float:
 
 def heading_for(path: Trajectory, cycle: Cycle, horizon: float) -> Trajectory:
     """A guess that ends on the cycle at the horizon: where the path averages the seasons, they are put back."""
-    grading = replace(path.grading, horizon=horizon, knots=np.array([0, horizon]))
-    even = path.remeshed(grading, max(math.ceil(INTERVALS_PER_SEASON * horizon / cycle.period), len(path.u)))
-    times, old = even.time_mesh.times, path.time_mesh.times
+    old = path.time_mesh.times
+    edges = np.r_[0, old[2:][old[2:] < horizon - cycle.period / INTERVALS_PER_SEASON], horizon]
+    places = np.r_[0, np.cumsum(np.ceil(INTERVALS_PER_SEASON * np.diff(edges) / cycle.period))]
+    knots = np.interp(np.arange(places[-1] + 1), places, edges)
+    divided = path.remeshed(replace(path.grading, horizon=horizon, knots=knots), max(len(knots), len(path.u)))
+    times = divided.time_mesh.times
     lengths = np.diff(old)[np.searchsorted(old, times).clip(1, len(old) - 1) - 1]
     added = _swing(cycle, path.level, times) * np.minimum(lengths / cycle.period, 1)[:, None, None] ** 2
-    s, u = path.level.states, even.u
+    s, u = path.level.states, divided.u
     u[..., :s] = np.maximum(u[..., :s] + added[1:, :, :s], path.level.reaction.lower)
     u[..., s:] += added[:-1, :, s:]
-    return replace(even, cycle=cycle)
+    return replace(divided, cycle=cycle)
 
 
 def free_cycle(system: CanonicalSystem, path: Trajectory, start: Array) -> Approach | None:

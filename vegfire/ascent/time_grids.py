@@ -8,9 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from vegfire.arrays import Array, principal_parts, rounded
-from vegfire.ascent.trajectory import Trajectory
+from vegfire.ascent.flow import flow
+from vegfire.ascent.trajectory import Trajectory, can_flow
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.parallel import total
+from vegfire.paths.endings import OnCycle
 from vegfire.spacetime.adaptation import Monitor
 from vegfire.spacetime.grading import Grading
 
@@ -22,6 +24,10 @@ MOST_FOR_SEARCH = 2
 LEAST_WEIGHT = 0.05
 #: A path's unknowns are condensed into this many columns.
 COLUMNS = 6
+#: A guess on a cycle has this many intervals for each period.
+INTERVALS_PER_LAP = 16
+#: A guess is eased in up to so many bursts of so many steps, until its last step is under the third number.
+BURSTS, BURST_STEPS, CALM = 30, 12, 1e-3
 
 
 def adapts(path: Trajectory) -> bool:
@@ -57,6 +63,8 @@ def regridded(path: Trajectory, intervals: int, horizon: float | None = None) ->
         return path.remeshed(grading, intervals)
     from scipy.interpolate import CubicSpline
 
+    if path.cycle is not None and grading.horizon > path.grading.horizon:
+        path = _along_cycle(path, grading.horizon)
     level, times = path.level, path.time_mesh.times
     course = CubicSpline(np.log(times + grading.onset), _condensed(path))
 
@@ -66,6 +74,39 @@ def regridded(path: Trajectory, intervals: int, horizon: float | None = None) ->
 
     monitor = Monitor(grading, signal, level.end is not None, _least_weight(path))
     return path.remeshed(monitor.grading(intervals), intervals)
+
+
+def eased(path: Trajectory) -> Trajectory:
+    """Resolving a forcing can rearrange a pattern so violently that momentum throws the path off. So it goes uphill in
+    short damped bursts, and its time mesh follows. Collective."""
+    if not can_flow(path.level):
+        return path
+    guess = path
+    for _ in range(BURSTS):
+        flowed = flow(guess, BURST_STEPS, is_rough=True)
+        if not (unrest := math.sqrt(path.level.space.mean(flowed.unrest))) < 1:
+            return path
+        if unrest < CALM:
+            break
+        guess = regridded(flowed.path, len(path.u))
+    return flowed.path
+
+
+def _along_cycle(path: Trajectory, horizon: float) -> Trajectory:
+    """Continued round its cycle up to a later horizon, while what is left of its distance decays."""
+    end, old, s = path.ending(), path.time_mesh.times, path.level.states
+    assert path.cycle is not None and isinstance(end, OnCycle)
+    added = np.linspace(old[-1], horizon, math.ceil(INTERVALS_PER_LAP * (horizon - old[-1]) / end.orbit.period) + 1)
+    knots = np.r_[0, old[2:-1], added]
+    longer = path.remeshed(replace(path.grading, horizon=horizon, knots=knots), len(knots))
+    since = longer.time_mesh.times - old[-1]
+    first = int(np.searchsorted(since, 0, "right"))
+    away = path.u[-1] - end.orbit.at(np.array([end.phase]))[0]
+    values = end.orbit.at(end.phase + since[first:] / end.orbit.period)
+    values[..., :s] += np.multiply.outer(np.exp(-path.cycle.margin * since[first:]), away[:, :s])
+    longer.u[first - 1 :, :, :s] = np.maximum(values[..., :s], path.level.reaction.lower)
+    longer.u[first:, :, s:] = values[:-1, :, s:]
+    return longer
 
 
 def _least_weight(path: Trajectory) -> float:

@@ -8,7 +8,8 @@ import math
 import numpy as np
 
 from vegfire.ascent import joining, settling
-from vegfire.ascent.finish import TAIL_SHARE, Finish, usual_horizon
+from vegfire.ascent.finish import ARRIVED, TAIL_SHARE, Finish, usual_horizon
+from vegfire.ascent.newton import is_loose
 from vegfire.ascent.time_grids import forcing_monitor
 from vegfire.ascent.trajectory import Trajectory
 from vegfire.discrete.fields import Field, OnLevels
@@ -22,8 +23,6 @@ from vegfire.steady import named
 from vegfire.steady.state import Root, SteadyState, finish
 from vegfire.system import CanonicalSystem
 
-#: A path has to end this near its cycle, in scaled units.
-ARRIVED = 0.15
 #: If the time mesh averages away more than this share of the forcing's variation, another mesh would too, so only a
 #: simulation can show the error.
 UNRESOLVED = 0.4
@@ -42,10 +41,13 @@ class Endings:
         """Its target and its outcome; SolverError if it cannot be finished."""
         system = self._system
         may_cycle = not (system.settings.end or system.plan.is_large or path.level.is_soft)
+        if has_seasons := may_cycle and path.level.forcing and system.settings.period:
+            # Seasons can lead a loose pattern to another end than the search's coarse time mesh did.
+            path = Finish(system, self._starts).resolved(path) if is_loose(path.level) else path
         try:
             if may_cycle and system.problem.is_stationary and (found := self._onto_free_cycle(path)):
                 return found
-            if may_cycle and path.level.forcing and system.settings.period and (found := self._onto_seasons(path)):
+            if has_seasons and (found := self._onto_seasons(path)):
                 return found
         except SolverError as error:
             warn(f"the path seems to join a cycle, but its end is left open: {error}")
@@ -78,8 +80,9 @@ class Endings:
             outcome.value_error += gap
 
     def _onto_seasons(self, path: Trajectory) -> tuple[Cycle, Outcome] | None:
-        system = self._system
-        slow = joining.under_mean_weather(path)
+        system, period = self._system, self._system.settings.period
+        assert period is not None
+        slow = joining.averaged(path, period) if is_loose(path.level) else joining.under_mean_weather(path)
         if not (system.levels.is_small or settling.is_at_rest(slow)):
             return None
         if (cycle := joining.forced_cycle(system, slow)) is None or not cycle.is_target:
