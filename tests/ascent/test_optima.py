@@ -14,7 +14,7 @@ CASES = {
     "beyond a fold": (Reef(), None, {"F": 0.28, "A": 3.42, "C": 0.025}, 0.301915, ...),
     "far and unstable, exact": (Quadratic(), box(10.0), {"z": 100}, -6457.602, "flat"),
     "no steady state, exact": (EndlessGrowth(), None, {"k": 1}, -204.0816, None),
-    "a cycle": (vegfire.Pollution(rho=0.55), None, {"y": "0.205 + 0.005*sin(x)", "z": 0.72}, 0.099779, None),
+    "a cycle": (vegfire.Pollution(rho=0.55), None, {"y": "0.205 + 0.005*sin(x)", "z": 0.72}, 0.099779, "cycle"),
 }
 
 

@@ -129,11 +129,9 @@ def test_every_ready_study_can_be_copied_and_read(command):
 def test_the_tutorial(command):
     steps = re.findall(r"^scripts/run (?:-n (\d) )?(.*?) *(?:#.*)?$", (ROOT / "docs/tutorial.md").read_text(), re.M)
     assert [arguments.split()[0] for _, arguments in steps] == ["new", "check", "solve", "report", "export", "simulate"]
+    smaller = "--set=domain.unit=250", "--set=search.budget=0", "--set=search.points=1"
     for ranks, arguments in steps:
-        smaller = ["--set", "domain.unit=250", "--set", "search.budget=0", "--set", "search.points=1"] * (
-            ".toml" in arguments
-        )
-        output = command(*arguments.split(), *smaller, ranks=int(ranks or 1))
+        output = command(*arguments.split(), *smaller * (".toml" in arguments), ranks=int(ranks or 1))
     result = vegfire.load(command.folder / "ranch-result")
     assert result.summary["ranks"] == 2
     assert float(re.search(r"earns J = ([\d.]+\d)", output)[1]) == pytest.approx(result.best.value, rel=1e-3)

@@ -43,7 +43,7 @@ def test_a_perturbed_effort_loses_value_at_second_order(path, seed):
         def at(t):
             return {"E": path.at(t)["E"] * (1 + size * wave(path.system, seed) * np.exp(-t / 10))}
 
-        plan = SimpleNamespace(at=at, times=path.times, system=path.system, target=path.target)
+        plan = SimpleNamespace(at=at, times=path.times, system=path.system, target=path.target, outcome=path.outcome)
         return vegfire.simulate(path.system, "flat", "effort", plan).value
 
     plain = earned(0)

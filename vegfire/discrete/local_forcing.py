@@ -75,6 +75,9 @@ class LocalForcing:
 
     def over_period(self, count: int) -> Inputs:
         """At so many evenly spaced instants. A forcing that they do not resolve is averaged around each."""
+        return self._remembered(b"period %d" % count, lambda: self._over_period(count))
+
+    def _over_period(self, count: int) -> Inputs:
         assert self.forcing.period
         step, instants = self.forcing.period / count, np.arange(count, dtype=np.float64)
         times, weights, interval = self._quadrature((np.arange(count + 1) - 0.5) * step + self.forcing.period)

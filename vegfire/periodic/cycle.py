@@ -55,6 +55,14 @@ class Cycle:
     def __repr__(self) -> str:
         return f"<Cycle {self.id}: period {self.period:.6g}, value {self.value:.6g}, defect {self.defect}>"
 
+    def on(self, system: CanonicalSystem) -> Cycle:
+        """The same cycle on another system's meshes. Collective."""
+        level, orbit = system.levels.search, self.on_search
+        guess = Orbit(self.system.levels.search.space.to(level.space) @ orbit.u, orbit.period)
+        if (found := solve_orbit(level, layout_of(system.levels, level), guess)) is None:
+            raise SolverError(f"the cycle was lost on {level.node_count:,} nodes")
+        return Cycle(system, found, self.id, self.origin)
+
     def at(self, t: float) -> dict[str, Array]:
         """States, costates, controls and profit at `system.points`. Collective."""
         return self.system.levels.study.named_fields(self.on_own_nodes(t))

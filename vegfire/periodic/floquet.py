@@ -119,7 +119,7 @@ def _by_shift_invert(level: SemiDiscreteSystem, layout: Layout, orbit: Orbit) ->
         height = min(height, Region.around(level, orbit.u.mean(0)).radius)
 
     def radius(found: Complex) -> float:
-        decaying = np.sort(abs(found[found.real + centre < -TRIVIAL / orbit.period]))
+        decaying = np.sort(abs(found[(found.real + centre < -TRIVIAL / orbit.period) & _in_band(found, orbit.period)]))
         reach = RADIUS_MARGIN * math.hypot(centre, height)
         return max(reach, BEYOND_LAST * decaying[SLOW_MODES - 1]) if len(decaying) >= SLOW_MODES else math.inf
 

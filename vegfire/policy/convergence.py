@@ -14,6 +14,7 @@ from vegfire.geometry.domain import Box, Domain
 from vegfire.parallel import Clock, say
 from vegfire.paths.canonical import is_at, require_planner, require_target
 from vegfire.paths.time_refinement import USUAL_INTERVALS
+from vegfire.periodic.cycle import Cycle
 from vegfire.policy.optimisation import Optimiser
 from vegfire.policy.ranking import unpriced_path
 from vegfire.spacetime.grading import regular
@@ -158,7 +159,7 @@ class _OfOptimum(_Study):
         optimiser, self._start = Optimiser(system, start, Clock(system.comm), 0), start
         details = optimiser.first_finished(lambda x: optimiser.open_ended(x.path)).outcome.details
         assert optimiser.endings.latest is not None
-        self._best = optimiser.endings.latest
+        self._best, self._cycles = optimiser.endings.latest, dict[int, Cycle]()
         self.first_intervals, self.horizon = len(self._best.u), None
         self.remainder = details["horizon_error"] + details.get("regularisation_error", 0.0)
         self.remainder += details["time_error"] if "averaged_from" in details else 0.0
@@ -169,6 +170,10 @@ class _OfOptimum(_Study):
     def _solve(self, system: CanonicalSystem, row: dict[str, Any]) -> None:
         best, level, starts = self._best, system.levels.study, self._start.on_levels(system.levels)
         start = starts.states(level.states).on_study(system.levels)
+        if best.cycle is not None:
+            if level.node_count not in self._cycles:
+                self._cycles[level.node_count] = best.cycle.on(system)
+            best, row["defect"] = replace(best, cycle=(cycle := self._cycles[level.node_count])), cycle.defect
         path = Finish(system, starts).solved(best.remeshed(best.grading, system.intervals).on(level, start))
         estimate = estimate_of(path)
         row |= {"value": estimate.value, "corrected_value": estimate.value + estimate.correction}
