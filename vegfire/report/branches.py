@@ -64,19 +64,18 @@ def diagram_figure(summary: Record, plot: str = "value") -> Figure:
     for branch in summary.get("cycle_branches", []):
         x, y = curve(branch["points"])
         colour, good = next(colours, GREY), np.array([point["defect"] == 0 for point in branch["points"]])
-        folds = [point for point in branch["points"] if point["kind"] == "fold"]
         good |= np.array([point["kind"] in ("fold", "hopf") for point in branch["points"]]) & np.r_[good[1:], False]
         named += axes.plot(
             x, y, "--", color=colour, linewidth=0.8, label=f"cycles {branch['id']}{' (flat)' * branch['flat']}"
         )
         axes.plot(x, np.where(good, y, np.nan), color=colour, linewidth=2.2, dashes=(2, 0.7), zorder=4)
-        axes.plot(*curve(folds), _MARKERS["fold"], markersize=3.6, mfc="white", mec="black", mew=0.6, zorder=5)
     words = ("stable", "unstable") if by_stability(summary) else ("defect 0", "defect > 0")
     if any(point["defect"] is None for branch in summary["branches"] for point in branch["points"]):
         words = words[0], f"{words[1]},\nor constrained"
     keys = [Line2D([], [], color="black", linewidth=w, label=x) for w, x in zip((2.2, 0.6), words, strict=True)]
+    folds = [x for branch in summary.get("cycle_branches", []) for x in branch["points"] if x["kind"] == "fold"]
     for kind, marker in _MARKERS.items():
-        if points := [point for point in summary.get("special_points", []) if point["kind"] == kind]:
+        if points := [point for point in (*summary.get("special_points", []), *folds) if point["kind"] == kind]:
             look: dict[str, Any] = {"markersize": 3.6, "mfc": "white", "mec": "black", "mew": 0.6, "zorder": 5}
             keys += axes.plot(*curve(points), marker, label=KINDS[kind], **look)
     if len(named) < len(summary["branches"]) + len(summary.get("cycle_branches", [])):

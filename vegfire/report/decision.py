@@ -68,7 +68,7 @@ def sentences(decision: Decision) -> Iterator[str]:
         until = number(float(np.median(begins[first])), 2)
         yield f"Rest {shares @ first:.0%} of the land at first, {_where(result, first)}, until about t = {until}."
     if shares @ (alone | first) < MENTIONED:
-        yield "No part of the land needs a rest."
+        yield f"Under {MENTIONED:.0%} of the land needs a rest."
     order = np.argsort(-decision.mean, kind="stable")
     efforts = np.cumsum((shares * decision.mean)[order])
     main = np.isin(np.arange(len(order)), order[: np.searchsorted(efforts, MAIN * efforts[-1]) + 1])
@@ -104,5 +104,5 @@ def _where(result: Result, places: np.ndarray) -> str:
     pairs = zip(_SIDES[points.shape[1]], offsets, strict=True)
     sides = [names[int(x > 0)] for names, x in pairs if abs(x) > ONE_SIDED]
     return (
-        f"mostly in the {'-'.join(sides[::-1])}" if sides else "all over it" if shares @ places > 0.5 else "in patches"
+        f"mostly in the {'-'.join(sides[::-1])}" if sides else "spread all over it" if shares @ places > 0.5 else "in patches"
     )

@@ -86,7 +86,8 @@ def by_stability(summary: Record) -> bool:
 def path_title(path: StoredPath) -> str:
     record, worth = path.record, f"J = {number(path.value)}"
     if "start" not in record:
-        return f"Cycle {printable(path.id, 30)}: period {number(record['period'])}, {standing(record)}, {worth}"
+        name = "The cycle" if path.id == "cycle" else f"Cycle {printable(path.id, 30)}"
+        return f"{name}: period {number(record['period'])}, {standing(record)}, {worth}"
     start = printable(record["start"], 40)
     if "policy" in record:
         return f"Simulation from {start} under the policy \u201c{printable(record['policy'], 20)}\u201d: {worth}"

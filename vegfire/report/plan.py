@@ -24,19 +24,20 @@ def plan_figure(decision: Decision) -> Figure:
     )
     alone = grid(is_alone * 1.0) > 0.5
     begins[alone] = np.nan
+    panels = 2 if decision.begins.any() else 1
     if dimension(path.result) == 1:
-        sheet = Sheet(1, 2, (2.8, 1.6), (0.8, 0))
-        for k, values in enumerate((effort, begins)):
+        sheet = Sheet(1, panels, (2.8, 1.6), (0.8, 0))
+        for k, values in enumerate((effort, begins)[:panels]):
             draw_curve(
                 sheet.panel(0, k, grid.labels[0], ("", "time t")[k], titles[k]), grid.axes[0], values, limits([values])
             )
         return sheet.figure
-    sheet = Sheet(1, 2, map_size(grid, 3.0, 3.2), (1.3, 0), (0.7, 0.8, 0.5, 0.35))
-    left, right = (
-        sheet.panel(0, k, *grid.labels, titles[k] + " (grey: never)" * k * bool(alone.any())) for k in (0, 1)
-    )
+    sheet = Sheet(1, panels, map_size(grid, 3.0, 3.2), (1.3, 0), (0.7, 0.8, 0.5, 0.35))
     span = limits([np.minimum(effort, np.nanquantile(effort, TOP))])
-    sheet.colour_bar(draw_map(left, grid, effort, "magma", span), 0, 0)
+    sheet.colour_bar(draw_map(sheet.panel(0, 0, *grid.labels, titles[0]), grid, effort, "magma", span), 0, 0)
+    if panels == 1:
+        return sheet.figure
+    right = sheet.panel(0, 1, *grid.labels, titles[1] + " (grey: never)" * bool(alone.any()))
     draw_map(right, grid, np.where(np.isnan(effort), np.nan, 0.3), "Greys", (0, 1))
     sheet.colour_bar(draw_map(right, grid, begins, "viridis", (0, max(limits([begins])[1], 1e-9))), 0, 1, "time t")
     return sheet.figure

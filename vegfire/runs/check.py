@@ -30,6 +30,8 @@ LEAST_SECONDS, LISTING_SECONDS, NODE_SECONDS = {1: 4, 2: 12}, {1: 6, 2: 15}, {1:
 #: The last is multiplied by these: on a mesh, under a forcing, with soft terms, where Firedrake assembles, and where
 #: every step takes sparse factors.
 ON_MESH, FORCED, SOFT, ASSEMBLED, FACTORISED = 1.5, 3, 5, 3, 4
+#: Unless its land is large, a mesh is searched on most of its nodes, which takes this many times as long again.
+SEARCHED_WHOLE = 4
 #: A forcing multiplies the intervals by about this.
 FORCED_INTERVALS = 5
 
@@ -92,12 +94,13 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
 
 def _seconds(system: CanonicalSystem) -> int:
     levels, land, problem = system.levels, system.plan.study, system.problem
-    factors = {
-        ON_MESH: not isinstance(land, Box),
-        FORCED: bool(problem.parameters.forcing),
-        SOFT: bool(problem.structure.linear or problem.structure.constraints),
-    }
-    factor = float(np.prod([x for x, applies in factors.items() if applies]))
+    factors = (
+        (ON_MESH, not isinstance(land, Box)),
+        (SEARCHED_WHOLE, not (isinstance(land, Box) or system.plan.is_large)),
+        (FORCED, problem.parameters.forcing),
+        (SOFT, problem.structure.linear or problem.structure.constraints),
+    )
+    factor = float(np.prod([x for x, applies in factors if applies]))
     factor *= (1 if levels.assembly is LumpedSystem else ASSEMBLED) * (
         FACTORISED if problem.scales.drift > MULTIGRID_DRIFT else 1
     )
