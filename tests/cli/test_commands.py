@@ -36,7 +36,13 @@ def test_saved_and_exported_states_serve_as_starts_and_guesses_on_other_meshes(c
 
 @pytest.mark.parametrize(
     ("ranks", "slabs", "assembly"),
-    [(4, 2, "auto"), (4, 4, "auto"), (3, 1, "auto"), (3, 3, "auto"), (4, 2, "firedrake")],
+    [
+        (4, 2, "auto"),
+        (4, 4, "auto"),
+        (3, 1, "auto"),
+        (3, 3, "auto"),
+        pytest.param(4, 2, "firedrake", marks=pytest.mark.long),
+    ],
 )
 def test_every_layout_gives_the_serial_answer(command, serial_run, ranks, slabs, assembly):
     solver = f"--set=solver.time_slabs={slabs}", f"--set=solver.assembly={assembly}"

@@ -46,6 +46,7 @@ def test_the_python_page_runs(tmp_path, monkeypatch):
     assert names["mean_biomass"] == pytest.approx(names["result"].weights @ names["best"].at(12.5)["v"], rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_saved_branch_continues_in_another_parameter_as_the_manual_says(command):
     lines = re.findall(r"^scripts/run (diagram .*)$", (ROOT / "docs/commands.md").read_text(), re.M)
     for line in lines:

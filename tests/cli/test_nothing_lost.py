@@ -41,6 +41,7 @@ def stop_at(command, arguments, cue, how):
     assert process.returncode != 0
 
 
+@pytest.mark.long
 def test_a_solve_that_is_killed_again_and_again_resumes_to_the_same_answer(command):
     whole = json.loads(command(*SOLVE, "whole"))
     moments = [("branch 3", signal.SIGKILL), ("search: 24", signal.SIGTERM), ("8 first guesses", signal.SIGKILL)]
@@ -68,6 +69,7 @@ def test_a_path_resumes_from_its_last_continuation_step(command):
     assert "start 0.2" not in command.stderr
 
 
+@pytest.mark.long
 def test_a_diagram_resumes_with_a_damaged_checkpoint(command):
     whole = json.loads(command(*DIAGRAM, "whole"))["special_points"]
     stop_at(command, [*DIAGRAM, "out"], "branch 2", signal.SIGKILL)

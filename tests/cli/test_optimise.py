@@ -11,6 +11,7 @@ WIDE = "--set", "domain.size=[17,14]", "--set", "tolerance=1e-3", "--set", "R=20
 UNEVEN = "--set", "start.v=220 * (1 + 0.3*sin(0.8*x - 0.6*y))", "--set", "start.w=9.6"
 
 
+@pytest.mark.long
 def test_the_papers_rectangle_from_flat(command):
     summary = command.json("solve", *RECTANGLE, "--out", "out", ranks=2)
     best, skipped = summary["best"], [x for x in summary["paths"] if x.get("estimate")]

@@ -98,6 +98,7 @@ def test_nearly_linear_costs():
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_the_grazers_skiba_point_is_ocmats():
     system = CanonicalSystem(Grazers())
     first, second = (vegfire.steady_state(system, name) for name in ("flat2", "flat"))

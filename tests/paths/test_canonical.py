@@ -89,7 +89,9 @@ def test_the_bound_on_the_effort_is_reported():
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(("start", "target", "reached"), [("mode:3", "flat", 0.56), ("flat", P0, 0.917)])
+@pytest.mark.parametrize(
+    ("start", "target", "reached"), [("mode:3", "flat", 0.56), pytest.param("flat", P0, 0.917, marks=pytest.mark.long)]
+)
 def test_no_path_rests_on_a_located_fold(start, target, reached):
     path = path_of(target, R=26, start=start)
     assert (path.value, path.converged) == (None, False)

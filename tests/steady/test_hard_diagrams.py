@@ -20,6 +20,7 @@ def missing(wanted, found, accuracy):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_flat_branch_points_are_found_and_each_branch_is_listed_once():
     diagram = vegfire.diagram(CanonicalSystem(Pitchfork()), "r", -0.5, 1.5, at=[1.2])
     found = [x.parameter for branch, x in diagram.special_points if x.kind == "branch" and abs(x.mean["x"]) < 1e-6]

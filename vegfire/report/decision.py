@@ -104,5 +104,9 @@ def _where(result: Result, places: np.ndarray) -> str:
     pairs = zip(_SIDES[points.shape[1]], offsets, strict=True)
     sides = [names[int(x > 0)] for names, x in pairs if abs(x) > ONE_SIDED]
     return (
-        f"mostly in the {'-'.join(sides[::-1])}" if sides else "spread all over it" if shares @ places > 0.5 else "in patches"
+        f"mostly in the {'-'.join(sides[::-1])}"
+        if sides
+        else "spread all over it"
+        if shares @ places > 0.5
+        else "in patches"
     )
