@@ -93,8 +93,8 @@
 
   function drawMap(panel, k, [low, high]) {
     const [west, east, south, north] = path.extent, aspect = (north - south) / (east - west);
-    const room = panel.canvas.clientWidth - 120, width = Math.min(room, 260 / aspect), height = width * aspect;
-    const box = { left: 46.5 + Math.floor((room - width) / 2), top: 8.5, width, height };
+    const room = panel.canvas.clientWidth - 130, width = Math.min(room, 260 / aspect), height = width * aspect;
+    const box = { left: 56.5 + Math.floor((room - width) / 2), top: 8.5, width, height };
     const bar = { left: box.left + width + 8, top: box.top, height: Math.max(height, 60) };
     const context = pen(panel.canvas, bar.height + 44), palette = colours[panel.field.colours];
     const shares = frame(panel, k).map((value) => (value - low) / (high - low));
@@ -104,7 +104,7 @@
     context.drawImage(picture(ramp, 1, 255, palette), bar.left, bar.top, 10, bar.height);
     axes(context, box, [south, north]);
     context.save();
-    context.translate(box.left - 40, box.top + height / 2);
+    context.translate(box.left - 49, box.top + height / 2);
     context.rotate(-Math.PI / 2);
     write(context, path.labels[1], 0, 0, "center");
     context.restore();
