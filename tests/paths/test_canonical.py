@@ -23,7 +23,9 @@ def path_of(target, domain=None, R=20, start="flat", **settings):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("domain", [vegfire.box(10, 40, 1), vegfire.box([6, 4], [4, 2], 3)])
+@pytest.mark.parametrize(
+    "domain", [vegfire.box(10, 40, 1), pytest.param(vegfire.box([6, 4], [4, 2], 3), marks=pytest.mark.long)]
+)
 def test_direct_and_iterative_agree_on_any_number_of_ranks(domain):
     target = "mode:3" if domain.dimension == 1 else {"v": "600*exp(-(x + 3)^2/3) + 1", "w": 13}
     paths = [

@@ -58,6 +58,7 @@ def test_the_papers_values_on_its_own_mesh(R, value):
     assert vegfire.steady_state(system, "mode:3").value == pytest.approx(value, abs=0.02)
 
 
+@pytest.mark.long
 def test_the_six_known_states_in_two_dimensions():
     system = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([10, 5 * 3**0.5]))
     values = np.array([state.value for state in vegfire.discover(system).with_saddle_property])
