@@ -17,7 +17,7 @@ set -euo pipefail
 # module load firedrake
 
 export OMP_NUM_THREADS=1
-# Kernels are compiled for the processor that they run on, so keep their cache on the node.
+# A cache on the node spares the shared disk many small files.
 export PYOP2_CACHE_DIR=${TMPDIR:-/tmp}/vegfire-kernels-$USER
 # -K ends all ranks when one dies; the others would wait for it until the time is up.
 # srun must speak your MPI's start-up protocol, or every task runs as a job of one rank, and all but one are refused

@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,20 @@ import pytest
 sys.argv = sys.argv[:1]  # PETSc would take pytest's options for its own
 
 ROOT = Path(__file__).parent.parent
+#: With the tests marked `quick`, these files make up `scripts/test quick`.
+QUICK = "routes", "interface", "strategy", "formula", "study", "table", "newton", "releases"
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.path.stem.removeprefix("test_") in QUICK:
+            item.add_marker("quick")
+
+
+def hearing_ctrl_c():
+    """A shell's background job ignores it, and hands that on to its children."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 class Command:
@@ -22,8 +37,8 @@ class Command:
         # os.environ, unlike the C environment, lacks what MPI has set up for this process.
         environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), os.environ.get("PYTHONPATH", "")])}
         command = [*launcher, sys.executable, "-m", "vegfire", *map(str, arguments)]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-        return subprocess.Popen(command, cwd=self.folder, env=environment, text=True, **pipes, **options)
+        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "preexec_fn": hearing_ctrl_c} | options
+        return subprocess.Popen(command, cwd=self.folder, env=environment, text=True, **options)
 
     def __call__(self, *arguments, ranks=1, status=0):
         process = self.start(*arguments, ranks=ranks)
@@ -50,3 +65,17 @@ def shared_path(tmp_path):
     from vegfire.stack import MPI
 
     return MPI.COMM_WORLD.bcast(tmp_path)
+
+
+@pytest.fixture
+def tuned():
+    """Changes fields of a `...Settings` object for one test."""
+    before = []
+
+    def tune(settings, **fields):
+        before.append((settings, dict(vars(settings))))
+        vars(settings).update(fields)
+
+    yield tune
+    for settings, fields in reversed(before):
+        vars(settings).update(fields)

@@ -20,8 +20,8 @@ ARGUMENTS = {
     "from_study": "path overrides",
     "steady_state": "system source",
     "discover": f"system guesses {SEARCH} seconds extinct",
-    "optimise": "system start seconds seed",
-    "solve": "system start budget depth points seconds seed",
+    "optimise": "system start seconds seed guess refine",
+    "solve": "system start budget depth points seconds seed guess refine",
     "continuation": "system start vary low high direction at",
     "diagram": "system vary low high start at depth points budget seed",
     "dispersion": "system",
@@ -49,4 +49,5 @@ def test_the_public_names_are_these():
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_the_arguments_stay(name):
     promised = ARGUMENTS[name].split()
+    assert [x for x in promised if x not in inspect.getdoc(getattr(vegfire, name)).partition("Args:")[2]] == []
     assert list(inspect.signature(getattr(vegfire, name)).parameters)[: len(promised)] == promised

@@ -38,7 +38,7 @@ _HOMES = {
     "continuation": "steady.diagram",
     "diagram": "steady.diagram",
     "dispersion": "steady.dispersion",
-    "optimise": "policy.optimisation",
+    "optimise": "policy.solution",
     "solve": "policy.solution",
     "canonical_path": "policy.ranking",
     "ranked_paths": "policy.ranking",

@@ -39,7 +39,8 @@ def kd_tree(points: Array) -> Any:
 
 def rounded(values: Array) -> Array:
     """To single precision. That removes the last digits of a sum over ranks, which depend on their number."""
-    return np.asarray(values, np.float32).astype(float)
+    with np.errstate(over="ignore"):
+        return np.asarray(values, np.float32).astype(float)
 
 
 def interpolation_matrix(times: Array, at: Array) -> Any:

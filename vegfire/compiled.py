@@ -1,7 +1,7 @@
 """Loading C through Firedrake's compiler and its disk cache."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,16 +10,20 @@ import numpy as np
 
 from vegfire.stack import MPI
 
+#: Beside Firedrake's own. It gives GCC 15 only -O2, for the sake of complex numbers, and that leaves loops scalar.
+FLAGS = ("-O3", "-fopenmp-simd", "-Wno-psabi")
 
-def load(source: str, **macros: int | str) -> Callable[..., None]:
-    """Compiles `source`, and returns call(name, *arguments) for its void functions.
+
+def load(source: str, macros: Mapping[str, int | str], sees_nan: bool = False) -> Callable[..., None]:
+    """Compiles `source`, and returns call(name, *arguments) for its void functions. Unless the code `sees_nan`, the
+    compiler may take every number for finite, and drop any test of that.
 
     An argument is an int (a C long), None (a null pointer) or a C-contiguous array.
     """
     from pyop2.compilation import load as compile_and_load
 
     header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-    flags = ("-fopenmp-simd", "-Wno-psabi")
+    flags = (*FLAGS, *["-fno-finite-math-only"] * sees_nan)
     library = compile_and_load(header + source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
 
     def call(name: str, *arguments: Any) -> None:
@@ -31,7 +35,7 @@ def load(source: str, **macros: int | str) -> Callable[..., None]:
 @cache
 def kernels_of(module: str, **macros: int | str) -> Callable[..., None]:
     """`load` for the C file with the name of this Python file."""
-    return load(Path(module).with_suffix(".c").read_text(), **macros)
+    return load(Path(module).with_suffix(".c").read_text(), macros)
 
 
 def bound(*arguments: Any) -> tuple[Any, ...]:

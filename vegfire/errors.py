@@ -10,4 +10,23 @@ class SolverError(RuntimeError):
 
 
 class CannotKeep(SolverError):
-    """No policy that was found keeps a constraint."""
+    """No policy that was found keeps a constraint, or a state's lower bound."""
+
+
+class Conclusive(SolverError):
+    """A failure that another guess would not mend."""
+
+
+class TooSharp(Conclusive):
+    """A path was found only with its linear controls smoothed by this `softness`, which is more than was asked."""
+
+    def __init__(self, message: str, softness: float) -> None:
+        super().__init__(message, softness)
+        self.softness = softness
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Unbounded(Conclusive):
+    """Policies earn ever more, so there is no best one."""

@@ -66,13 +66,13 @@ class Clock:
     def __init__(self, comm: Comm, seconds: float | None = None) -> None:
         if seconds is not None and not 0 < seconds < math.inf:
             raise InputError(f"search.seconds must be above 0, not {seconds}")
-        self._comm, self._seconds, self._began = comm, seconds, time.perf_counter()
+        self._comm, self.seconds, self._began = comm, seconds, time.perf_counter()
 
     def elapsed(self) -> float:
         return largest(self._comm, time.perf_counter() - self._began)
 
     def has_run_out(self) -> bool:
-        return self._seconds is not None and self.elapsed() > self._seconds
+        return self.seconds is not None and self.elapsed() > self.seconds
 
 
 def shares(count: int, size: int) -> np.ndarray:
@@ -99,6 +99,23 @@ def largest(comm: Comm, values: np.ndarray | float) -> float:
 def max_abs(comm: Comm, values: np.ndarray) -> float:
     """`largest` of the absolute values, without a copy of them."""
     return largest(comm, np.array([values.max(initial=0), -values.min(initial=0)]))
+
+
+def joined(comm: Comm, rows: np.ndarray) -> np.ndarray:
+    """The rows of all ranks, in turn, on every rank. They are counted by the row, since MPI counts up to 2^31 only."""
+    if comm.size == 1:
+        return rows
+    facts = comm.allgather((len(rows), rows.shape[1:], rows.dtype))
+    counts = [count for count, _, _ in facts]
+    _, shape, dtype = max(facts, key=lambda x: x[0])  # a rank without rows may know neither
+    whole = np.empty((sum(counts), *shape), dtype)
+    if whole.size:
+        from mpi4py.util.dtlib import from_numpy_dtype
+
+        row = from_numpy_dtype(dtype).Create_contiguous(math.prod(shape)).Commit()
+        comm.Allgatherv([np.ascontiguousarray(rows, dtype), len(rows), row], [whole, counts, row])
+        row.Free()
+    return whole
 
 
 def collectively(comm: Comm, work: Callable[[], R]) -> R:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from vegfire.installation import require_petsc, require_versions
+from vegfire.toolchain import settle_compiler, split_cache_by_processor
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 require_versions()
@@ -15,6 +16,8 @@ from petsc4py import PETSc  # noqa: E402
 from slepc4py import SLEPc  # noqa: E402
 
 require_petsc(PETSc.ScalarType, PETSc.Sys.hasExternalPackage("mumps"))
+settle_compiler(MPI.COMM_WORLD)
+split_cache_by_processor()
 
 __all__ = ["MPI", "PETSc", "SLEPc", "callback_errors", "firedrake"]
 

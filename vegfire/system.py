@@ -17,6 +17,7 @@ from vegfire.checkpoints import Journal
 from vegfire.discrete.hierarchy import Hierarchy
 from vegfire.discrete.plan import MeshPlan
 from vegfire.discrete.settings import Settings
+from vegfire.discrete.strategy import Strategy
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain, box
 from vegfire.geometry.frame import Frame
@@ -30,18 +31,24 @@ from vegfire.stack import MPI
 
 
 class CanonicalSystem:
-    """The canonical system of `model` on `domain`, which defaults to the model's own box.
-
-    `tolerance` is the relative error wanted in values. It sets whatever is not given of the mesh, the number of time
-    `intervals` and the first `horizon`. `method` is "auto", "iterative" or "direct". The ranks of `comm` form
-    `time_slabs` groups, each of which splits the mesh. Every function that takes a system is collective over `comm`.
-    Searches and continuation keep their progress in the folder `checkpoints`, and take it up again from there.
-    With `assembly` = "firedrake", Firedrake assembles the weak form even where the fast kernels apply. With `defect` =
-    "count", defects are counted afresh on the study's mesh, and not followed there from the search level.
-    `boundary` and `constraints` are dictionaries in the shape of a study's tables with those names. Parameters that
-    vary in time repeat with the `period`, if that is given. With an `end` the horizon is finite.
+    """A model on its land, with Pontryagin's equations for it. Every function that takes one is collective over `comm`.
 
     Within the package it is only a handle: solvers take what they need from `levels`, `settings` and `journal`.
+
+    Args:
+        model: What is maximised, and the dynamics.
+        domain: The land; by default the model's own box.
+        tolerance: The relative error wanted in values. It sets whatever is not given of the grids.
+        intervals, horizon: The number of time intervals of a path, and the time that it spans at first.
+        method: "auto", "iterative" or "direct".
+        time_slabs: The ranks form so many groups, each of which splits the mesh.
+        comm: The ranks; by default all.
+        checkpoints: A folder in which searches keep their progress, and from which they take it up again.
+        assembly: With "firedrake", Firedrake assembles the weak form even where the fast kernels apply.
+        defect: With "count", defects are counted afresh on the study's mesh, and not followed there.
+        boundary, constraints: Dictionaries in the shape of a study's tables with those names.
+        period: That with which parameters repeat, if they vary in time.
+        end: The final time, if there is one.
     """
 
     def __init__(
@@ -90,6 +97,10 @@ class CanonicalSystem:
     @property
     def plan(self) -> MeshPlan:
         return self.levels.plan
+
+    @property
+    def strategy(self) -> Strategy:
+        return self.levels.strategy
 
     @property
     def settings(self) -> Settings:

@@ -12,8 +12,8 @@ import numpy as np
 
 import vegfire
 from vegfire.ascent.flow import flow
-from vegfire.ascent.template import approaching
 from vegfire.parallel import Comm
+from vegfire.paths.trajectory import Trajectory
 from vegfire.spacetime.grading import Grading
 from vegfire.stack import MPI
 
@@ -22,9 +22,12 @@ WORLD = MPI.COMM_WORLD
 
 def steps(comm: Comm, height: float) -> Callable[[], object]:
     model = vegfire.Vegetation(R="20 + 4*sin(x/9)")
-    level = vegfire.CanonicalSystem(model, vegfire.box([40, height]), comm=comm).levels.coarse
+    system = vegfire.CanonicalSystem(model, vegfire.box([40, height]), comm=comm)
+    level = system.levels.coarse
     u = np.ones((20, *level.shape))
-    return partial(flow, approaching(level, Grading(8, level.rho, 200), u[0, :, :2].copy(), u), 10, True)
+    return partial(
+        flow, Trajectory(system.strategy, level, Grading(8, level.rho, 200), u[0, :, :2].copy(), u), 10, True
+    )
 
 
 def seconds(work: Callable[[], object]) -> float:

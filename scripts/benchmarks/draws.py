@@ -1,60 +1,98 @@
-"""What `solve` does, with its default budgets, on seeded random problems. The ranks share out the draws.
+"""What `optimise` makes of seeded random problems, as the command would solve them. The ranks share out the draws.
 
-An answer counts as checked if private harvesters, simulated under its tax, earn its value to 1e-3.
+A plan on a line is judged by direct transcription, begun both from that plan and from a constant guess. One on a plane
+is judged by simulating its policy.
 """
 
+from __future__ import annotations
+
+import argparse
 import collections
+import logging
 import math
-import sys
+import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import vegfire
+from benchmarks.problems import Problem
+from benchmarks.transcription import extrapolated, transcribed
+from vegfire.paths.path import CanonicalPath
 from vegfire.stack import MPI
 
-
-def start_for(random: np.random.Generator, flat: dict[str, float], length: float, rough: bool) -> dict[str, object]:
-    """Each state is off its flat value by up to 30%: in three long waves, or independently every quarter unit."""
-    x = np.linspace(-length / 2, length / 2, round(4 * length) + 1 if rough else 2001)
-    waves = np.cos(np.pi * np.outer([1, 2, 3], x / length + 0.5))
-
-    def field(name: str) -> object:
-        change = random.uniform(-0.3, 0.3, len(x)) if rough else random.uniform(-0.1, 0.1, 3) @ waves
-        return lambda points: np.interp(points[:, 0], x, flat[name] * (1 + change))
-
-    return {name: field(name) for name in ("v", "w")}
+#: Direct transcription has found another optimum if its J from a constant guess is higher by this share.
+BETTER = 1e-3
 
 
-def draw(seed: int) -> tuple[str, str]:
-    """The outcome, and a line about it."""
-    random = np.random.default_rng(seed)
-    R, rho, p, length = random.uniform([5, 0.005, 0.6, 5], [60, 0.06, 1.5, 20]).tolist()
-    line = f"{seed:3} R = {R:5.2f} rho = {rho:.4f} p = {p:.2f} length = {length:5.2f} {('smooth', 'rough')[seed % 2]:6}"
-    system = vegfire.CanonicalSystem(vegfire.Vegetation(R=R, rho=rho, p=p), vegfire.box(length), comm=MPI.COMM_SELF)
+@contextmanager
+def warnings_heard() -> Iterator[list[logging.LogRecord]]:
+    handler = BufferingHandler(10**6)
+    handler.setLevel(logging.WARNING)
+    logging.getLogger("vegfire").addHandler(handler)
     try:
-        start = start_for(random, vegfire.steady_state(system).mean, length, rough=bool(seed % 2))
-    except vegfire.SolverError as error:
-        return "no flat state to start near", f"{line} {error}"
-    solution = vegfire.solve(system, start)
-    if (best := solution.best) is None or best.value is None:
-        return "no path", line
-    earned = vegfire.simulate(system, start, "tax", best).value
-    line += f" J = {best.value:.7g}, simulated {earned:.6g}, to {best.destination}"
-    return "checked path" if math.isclose(earned, best.value, rel_tol=1e-3) else "path, but not confirmed", line
+        yield handler.buffer
+    finally:
+        logging.getLogger("vegfire").removeHandler(handler)
+
+
+def reference(problem: Problem, path: CanonicalPath) -> tuple[float, float, bool]:
+    """The J of the optimum near the path, its error, and whether there is a better one."""
+    points = path.system.points[:, 0]
+    order = np.argsort(points)
+
+    def guess(x: np.ndarray, t: float) -> dict[str, Any]:
+        return {name: np.interp(x, points[order], field[order]) for name, field in path.at(t).items()}
+
+    near, other = (transcribed(problem, 12, 20, x) for x in (guess, None))
+    return *extrapolated(problem, guess), other > near + BETTER * abs(near)
+
+
+def judged(problem: Problem, folder: Path) -> tuple[list[str], str]:
+    """What came of it, and the numbers."""
+    began = time.perf_counter()
+    try:
+        with warnings_heard() as warnings:
+            path = vegfire.optimise(problem.system(folder), problem.start, refine=True)
+    except vegfire.SolverError as failure:
+        is_feasible = "infeasible" not in str(failure) or (
+            problem.is_line and math.isfinite(transcribed(problem, 24, 30, None))
+        )
+        return ["no plan" if is_feasible else "infeasible"], str(failure)
+    assert path.value is not None and path.value_error is not None
+    numbers = f"J = {path.value:.7g} ± {path.value_error:.1e} in {time.perf_counter() - began:.0f} s"
+    value, error, is_beaten = reference(problem, path) if problem.is_line else (math.nan, math.nan, False)
+    judge = "transcription" if math.isfinite(value) and path.converged else "simulation"
+    if judge == "simulation":
+        value, error = (math.nan, 0.0) if path.simulated is None else (path.simulated, path.simulated_error or 0.0)
+    outcomes = ["converged" if path.converged else "not converged"]
+    if abs(path.value - value) <= path.value_error + error:
+        outcomes.append(f"within its error, by {judge}")
+    else:
+        outcomes.append("not confirmed, with a warning" if warnings else "OFF WITHOUT A WARNING")
+    return outcomes + [
+        "a better optimum exists"
+    ] * is_beaten, f"{numbers}; {judge} {value - path.value:+.1e} ± {error:.1e}"
 
 
 def main() -> None:
-    count, first = (int(x) for x in [*sys.argv[1:], *["100", "0"][len(sys.argv) - 1 :]])
-    comm, outcomes = MPI.COMM_WORLD, []
-    for seed in range(first, first + count)[comm.rank :: comm.size]:
-        began = time.perf_counter()
-        outcome, line = draw(seed)
-        outcomes.append(outcome)
-        print(f"{line}  [{outcome}, {time.perf_counter() - began:.0f} s]", flush=True)
-    outcomes = comm.allreduce(outcomes)
+    parser = argparse.ArgumentParser(prog="scripts/robustness", description=__doc__)
+    parser.add_argument("draws", type=int, nargs="?", default=200)
+    parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
+    arguments, comm, counts = parser.parse_args(), MPI.COMM_WORLD, collections.Counter[str]()
+    for seed in range(arguments.first, arguments.first + arguments.draws)[comm.rank :: comm.size]:
+        with tempfile.TemporaryDirectory() as folder:
+            outcomes, numbers = judged(problem := Problem.drawn(seed), Path(folder))
+        counts.update(outcomes)
+        print(f"{seed:4} {problem}: {'; '.join(outcomes)}. {numbers}", flush=True)
+    counts = comm.allreduce(counts)
     if comm.rank == 0:
-        print("\n".join(f"{number:3}  {outcome}" for outcome, number in collections.Counter(outcomes).most_common()))
+        print("\n".join(f"{number:4}  {outcome}" for outcome, number in counts.most_common()))
 
 
 if __name__ == "__main__":

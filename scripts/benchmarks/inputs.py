@@ -6,6 +6,25 @@ import numpy as np
 
 SIZE = np.array([10.0, 5 * np.sqrt(3)])
 FLAT = {"v": 223.58595122, "w": 9.6203213}
+#: Uneven land: its rain, and its start.
+UNEVEN = {
+    "R": "20 + 4*sin(x/9)",
+    "v": "220*(1 + 0.35*sin(0.37*x+1)*cos(0.29*y+0.4) + 0.25*sin(0.83*x-0.61*y+2) + 0.15*cos(1.31*x+0.97*y))",
+    "w": "9.6",
+}
+HILLSIDE = str(Path(__file__).parents[2] / "vegfire/studies/hillside.toml")
+
+
+def land(tiles: int, uneven: bool) -> list[str]:
+    """The options of a command for that land."""
+    given = [f"{'start.' * (name != 'R')}{name}={text}" for name, text in UNEVEN.items()] * uneven
+    return [f"--set={x}" for x in (f"domain.size={(tiles * SIZE).round(6).tolist()}", *given)]
+
+
+def seasons(period: int | None) -> list[str]:
+    """The options for the rectangle under seasonal rain, or under its mean."""
+    rain = [f"--set=R=20 + 10*sin(2*pi*t/{period})", f"--set=time.period={period}"] if period else []
+    return [*land(1, False), "--set=start.v=220", "--set=start.w=9.6", *rain]
 
 
 def _grid(tiles: int, cells: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

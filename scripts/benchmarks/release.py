@@ -2,7 +2,7 @@
 
 import compileall
 import subprocess
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from benchmarks import inputs
@@ -27,6 +27,13 @@ CASES: dict[str, Callable[[Bench], Run]] = {
     "500,377 nodes, 2 ranks": lambda bench: bench.hexagons((756, 660)),
     "4 times the area, rough start, 2 ranks": lambda bench: bench.rough_land(2),
     "A Gmsh mesh of 32,617 nodes, 2 ranks": _gmsh,
+    "The rectangle, `solve`, 2 ranks": lambda bench: bench.vegfire("solve", *inputs.land(1, False), ranks=2),
+    "4 times the area, uneven, `solve`, 2 ranks": lambda bench: bench.vegfire("solve", *inputs.land(2, True), ranks=2),
+    "16 times the area, uneven, `solve`, 2 ranks": lambda bench: bench.vegfire("solve", *inputs.land(4, True), ranks=2),
+    "16 times the area, flat, `solve`, 2 ranks": lambda bench: bench.vegfire("solve", *inputs.land(4, False), ranks=2),
+    "The hillside, 2 ranks": lambda bench: bench.vegfire("optimise", inputs.HILLSIDE, ranks=2),
+    "Seasons of period 12, 2 ranks": lambda bench: bench.vegfire("optimise", *inputs.seasons(12), ranks=2),
+    "Seasons of period 3, 2 ranks": lambda bench: bench.vegfire("optimise", *inputs.seasons(3), ranks=2),
     "`direct` in 1D, 241 nodes": lambda bench: bench.vegfire(
         "path", "--to", "mode:3", "--set=solver.method=direct", "--set=domain.cells=60", "--set=domain.degree=4"
     ),
@@ -45,11 +52,19 @@ def checked_out(bench: Bench, commit: str) -> Bench:
     return Bench(bench.folder, bench.repeats, source)
 
 
-def compare(bench: Bench, commit: str) -> Iterator[tuple[str, str]]:
+def compare(bench: Bench, commit: str, words: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """The cases that have any of the words in their names, or all. The confirming simulation's time is left out."""
     earlier = checked_out(bench, commit)
     for each in (earlier, bench):  # these fill the kernel cache
         each.vegfire("solve")
-        _gmsh(each)
+        each.vegfire("optimise", inputs.HILLSIDE, "--set=domain.size=[10,8]", "--set=search.seconds=1")
     for name, case in CASES.items():
-        now, then = bench.medians(partial(case, bench), partial(case, earlier))
-        yield name, f"{ratio(now['wall'], then['wall'])}; {ratio(now['peak_mb'], then['peak_mb'], 'MB')}"
+        if words and not any(word in name for word in words):
+            continue
+        runs = bench.medians(partial(case, bench), partial(case, earlier))
+        paths = [run.get("best") or {} for run in runs]
+        now, then = (run["wall"] - path.get("simulated_seconds", 0) for run, path in zip(runs, paths, strict=True))
+        measured = [ratio(now, then), ratio(runs[0]["peak_mb"], runs[1]["peak_mb"], "MB")]
+        measured += ["J = " + " against ".join(f"{x['value']:.3f} +- {x['value_error']:.3f}" for x in paths if x)]
+        measured += [f"simulated {paths[0]['simulated']:.3f}"] if paths[0].get("simulated") else []
+        yield name, "; ".join(measured if paths[0] else measured[:2])

@@ -153,6 +153,7 @@ ROWS: dict[str, Callable[[Bench], Iterator[Line]]] = {
             land.defect,
             land.hillside,
             land.seasons,
+            land.warm,
             land.wide,
             land.vast,
         ),
@@ -167,10 +168,8 @@ def main() -> int:
     parser.add_argument("--repeats", type=int, default=5, help="runs of each short case; the median counts")
     parser.add_argument("--against", metavar="COMMIT", help="in place of the rows, compare with that commit's vegfire")
     options = parser.parse_args()
-    if unknown := set(options.rows) - set(ROWS):
+    if not options.against and (unknown := set(options.rows) - set(ROWS)):
         parser.error(f"no such row: {', '.join(unknown)}")
-    if options.against and options.rows:
-        parser.error("--against has cases of its own, and takes no rows")
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")
     with tempfile.TemporaryDirectory() as folder:
@@ -182,7 +181,7 @@ def main() -> int:
         bench.vegfire("optimise", "--set=domain.size=[10,8]", "--set=search.seconds=1")
         measured = (line for name in options.rows or ROWS for line in ROWS[name](bench))
         print("| Case | Measured |\n|---|---|")
-        for line in release.compare(bench, options.against) if options.against else measured:
+        for line in release.compare(bench, options.against, options.rows) if options.against else measured:
             print("|", " | ".join(line), "|", flush=True)
     return 0
 

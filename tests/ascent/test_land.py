@@ -5,15 +5,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases.users import Pasture
 
 import vegfire
-from vegfire.ascent import moves
 from vegfire.ascent.flow import flow
-from vegfire.ascent.search import Search
-from vegfire.ascent.sites import Sites
+from vegfire.discrete.strategy import Land
 from vegfire.parallel import Clock
+from vegfire.paths import linear_solvers
 from vegfire.readers import strips
 from vegfire.readers.survey import read_survey
+from vegfire.search import moves
+from vegfire.search.search import Search, blank_path
+from vegfire.search.sites import Sites
 from vegfire.spacetime.nested_multigrid import NestedMultigrid
 from vegfire.stack import MPI
 from vegfire.steady.sources import as_field
@@ -30,7 +33,7 @@ def land(domain=None, split=True, **options):
 
 def searched(system, seconds=None):
     start = as_field(system, UNEVEN).on_levels(system.levels).states(2)
-    search = Search(system, start, Clock(system.comm, seconds), seed=0)
+    search = Search(system, blank_path(system, start), Clock(system.comm, seconds), seed=0)
     search.run(lambda leader: None)
     return search
 
@@ -48,13 +51,51 @@ def test_a_divided_land_gives_the_serial_answer_and_simulation_confirms_it():
     assert path.value == pytest.approx(serial.value, rel=1e-6)
     assert np.allclose(path.tax(20), serial.tax(20), atol=1e-3)
     assert path.value_error < 1e-3 * path.value
-    assert vegfire.simulate(system, UNEVEN, "tax", path).value == pytest.approx(path.value, abs=path.value_error)
+    assert path.simulated == pytest.approx(path.value, abs=path.value_error + path.simulated_error)
+    assert (path.errors.simulation, path.simulated_error < 2e-4 * path.value) == (0, True)
+
+
+def test_large_land_is_optimised_and_confirmed():
+    system = vegfire.CanonicalSystem(Pasture(r="0.5 + 0.3*sin(x/3)"), vegfire.box([42, 34]), tolerance=1e-3, end=20)
+    path, line = (
+        vegfire.optimise(x, {"n": 0.8})
+        for x in (system, vegfire.CanonicalSystem(system.model, vegfire.box(42), end=20))
+    )
+    assert (system.strategy.land, path.converged, path.errors.simulation) == (Land.LARGE, True, 0)
+    assert path.value == pytest.approx(line.value, abs=path.value_error + line.value_error)
+
+
+@pytest.mark.long
+def test_large_land_is_optimised_without_factors_also_under_a_constraint_on_a_mean(monkeypatch):
+    for name in ("InTime", "Direct", "WholeLU"):
+        monkeypatch.delattr(linear_solvers, name)
+    model, floor = Pasture(r="0.5 + 0.3*sin(x/3)*cos(y/2)"), {"mean.n.at_least": 0.7}
+    system = vegfire.CanonicalSystem(model, vegfire.box([42, 34]), tolerance=1e-3, constraints=floor)
+    assert system.strategy.land is Land.LARGE
+    path = vegfire.optimise(system, {"n": 0.8})
+    (entry,) = path.constraints.values()
+    assert (path.converged, entry["binds"], entry["cost"] > 0, path.errors.simulation) == (True, True, True, 0)
+    assert entry["largest_violation"] < 1e-3 * 0.7
+    assert path.value_error < 1e-3 * path.value
 
 
 @pytest.mark.parametrize("domain", [vegfire.box([16, 13]), vegfire.box([30, 6])], ids=["cut along", "cut across"])
 def test_the_ascent_is_the_same_to_the_last_digit_on_any_number_of_ranks(domain):
     split, serial = (searched(land(domain, **x), 1e-9).candidates[0].path for x in ({}, {"comm": MPI.COMM_SELF}))
     assert np.array_equal(split.u, serial.u[:, split.level.space.own])
+
+
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="it compares ranks")
+def test_heats_and_moves_are_the_same_to_the_last_digit_too():
+    def whole(system):
+        effort = replace(system.strategy.effort, pattern_guesses=2, rounds_of_moves=2)
+        system.levels.strategy = replace(system.strategy, effort=effort)
+        return searched(system)
+
+    split, serial = whole(land()), whole(land(comm=MPI.COMM_SELF))
+    assert split.tally.moves == serial.tally.moves > 0
+    ours, theirs = split.candidates[0].path, serial.candidates[0].path
+    assert np.array_equal(ours.u, theirs.u[:, ours.level.space.own])
 
 
 def test_a_search_resumes_on_other_ranks_and_survives_a_damaged_checkpoint(shared_path):
@@ -73,12 +114,12 @@ def test_a_search_resumes_on_other_ranks_and_survives_a_damaged_checkpoint(share
 
 
 def test_the_gains_of_local_moves_add_up_to_the_change_in_value():
-    before, other = (flow(x.path, 80).path for x in searched(land(), seconds=1e-9).candidates[:4:3])
+    before, other = (flow(x.path, 200).path for x in searched(land(), seconds=1e-9).candidates[:4:3])
     sites, centres = Sites(before.level.space, 8.0), np.array([[-4.0, 0], [4, 0]])
     gains = moves.judged(before, after := flow(other, 10), sites, centres).gains
     change = after.estimate() - before.estimate()
     assert abs(change) > 0.2
-    assert gains.sum() == pytest.approx(change, rel=0.3)
+    assert gains.sum() == pytest.approx(change, rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -95,13 +136,13 @@ def test_the_cycle_converges_on_every_kind_of_land(options):
     path = flow(searched(land(**options), seconds=1e-9).candidates[0].path, 20).path
     form, level, cycle = path.form(), path.level, NestedMultigrid(path.level, path.time_mesh, path.grading)
     form.residual(path.u, np.empty(path.u.shape))
-    form.jacobian.slices.add_mass(np.tile(0.3 * np.eye(4), (len(path.u), 1, 1)))
+    form.jacobian.slices.add_mass(np.tile(0.3 * np.eye(4), (len(path.u), 1, 1, 1)))
     cycle.update(form.jacobian.slices.node_blocks())
     error, step = np.cos(level.space.points[:, :1]) + 0 * path.u, np.empty(path.u.shape)
     for _ in range(8):
         cycle.solve(form.jacobian.apply(error, np.empty(error.shape)), step)
         error -= step
-    assert max(map(level.norm, error)) < 0.02
+    assert max(map(level.space.norm, error)) < 0.02
 
 
 @pytest.mark.parametrize("kind", ["grid", "scattered", "clipped"])

@@ -117,5 +117,5 @@ def test_an_unfit_installation_is_named(monkeypatch):
 
 
 def test_firedrakes_version_is_bounded_alike_everywhere():
-    assert re.search(rf'"firedrake>={installation.FIREDRAKE},<', (ROOT / "pyproject.toml").read_text())
+    assert re.search(rf'"firedrake\[slepc]>={installation.FIREDRAKE},<', (ROOT / "pyproject.toml").read_text())
     assert f"firedrake_version={installation.FIREDRAKE}." in (ROOT / "scripts/environment.sh").read_text()

@@ -43,17 +43,17 @@ def stop_at(command, arguments, cue, how):
 
 @pytest.mark.long
 def test_a_solve_that_is_killed_again_and_again_resumes_to_the_same_answer(command):
-    whole = json.loads(command(*SOLVE, "whole"))
+    whole, log = json.loads(command(*SOLVE, "whole")), command.stderr
     moments = [("branch 3", signal.SIGKILL), ("search: 24", signal.SIGTERM), ("8 first guesses", signal.SIGKILL)]
     for cue, how in [*moments, ("paths from", signal.SIGKILL)]:
         stop_at(command, [*SOLVE, "out"], cue, how)
         assert not vegfire.load(command.folder / "out").finished
     resumed = json.loads(command(*SOLVE, "out", ranks=2))
     assert "resuming" in command.stderr
-    assert "first guesses" not in command.stderr, "a finished search is not repeated"
+    assert "first guesses" in log and "first guesses" not in command.stderr, "a finished search is not repeated"
     (command.folder / "out/summary.json").unlink()
     assert json.loads(command(*SOLVE, "out"))["best"]["value"] == pytest.approx(whole["best"]["value"], rel=1e-6)
-    assert "to s1:" not in command.stderr, "a finished path is not computed again"
+    assert "to s1:" in log and "to s1:" not in command.stderr, "a finished path is not computed again"
     for key, name in (("states", "id"), ("paths", "target")):
         assert {x[name]: x["value"] for x in resumed[key]} == pytest.approx(
             {x[name]: x["value"] for x in whole[key]}, rel=1e-6

@@ -34,6 +34,13 @@ def slope(x, y):
     return 20 + x / 100 - y / 200
 
 
+def slope_on_land(x, y):
+    """It keeps to the range of the land's own pixels of 10 m, which end short of the corners."""
+    centres = np.meshgrid(*[np.arange(-495, 500, 10)] * 2)
+    own = slope(*centres)[shapely.contains_xy(FIELD, *centres)]
+    return np.clip(slope(x, y), own.min(), own.max())
+
+
 @pytest.mark.parametrize(
     ("name", "crs"),
     [("a.gpkg", UTM), ("a b.SHP", "EPSG:3857"), ("a.kml", "EPSG:4326"), ("a.geojson", "EPSG:3035")],
@@ -78,7 +85,7 @@ def test_lines_name_parts_of_the_boundary(tmp_path):
 )
 def test_a_raster_lands_in_its_place(tmp_path, land, name, options):
     values, x, y = read(write_raster(tmp_path / name, slope, **options), land)
-    assert values == pytest.approx(slope(x, y), abs=0.12 if options.get("clip") else 1e-3)
+    assert values == pytest.approx(slope_on_land(x, y), abs=0.12 if options.get("clip") else 1e-3)
 
 
 def test_a_fine_raster_is_averaged(tmp_path, land):
@@ -116,7 +123,7 @@ def test_only_the_window_over_the_land_is_read(tmp_path, land):
 
 def test_a_band_a_layer_and_a_piece_can_be_chosen(tmp_path, land):
     values, x, y = read(write_raster(tmp_path / "two.tif", slope, bands=2) + ":band=2", land)
-    assert values == pytest.approx(2 * slope(x, y), abs=2e-3)
+    assert values == pytest.approx(2 * slope_on_land(x, y), abs=2e-3)
     write_shapes(tmp_path / "farm.gpkg", FIELD, layer="old")
     file = write_shapes(
         tmp_path / "farm.gpkg", [shapely.box(0, 0, 100, 100), shapely.box(200, 0, 500, 100)], layer="new"

@@ -24,7 +24,7 @@ from vegfire.spacetime.jacobian import AllAtOnceJacobian
 from vegfire.spacetime.preconditioners import InTime
 from vegfire.spacetime.smoother import smooth
 from vegfire.spectrum.psi import SlowPsi
-from vegfire.stack import MPI
+from vegfire.stack import MPI, PETSc
 from vegfire.steady.problem import SteadyProblem
 
 GRADING = Grading(4, 0.03, 300)
@@ -39,7 +39,7 @@ def path_problem(layout, domain, assembly=LumpedSystem):
     u, z = np.random.default_rng(0).uniform(0.5, 1.5, (2, 7, level.node_count, 4))[:, :, level.space.own]
     terminal = StableManifold(level, u[1].copy(), SlowPsi(level, z[1:3] - 1))
     form = AllAtOnceForm(level, GRADING.mesh(7, layout.time), layout, z[0, :, :2], terminal)
-    problem = PathProblem(form, Segment(u[0, :, :2], z[0, :, :2]), InTime(GRADING), Work())
+    problem = PathProblem(form, [InTime(GRADING)], Work(), Segment(u[0, :, :2], z[0, :, :2]))
     return problem, *(x[form.time_mesh.own].copy() for x in (u, z - 1))
 
 
@@ -191,7 +191,7 @@ def test_the_block_lu_solves_even_where_it_would_need_to_pivot():
 def test_a_v_cycle_that_is_updated_equals_a_new_one():
     levels = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box([10, 8], [120, 100], 1), time_slabs=1).levels
     fine, results = levels.study, []
-    jacobian = fine.linearised(fine.tiled(np.ones(4)))
+    jacobian = fine.linearised(fine.space.tiled(np.ones(4)))
     for rates in ([1e4, 2.0], [2.0]):
         step = ImplicitStep(fine, levels.search)
         for rate in rates:
@@ -201,3 +201,15 @@ def test_a_v_cycle_that_is_updated_equals_a_new_one():
         results.append(z)
     assert not step.exact
     assert results[0] == pytest.approx(results[1])
+
+
+@pytest.mark.ranks
+def test_mumps_tells_a_lack_of_memory_from_a_singular_matrix():
+    comm, side = MPI.COMM_WORLD, sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(200, 200))
+    rows = sp.csr_array(sp.kronsum(side, side))[slice(*shares(200**2, comm.size)[comm.rank : comm.rank + 2])]
+    singular = Mumps(0 * rows, comm, "roomy_")
+    assert not np.isfinite(singular.solve(np.ones(rows.shape[0]))).any()
+    singular.close()
+    PETSc.Options()["cramped_mat_mumps_icntl_23"] = 1  # megabytes
+    with pytest.raises(MemoryError, match="MUMPS has no room for the factors of 40,000 unknowns"):
+        Mumps(rows, comm, "cramped_")

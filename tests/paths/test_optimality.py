@@ -1,11 +1,11 @@
 """Optimality, checked by means that the solver does not use."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 
 import vegfire
+from vegfire.paths.feedback import Plan
+from vegfire.paths.simulation import Simulation
 
 
 @pytest.fixture(scope="module")
@@ -40,11 +40,10 @@ def test_rho_j_is_the_mean_hamiltonian_at_the_start(path):
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_a_perturbed_effort_loses_value_at_second_order(path, seed):
     def earned(size):
-        def at(t):
-            return {"E": path.at(t)["E"] * (1 + size * wave(path.system, seed) * np.exp(-t / 10))}
+        def effort(t):
+            return (path.at(t)["E"] * (1 + size * wave(path.system, seed) * np.exp(-t / 10)))[:, None]
 
-        plan = SimpleNamespace(at=at, times=path.times, system=path.system, target=path.target, outcome=path.outcome)
-        return vegfire.simulate(path.system, "flat", "effort", plan).value
+        return Simulation(path.system, path.start, "effort", lambda level: Plan(effort)).value
 
     plain = earned(0)
     small, large, opposite = (plain - earned(size) for size in (0.01, 0.02, -0.02))

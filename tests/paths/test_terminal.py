@@ -5,7 +5,7 @@ import pytest
 
 import vegfire
 from vegfire import Control, Model, State
-from vegfire.paths.problem import PathProblem, Segment, Work
+from vegfire.paths.problem import PathProblem, Work
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.preconditioners import InTime
@@ -49,7 +49,7 @@ def test_a_salvage_value_gives_the_exact_finite_horizon_value():
     level, layout = levels.search, levels.search_layout
     start = np.zeros((level.shape[0], 1))
     form = AllAtOnceForm(level, grading.mesh(100, layout.time), layout, start, Sale(level))
-    attempt = PathProblem(form, Segment(start, start), InTime(grading), Work()).solve(lambda: np.ones(form.shape), 1e-8)
+    attempt = PathProblem(form, [InTime(grading)], Work()).solve(np.ones(form.shape), 1e-8, steps=10)
     # From an empty store J is the discounted integral of half the squared costate, which is known in closed form.
     t = np.linspace(0, 3, 10_001)
     exact = np.trapezoid(np.exp(-0.1 * t) * (2.5 + 1.5 * np.exp(0.4 * (t - 3))) ** 2 / 2, t)

@@ -60,9 +60,9 @@ def test_converge_shows_the_papers_defect_changing():
 def test_the_tolerance_is_met(tolerance):
     system = vegfire.CanonicalSystem(LinearQuadratic(), vegfire.box(2), tolerance=tolerance)
     path = vegfire.canonical_path(system, {"s": "1 + cos(pi*(x + 1)/2)"}, "flat")
-    assert abs(path.value - riccati_value(1)) <= 3 * path.value_error <= 3 * tolerance * abs(path.value)
+    assert abs(path.value - riccati_value(1)) <= path.value_error <= tolerance * abs(path.value)
     path = vegfire.canonical_path(vegfire.CanonicalSystem(vegfire.Vegetation(), tolerance=tolerance), "flat", "mode:3")
-    assert abs(path.value - 474.531) <= 3 * path.value_error + 0.001
+    assert abs(path.value - 474.531) <= path.value_error + 0.001
     assert path.value_error <= tolerance * path.value
 
 

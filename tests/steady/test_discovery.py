@@ -45,11 +45,11 @@ def test_a_search_is_repeatable_on_any_number_of_ranks():
 def test_deflation_leads_away_from_the_known_state():
     system = vegfire.CanonicalSystem(vegfire.Vegetation(R=10))
     mesh, p1 = system.levels.search, vegfire.steady_state(system, "mode:3").solved.root
-    guess = p1.u + 0.02 * p1.slow.slowest(1).stable_modes()[0] / mesh.norm(p1.slow.slowest(1).stable_modes()[0])
-    assert mesh.norm(solve_steady(mesh, p1.u * 1.01).u - p1.u) < 1e-6
+    guess = p1.u + 0.02 * p1.slow.slowest(1).stable_modes()[0] / mesh.space.norm(p1.slow.slowest(1).stable_modes()[0])
+    assert mesh.space.norm(solve_steady(mesh, p1.u * 1.01).u - p1.u) < 1e-6
     found = deflate(mesh, guess, [p1.u], 0.0)
     assert found
-    assert mesh.norm(found.u - p1.u) > 0.01
+    assert mesh.space.norm(found.u - p1.u) > 0.01
 
 
 @pytest.mark.parametrize(("R", "value"), [(26, 738.12), (20, 480.88), (10, 145.26)])

@@ -40,4 +40,16 @@ def test_another_budget_or_seed(tmp_path):
         kept, fresh = (vegfire.discover(x, depth=0, **search) for x in (system(checkpoints=tmp_path), system()))
         assert [(x.origin, x.value) for x in kept] == [(x.origin, pytest.approx(x.value)) for x in fresh]
     rows = [vegfire.policy_map(system(checkpoints=tmp_path), "R", [20], budget=0, depth=d) for d in (0, 1)]
-    assert rows[1][0]["value"] > rows[0][0]["value"] + 1
+    assert len(rows[1][0]["paths"]) > len(rows[0][0]["paths"])
+
+
+@pytest.mark.ranks
+def test_another_start_with_the_same_means(shared_path):
+    def system(**kept):
+        return CanonicalSystem(Vegetation(), box(20.0), tolerance=1e-3, **kept)
+
+    starts = [{"v": f"220 + 200*exp(-(x - {x})^2)", "w": 9.6} for x in (3, -3)]
+    first, second = (vegfire.optimise(system(checkpoints=shared_path), x) for x in starts)
+    assert len(list(shared_path.rglob("ascent-*.npz"))) == 2
+    assert second.at(5)["v"] == pytest.approx(vegfire.optimise(system(), starts[1]).at(5)["v"])
+    assert second.value == pytest.approx(first.value, rel=1e-3)

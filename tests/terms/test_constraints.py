@@ -69,6 +69,7 @@ def test_no_steady_state_that_violates_a_floor_is_listed():
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 @pytest.mark.parametrize("bound", [1.03, 1.15])
 def test_a_floor_above_what_the_land_can_carry_cannot_be_kept(bound):
     with pytest.raises(vegfire.SolverError, match=f"n >= {bound} cannot be kept: .* n reaches 1 by t"):

@@ -43,7 +43,7 @@ def steady(kind):
 
 def near_steady(kind):
     """The level, a point off its steady state that is on the same side of every kink, and a direction."""
-    level, u = system(kind).levels.study, steady(kind).solved.u
+    level, u = system(kind).levels.study, steady(kind).solved.root.u
     waves = np.sin(level.space.points * np.arange(1, u.shape[1] + 1) + 1)
     size = 1e-5 if level.structure.linear else 2e-3 if level.is_soft else 0.02
     if level.structure.constraints:
@@ -68,12 +68,12 @@ def test_the_costates_equations_are_the_gradient_of_the_hamiltonian(kind):
     z[:, s:] = 0
     slope = np.subtract(*level.hamiltonians(np.array([u + h * z, u - h * z]))) / (2 * h)
     gains = level.rho * u[:, s:] - level.residual(u, np.empty(u.shape))[:, s:]
-    assert slope == pytest.approx(level.inner(gains * level.scale[s:], z[:, :s] * level.scale[:s]), rel=1e-4)
+    assert slope == pytest.approx(level.space.inner(gains * level.scale[s:], z[:, :s] * level.scale[:s]), rel=1e-4)
 
 
 @kinds
 def test_the_spectrum_pairs_up_about_half_of_rho(kind):
-    level, u = system(kind).levels.study, steady(kind).solved.u
+    level, u = system(kind).levels.study, steady(kind).solved.root.u
     values = np.linalg.eigvals(-np.tile(level.signs, len(u))[:, None] * level.linearised(u).rows().toarray())
     assert (abs(values[:, None] + values - level.rho).min(1) < 1e-6 * abs(values)).all()
     assert (values.real < 0).sum() == u.size / 2

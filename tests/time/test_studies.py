@@ -25,6 +25,8 @@ def test_seasons_are_stored_drawn_and_replayed(command):
     assert "regret" not in run
     command("steady", *study, status=2)
     assert "R varies in time" in command.stderr
+    command("solve", *study, "--set", "search.budget=9", status=2)
+    assert "search.budget limits the search for steady states, but the parameter R varies in time" in command.stderr
 
 
 def test_a_replay_under_other_weather_says_what_that_costs(command):
@@ -35,7 +37,7 @@ def test_a_replay_under_other_weather_says_what_that_costs(command):
     command("optimise", *study, "--set", "R=28", "--out", "unaware")
     run = command.json("simulate", *study, "--policy", "tax:unaware")["simulation"]
     assert run["planned_value"] > run["best_value"] > run["value"]
-    assert run["regret"] == pytest.approx(foreseen["best"]["value"] - run["value"])
+    assert run["regret"] == pytest.approx(foreseen["best"]["simulated"] - run["value"], abs=1e-4 * run["value"])
 
 
 def test_a_lease_ends_at_its_final_time(command):

@@ -3,7 +3,10 @@
 
 #define EACH(a) _Pragma("GCC unroll 16") for (int a = 0; a < M; a++)
 
-typedef struct { double momentum, longest, reversal, least_gain, shrink, grow, braking, calming, least_damping, reaction, allowance[M]; } rules;
+/* See FlowSettings. */
+typedef struct {
+  double momentum, longest, reversal, least_gain, shrink, grow, braking, calming, least_damping, reaction, allowance[M];
+} rules;
 
 /* `step` is to be subtracted from u. `push` is the momentum that u holds already, `previous` the last step, and `gain`
  * the share of a step that each node takes. The `damping` rises where a step is too long. An unknown with no allowance

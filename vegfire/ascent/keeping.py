@@ -1,54 +1,116 @@
-"""Checkpoints of the search for an optimum. They suit any number of ranks, and no rank reads or writes a whole path."""
+"""The method of multipliers: the loop around any solver of paths that makes it keep the constraints."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from vegfire.arrays import Array
-from vegfire.checkpoints import Journal
-from vegfire.disk import publish
-from vegfire.parallel import Layout, on_root
-from vegfire.spaces.space import Space
-from vegfire.store.arrays import write_array
-from vegfire.store.result import checksum
+from vegfire.errors import CannotKeep, SolverError
+from vegfire.paths.trajectory import Trajectory
 
 
-class Keeper:
-    """Keeps plain data under one `key` of the journal, with paths on the `space`, which the `layout` shares."""
+@dataclass(frozen=True)
+class MultiplierSettings:
+    #: Unless an update leaves under this share of an instant's violation, its stiffness is multiplied by `stiffening`.
+    wanted_fall: float = 0.5
+    stiffening: float = 4
+    #: A constraint cannot be kept if so many such updates in a row each leave more than the share `unyielding`.
+    stalls: int = 5
+    unyielding: float = 0.95
+    most_updates: int = 40
+    #: Ripples may leave a violation that only wild multipliers could remove. So one of up to `give` times what is
+    #: allowed, and more as discounting makes it cheap, is accepted if so many `tries` do not lessen it, or cannot be
+    #: solved.
+    give: float = 10
+    tries: int = 2
+    #: J counts as at least this share of what the states are worth at their scales.
+    least_size: float = 1e-3
 
-    def __init__(self, journal: Journal, key: tuple[Any, ...], space: Space, layout: Layout) -> None:
-        self._journal, self._key, self._space, self._layout = journal, key, space, layout
 
-    def keep(self, data: Any, paths: Sequence[Array]) -> None:
-        if self._journal.folder is None or not paths:
-            return
-        owners, world, (intervals, _, m) = self._space.distribution, self._layout.world, paths[0].shape
-        pieces = (
-            (m * ((j * intervals + k) * owners.count + owners.stored_share.start), owners.to_stored_share(values))
-            for j, path in enumerate(paths if self._layout.time.rank == 0 else ())
-            for k, values in enumerate(path)
-        )
-        file = self._journal.file(self._key).with_suffix(".npy")
-        temporary, summed = write_array(world, file, (len(paths), intervals, owners.count, m), pieces)
+MULTIPLIERS = MultiplierSettings()
+#: A search lets a constraint give this share of its bound. The Lagrangian takes back what that earns.
+ROUGH_VIOLATION = 0.2
 
-        def finish() -> None:
-            publish(temporary, file)
-            self._journal.keep(self._key, [data, str(summed)])
 
-        on_root(world, finish)
-
-    def recall(self) -> tuple[Any, list[Array]] | None:
-        """What was last kept; None if that is missing or damaged."""
-        world = self._layout.world
-        if (known := on_root(world, lambda: self._journal.recall(self._key))) is None:
-            return None
+def kept(path: Trajectory, solve: Callable[[Trajectory], Trajectory], allowed: float, leeway: float = 1) -> Trajectory:
+    """Solves and updates the multipliers until every constraint is kept to `leeway` times the `allowed` share of its
+    bound, and what is left to settle is worth no more than that share of J. Collective."""
+    hardness, last, stalls, stalled = np.ones(1), np.full(1, np.inf), 0, (path, np.zeros(0))
+    bearable, least, tries = None, np.inf, 0
+    for _ in range(MULTIPLIERS.most_updates):
         try:
-            stored = np.load(self._journal.file(self._key).with_suffix(".npy"), mmap_mode="r", allow_pickle=False)
-            paths = [np.take(path, self._space.own, 1) for path in stored]
-        except Exception:  # as for any entry of the journal
-            paths = []
-        is_whole = self._space.comm.allreduce(sum(map(checksum, paths))) % 2**64 == int(known[1])
-        return (known[0], paths) if all(world.allgather(is_whole)) else None
+            gaps, worth = _gaps(path := solve(path))
+        except SolverError:
+            if bearable is None and stalls >= MULTIPLIERS.tries:
+                raise _infeasible(*stalled) from None
+            if bearable is None:
+                raise
+            return bearable
+        gap, worth = gaps.max(initial=0), worth / _size(path) if worth else 0.0
+        if (left := max(gap / leeway, worth)) <= allowed:
+            return path
+        discounted = gaps * np.exp(-path.level.rho * path.time_mesh.times[1:, None] / 2)
+        if left < least and max(discounted.max(), worth) <= min(MULTIPLIERS.give * allowed, ROUGH_VIOLATION):
+            bearable, least, tries = path, left, 0
+        elif bearable is not None and (tries := tries + 1) >= MULTIPLIERS.tries:
+            return bearable
+        stalls = stalls + 1 if gap > max(MULTIPLIERS.unyielding * last.max(), allowed) else 0
+        stalled = stalled if stalls else (path, gaps)
+        if stalls == MULTIPLIERS.stalls:
+            raise _infeasible(*stalled)
+        # Only where it is needed, since Newton's method stumbles over stiff constraints on long intervals.
+        is_slow = gaps > np.maximum(MULTIPLIERS.wanted_fall * last, min(leeway * allowed, gap) / 2)
+        hardness = hardness * np.where(is_slow, MULTIPLIERS.stiffening, 1)
+        path, last = path.updated(hardness[:, None]), gaps
+    if bearable is None:
+        raise SolverError(f"the multipliers of the constraints did not settle in {MULTIPLIERS.most_updates} updates")
+    return bearable
+
+
+def violation(path: Trajectory) -> float:
+    """The largest, as a share of its bound. Collective."""
+    return float(_gaps(path)[0].max(initial=0))
+
+
+def unsettled_worth(path: Trajectory) -> float:
+    """What further updates of the multipliers could change in J. Collective."""
+    return _gaps(path)[1]
+
+
+def _size(path: Trajectory) -> float:
+    level, s = path.level, path.level.states
+    return path.form().value(path.u)[1] + MULTIPLIERS.least_size * float(level.scale[:s] @ level.scale[s:])
+
+
+def _gaps(path: Trajectory) -> tuple[Array, float]:
+    """The largest violation for each interval and constraint, as a share of the bound; and the multipliers times the
+    distances from the bounds, in the units of J. A dip under a lower bound counts only as far as the dynamics explain
+    it. The rest is the mesh's ripple, which no control could mend."""
+    form, level, s = path.form(), path.level, path.level.states
+    if (augmentation := form.augmentation) is None:
+        return np.zeros(0), 0.0
+    constraints, slack = augmentation.constraints, augmentation.slack(path.u)
+    if constraints.is_lower_bound.any():
+        ends = np.concatenate([path.u[..., :s], form.all_stages(path.u)[..., s:]], -1)
+        views = zip(form.interval_levels, ends, strict=True)
+        depths = np.array([x.reaction.overdrafts(u, 1 / level.slow_rate) for x, u in views])[..., constraints.states]
+        slack = np.where(constraints.is_lower_bound, np.maximum(slack, -depths), slack)
+    worst = level.space.maximum(np.hstack(list(np.maximum(-slack, 0)))).reshape(len(slack), -1)
+    return worst / constraints.sizes, augmentation.worth(augmentation.values(path.u) * abs(slack))
+
+
+def _infeasible(path: Trajectory, gaps: Array) -> CannotKeep:
+    interval, index = np.unravel_index(gaps.argmax(), gaps.shape)
+    augmentation = path.form().augmentation
+    assert augmentation is not None
+    constraints = augmentation.constraints
+    x, bound = constraints.kinds[index], constraints.bounds[index]
+    violation = path.level.space.maximum(-constraints.slack(path.u[interval]))[index] * constraints.state_scales[index]
+    return CannotKeep(
+        f"the problem is infeasible, as the {'lower bound' if constraints.is_lower_bound[index] else 'constraint'} "
+        f"{x.in_words(bound)} cannot be kept: on the path that comes nearest, {'the mean of ' * x.is_mean}{x.state} "
+        f"reaches {bound - x.sign * violation:.4g} by t = {path.time_mesh.times[interval + 1]:.3g}"
+    )

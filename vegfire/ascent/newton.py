@@ -1,50 +1,44 @@
-"""Newton's method for a path that the flow has brought near an optimum."""
+"""Newton's method for a path near an optimum, in the norm in which J feels it."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vegfire.arrays import TINY, Array
-from vegfire.ascent.trajectory import Trajectory, is_unstable, one_signed
-from vegfire.discrete.level import SemiDiscreteSystem
-from vegfire.nonlinear.newton import Attempt, newton
-from vegfire.parallel import total
-from vegfire.paths.problem import PathProblem, Segment, Work
-from vegfire.spacetime.preconditioners import InTime, InTimeAndSpace, Preconditioner
-from vegfire.spacetime.terminal import TerminalCondition
-from vegfire.spacetime.whole_lu import WholeLU, suits_whole_lu
-
-#: The Jacobian is shifted by this many times rho, by whether the path `is_loose`. Once discounting has made a
-#: time nearly worthless the shift grows with the second share of exp(rho t), up to the third number. The equations are
-#: not changed.
-SHIFT, LATE_SHIFT, LARGEST_SHIFT = {False: 1e-4, True: 0.2}, {False: 1e-5, True: 1e-2}, 3
-#: No time weighs less than this in the norm.
-LEAST_WEIGHT = 1e-3
-#: No step changes a node's unknowns by more than this share of their sizes, plus the second share of their scales.
-LONGEST_STEP, STEP_ALLOWANCE = 0.5, 0.5
-#: A step still counts as Newton's own if those limits take no more than this share off its size.
-NEARLY_WHOLE = 0.1
-MAX_STEPS = {False: 30, True: 6}
-#: Each step is solved for to this relative error.
-LINEAR_TOLERANCE = {False: 1e-3, True: 0.1}
-#: On a plane GMRES keeps this many vectors; with a shifted Jacobian it seldom needs more.
-RESTART = 15
+from vegfire.nonlinear.newton import Attempt, Status
+from vegfire.parallel import max_abs, total
+from vegfire.paths.linear_solvers import preconditioners
+from vegfire.paths.problem import STEP_ALLOWANCE, PathProblem, Work
+from vegfire.paths.trajectory import Trajectory, one_signed
+from vegfire.spacetime.multipliers import costate_blocks
 
 
-def is_loose(level: SemiDiscreteSystem) -> bool:
-    """Whether a pattern can change in ways that J hardly feels: on a plane, or by travelling along a periodic slope."""
-    may_travel = any(level.space.domain.periodic) and not level.promises.reflections
-    return level.dimension == 2 or may_travel
+@dataclass(frozen=True)
+class NewtonSettings:
+    #: The Jacobian is shifted by this many times rho, plus `late_shift` times exp(rho t) as discounting makes a time
+    #: worthless, up to `largest_shift`. The equations are not changed.
+    shift: float
+    late_shift: float
+    #: Each step is solved for to this relative error.
+    linear_tolerance: float
+    #: It ends with a step whose mean square is this share of the tolerance. J is stationary, and so is then far more
+    #: accurate than that.
+    last_step: float
+    largest_shift: float = 3
+    #: No time weighs less than this in the norm.
+    least_weight: float = 1e-3
+    #: No step changes a node's unknowns by more than this share of their sizes. It still counts as Newton's own if that
+    #: takes no more than the share `nearly_whole` off it.
+    longest_step: float = 0.5
+    nearly_whole: float = 0.1
 
 
-def preconditioner_for(path: Trajectory) -> Preconditioner:
-    if suits_whole_lu(path.level, len(path.u)):
-        return WholeLU()
-    is_nested = path.level.dimension == 2 and path.level.suits_multigrid
-    return InTimeAndSpace(path.grading, RESTART) if is_nested else InTime(path.grading)
+#: For a path that is an isolated optimum, and for one with neutral modes.
+ISOLATED = NewtonSettings(shift=1e-4, late_shift=1e-5, linear_tolerance=1e-3, last_step=1e-6)
+NEUTRAL = NewtonSettings(shift=0.2, late_shift=1e-2, linear_tolerance=0.1, last_step=0.5)
 
 
 class DiscountedProblem(PathProblem):
@@ -54,47 +48,61 @@ class DiscountedProblem(PathProblem):
     square, which unlike their largest entry does not grow with the area.
     """
 
-    def __init__(
-        self, path: Trajectory, terminal: TerminalCondition, preconditioner: Preconditioner, work: Work
-    ) -> None:
-        self._loose = is_loose(path.level)
-        self.rtol = LINEAR_TOLERANCE[self._loose]
-        super().__init__(path.form(terminal), Segment(path.start, path.start), preconditioner, work)
-        level, self._path, self.is_signed = path.level, path, one_signed(path.level)
-        self._discounts = np.exp(-level.rho * path.time_mesh.times[:-1])
-        self._allowance = np.where(self.is_signed, TINY, STEP_ALLOWANCE)
-        self._lengths = path.shares / np.maximum(self._discounts, LEAST_WEIGHT**2)
-        self.scale_to(path.u)
+    def __init__(self, path: Trajectory, work: Work, is_shifted: bool = True) -> None:
+        self.settings = settings = NEUTRAL if path.strategy.has_neutral_modes else ISOLATED
+        self.rtol, level = (settings if is_shifted else ISOLATED).linear_tolerance, path.level
+        super().__init__(path.form(), preconditioners(path), work)
+        self.is_signed, discounts = one_signed(level), np.exp(-level.rho * path.time_mesh.times[:-1])
+        self._roots = np.maximum(np.sqrt(discounts), settings.least_weight)
+        self._lengths = path.shares / self._roots**2
+        shifts = np.minimum(settings.shift + settings.late_shift / (discounts + TINY), settings.largest_shift)
+        shifts *= level.slow_rate * (is_shifted and path.strategy.flows)
+        self._shifts = np.multiply.outer(shifts[:, None], np.eye(level.shape[1]))
+        self._scale_to(path.u)
 
-    def scale_to(self, u: Array, proximal_weight: float = 0.0) -> None:
-        """Sets the `weights` for paths like u, and what is added to the Jacobian. A proximal term adds `pulls` times
-        the states to the costates' equations."""
+    def _scale_to(self, u: Array, weight: float = 0.0) -> None:
+        """Sets the weights for paths like u, and what is added to the Jacobian: the shifts, and the `weight` of a cost
+        for changing the states."""
         level, s = self.form.level, self.form.level.states
         sizes = np.sqrt(total(level.comm, np.einsum("knm,knm,n->km", u, u, level.space.weights)))
         sizes = np.where(self.is_signed, sizes + TINY, np.maximum(sizes, 1))
-        self.weights = (np.maximum(np.sqrt(self._discounts), LEAST_WEIGHT)[:, None] / sizes)[:, None]
-        self.pulls = proximal_weight * (sizes[:, s:] / sizes[:, :s])[:, None]
-        late = LATE_SHIFT[self._loose] / np.maximum(self._discounts, TINY)
-        shifts = (
-            level.slow_rate
-            * np.minimum(SHIFT[self._loose] + late, LARGEST_SHIFT)
-            * (level.node_count > 1 and not is_unstable(level))
-        )
-        self._added = np.multiply.outer(shifts, np.eye(2 * s))
-        self._added[:, s:, :s] += self.pulls * np.eye(s)
+        self._weights = (self._roots[:, None] / sizes)[:, None]
+        self._added = self._shifts + costate_blocks(weight * (sizes[:, s:] / sizes[:, :s])[:, None])
 
-    def polish(self, tolerance: float) -> tuple[Trajectory, Attempt]:
-        """Newton's method from the path, with every fallback of the linear solver."""
-        path = self._path
+    def solve(self, guess: Array, tolerance: float, steps: int, may_fall_back: bool = True) -> Attempt:
+        attempt = super().solve(guess * self._weights, tolerance, steps, may_fall_back)
+        u, signs = self._plain(attempt.u), np.sign(self.form.level.problem.scales.reference) * self.is_signed
+        if attempt and signs.any() and total(self.comm, np.sum(self.form.all_stages(u) * signs < 0)):
+            return Attempt(u, attempt.steps, Status.REJECTED, "Newton's method took a costate through zero")
+        return replace(attempt, u=u)
+
+    def direction(self, u: Array, stages: Array, weight: float, boldness: float) -> tuple[Array, Array] | None:
+        """Newton's step from u, and the reaction's blocks in it; None if it cannot be found. F is linearised at these
+        stages, changing the states costs that `weight`, and the taxes go the share `boldness` to the costates."""
+        form, s = self.form, self.form.level.states
+        self._scale_to(stages, weight)
+        form.residual(u, residual := np.empty(u.shape), stages)
+        if not math.isfinite(max_abs(self.comm, residual)):
+            return None
+        blocks = np.array(form.jacobian.slices.node_blocks())
+        held_back = np.zeros(blocks.shape)
+        held_back[..., :s, s:] = (1 - boldness) * blocks[..., :s, s:]
+        residual += form.level.mass @ np.einsum("knij,knj->kni", held_back, form.all_stages(u) - stages)
+        form.jacobian.slices.add_mass(self._added + held_back)
         while True:
-            attempt = newton(
-                self, path.u * self.weights, tolerance, MAX_STEPS[self._loose and not path.level.is_soft], in_place=True
-            )
-            if attempt or not self.fall_back():
-                return replace(path, u=self._plain(attempt.u)), attempt
+            self.invalidate_preconditioner()
+            self.prepare(u)
+            if (step := self.solve_linear(residual.ravel())) is not None:
+                return -self._plain(step), blocks - held_back
+            if not (self.strengthen_preconditioner() or self.fall_back()):
+                return None
+
+    def size_of(self, change: Array) -> float:
+        """The root mean square of a change of the unknowns, over the land and the discounted time."""
+        return self.step_size(change * self._weights)
 
     def _plain(self, weighted: Array) -> Array:
-        return weighted.reshape(self.form.shape) / self.weights
+        return weighted.reshape(self.form.shape) / self._weights
 
     def residual(self, u: Array, out: Array) -> None:
         super().residual(self._plain(u), out)
@@ -105,21 +113,18 @@ class DiscountedProblem(PathProblem):
 
     def precondition(self, r: Array, out: Array) -> None:
         super().precondition(r, out)
-        out.reshape(self.form.shape)[:] *= self.weights
-
-    def inner(self, a: Array, b: Array) -> float:
-        """Of weighted unknowns, over the land and the discounted time."""
-        products = np.einsum("knm,knm->kn", a.reshape(self.form.shape), b.reshape(self.form.shape))
-        return float(total(self.comm, self._lengths @ products @ self.form.level.space.weights))
+        out.reshape(self.form.shape)[:] *= self._weights
 
     def step_size(self, step: Array) -> float:
-        size = math.sqrt(self.inner(step, step))
+        squares = np.einsum("knm,knm->kn", *[step.reshape(self.form.shape)] * 2)
+        size = math.sqrt(total(self.comm, self._lengths @ squares @ self.form.level.space.weights))
         return size if math.isfinite(size) else math.inf
 
     def limit_step(self, u: Array, step: Array) -> bool:
         steps, size = step.reshape(self.form.shape), self.step_size(step)
-        for x, y, weights in zip(steps, u.reshape(steps.shape), self.weights, strict=True):
-            excess = abs(x) / (LONGEST_STEP * (self._allowance * weights + abs(y)))
+        allowance = np.where(self.is_signed, TINY, STEP_ALLOWANCE)
+        for x, y, weights in zip(steps, u.reshape(steps.shape), self._weights, strict=True):
+            excess = abs(x) / (self.settings.longest_step * (allowance * weights + abs(y)))
             if excess.max(initial=0) > 1:
                 x /= np.maximum(excess.max(1, keepdims=True), 1)
-        return self.step_size(step) >= (1 - NEARLY_WHOLE) * size
+        return self.step_size(step) >= (1 - self.settings.nearly_whole) * size

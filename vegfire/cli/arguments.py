@@ -70,6 +70,8 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--figures", action=argparse.BooleanOptionalAction, default=drawn, help=help)
     for name in ("solve", "optimise", "path", "simulate", "compare", "converge"):
         of[name].add_argument("--from", dest="start", metavar="STATE", help="the start (default: the study's, or flat)")
+    for name in ("solve", "optimise"):
+        of[name].add_argument("--guess", metavar="DIR[:ID]", help="begin from a saved path, and search no further")
     either = of["converge"].add_mutually_exclusive_group()
     either.add_argument(
         "--to", dest="target", metavar="STATE", help="study the path to it (default: the optimised one)"

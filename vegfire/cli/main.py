@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 import logging
 import os
@@ -62,7 +63,12 @@ def _with_files(options: Namespace) -> int:
 
 
 def _keep_output_clean() -> TextIO:
-    """Sends what PETSc and users' models print to standard error, and returns the real standard output."""
+    """Sends what PETSc and users' models print to standard error, and returns the real standard output.
+
+    Lines are written whole, since Open MPI joins the beginning of one to whatever comes next on either stream.
+    """
+    if isinstance(sys.stderr, io.TextIOWrapper):
+        sys.stderr.reconfigure(line_buffering=True, write_through=False)
     answer = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
     return answer
@@ -91,7 +97,7 @@ def _solve(options: Namespace, began: float) -> int:
 
 
 def _check(options: Namespace, progress: Lines, answer: TextIO) -> int:
-    from vegfire.cli.tables import describe_check
+    from vegfire.cli.text import describe_check
     from vegfire.errors import SolverError
     from vegfire.runs.check import check
     from vegfire.runs.jobs import start_of
@@ -115,7 +121,7 @@ def _check(options: Namespace, progress: Lines, answer: TextIO) -> int:
 
 
 def _run(options: Namespace, progress: Lines, answer: TextIO) -> int:
-    from vegfire.cli.tables import describe
+    from vegfire.cli.text import describe
     from vegfire.parallel import on_root
     from vegfire.runs.run import Run
 
@@ -124,9 +130,9 @@ def _run(options: Namespace, progress: Lines, answer: TextIO) -> int:
     progress.finish()
 
     def present() -> None:
-        print(json.dumps(summary, indent=1) if options.json else describe(summary, run.folder), file=answer, flush=True)
         if summary["status"] != "done":
             print(f"vegfire: {summary['status']}", file=sys.stderr)
+        print(json.dumps(summary, indent=1) if options.json else describe(summary, run.folder), file=answer, flush=True)
         if options.figures and summary["nodes"]:
             from vegfire.report.figures import draw_figures
 

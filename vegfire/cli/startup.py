@@ -27,15 +27,6 @@ def import_stack(petsc_options: Sequence[str]) -> None:
             del sys.modules["matplotlib"]
     gc.freeze()
     gc.enable()
-    _settle_compiler()
-
-
-def _settle_compiler() -> None:
-    """Firedrake would otherwise start the compiler to ask its name for every kernel, even one that is in the cache."""
-    from petsctools import get_petscvariables
-    from pyop2.compilation import set_default_compiler
-
-    set_default_compiler(get_petscvariables()["CC"])
 
 
 def on_one_machine() -> bool:

@@ -54,9 +54,9 @@ class AssembledSystem(SemiDiscreteSystem):
     def profit(self, u: Array) -> float:
         return self._assembler.profit(self.reaction, u)
 
-    def physical(self, u: Array) -> Array:
+    def outcome(self, u: Array) -> Array:
         """A profit with gradients in it is shared out among the nodes."""
-        values, transport = super().physical(u), transport_of(self.model)
+        values, transport = super().outcome(u), transport_of(self.model)
         if transport is not None and not is_zero(transport.carried_profit):
             values[:, -1] = self._assembler.profit_at_nodes(self.reaction, u)
         return values

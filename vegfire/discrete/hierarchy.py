@@ -13,6 +13,7 @@ from vegfire.discrete.lumped import LumpedSystem
 from vegfire.discrete.oscillation import DataOscillation
 from vegfire.discrete.plan import COARSE_SHARE, LARGE_LAND_NODES, LINEAR_SPACING, MeshPlan, spacings
 from vegfire.discrete.settings import Settings
+from vegfire.discrete.strategy import Land, Strategy
 from vegfire.geometry.domain import Box, Domain
 from vegfire.parallel import Comm, Layout, collectively, stage
 from vegfire.problem.control_problem import ControlProblem
@@ -23,9 +24,6 @@ from vegfire.stack import PETSc
 NODES_PER_PART = 3000
 #: On large land time slabs would wait for each other, so parts may be this small.
 NODES_PER_LARGE_PART = 500
-#: Land is small up to this many of the model's sharpest fronts in length, or their squares in area. That is about twice
-#: the paper's rectangle; beyond it the steady states are too many to list, and paths seldom settle in time to matter.
-SMALL_LAND = {1: 250, 2: 3000}
 #: A path's memory is estimated for this many intervals, unless the user has set them.
 EXPECTED_INTERVALS = 32
 #: The difference to a richer mesh is nearly the study's whole error. This factor covers what that mesh still lacks.
@@ -86,10 +84,9 @@ class Hierarchy:
         other.finer = other.study if self.study_is_finer else self.finer.at(name, value)
         return other
 
-    @property
-    def is_small(self) -> bool:
-        land = self.plan.study
-        return land.area / self.problem.scales.length**land.dimension <= SMALL_LAND[land.dimension]
+    @cached_property
+    def strategy(self) -> Strategy:
+        return Strategy.chosen(self.problem, self.plan, self.settings)
 
     @property
     def assembly(self) -> type[SemiDiscreteSystem]:
@@ -199,7 +196,7 @@ class Hierarchy:
         assert domain.degree
         couplings = (domain.degree + 2) ** domain.dimension if self.assembly is AssembledSystem else 0
         shares = self.comm.size, self.layout.space.size
-        return memory.Demand(*sizes, *shares, intervals, 0, is_direct, couplings, self.plan.is_large)
+        return memory.Demand(*sizes, *shares, intervals, 0, is_direct, couplings, self.strategy.land is Land.LARGE)
 
     def require_memory(self, paths: bool, modes: float = 0) -> None:
         """Refuses work that does not fit. `modes` is the number of eigenvectors that the search level will need."""

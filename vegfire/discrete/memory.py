@@ -24,8 +24,10 @@ FILL_1D, FILL_2D = 12, 6
 DENSE_MATRICES = 6
 #: Firedrake's mesh, and its matrix, take this many bytes for each node and for each entry.
 MESH_BYTES, ENTRY_BYTES = 3000, 24
-#: A run is advised to take fewer intervals if the first number would fit, and smaller land if the second would not.
-FEW_INTERVALS, USUAL_INTERVALS = 16, 24
+#: A run is advised to take fewer intervals if this many would fit.
+FEW_INTERVALS = 16
+#: It is advised to take smaller land if this many would not.
+USUAL_INTERVALS = 24
 
 
 def factor_bytes(nodes: float, dimension: int, block: int) -> float:

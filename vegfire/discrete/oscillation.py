@@ -2,7 +2,7 @@
 
 Two meshes can both miss a narrow reserve and agree perfectly. So the inputs are also compared with their interpolants
 at many more points, and the difference is priced to first order: by the Hamiltonian for a map, by the costates for a
-start.
+start. Likewise two meshes can agree by chance on a linear control that switches between their nodes.
 """
 
 from __future__ import annotations
@@ -21,6 +21,8 @@ from vegfire.parallel import shares, total
 
 #: The points at which inputs are compared with their interpolants, by dimension.
 SAMPLES = {1: 20_000, 2: 60_000}
+#: The Hamiltonian's excess is of the first order in that error, and leaves out how the solution answers it.
+SWITCH_SAFETY = 1.5
 
 
 class DataOscillation:
@@ -65,18 +67,26 @@ class DataOscillation:
     def _sampled(self, u: Array) -> Array:
         return self._search.space.at(self._samples[0]) @ u
 
-    def of_maps(self, u: Array) -> float:
+    def of_field(self, u: Array) -> float:
         """The size of the error in the value of the steady state u."""
-        search, s = self._search, self._search.states
-        if not search.parameters.maps:
+        search, has_switches = self._search, bool(self._search.structure.linear)
+        if not (search.parameters.maps or has_switches):
             return 0.0
-        values, densities = self._sampled(u), []
-        for fields in self._maps:
-            reaction = replace(search.reaction, fields=fields)
-            gains = reaction.linearise(values)[0][:, :s] * search.scale[:s]
-            prices = values[:, s:] * search.scale[s:] if search.canonical else 0 * gains
-            densities.append(reaction.outcome(values)[:, -1] + (gains * prices).sum(1))
-        return float(abs(total(search.comm, self._samples[1] @ (densities[0] - densities[1]))) * search.duration)
+        values, weights = self._sampled(u), self._samples[1]
+        true, seen = (total(search.comm, weights @ self._hamiltonians(values, fields)) for fields in self._maps)
+        error = abs(true - seen)
+        if has_switches:
+            at_nodes = self._hamiltonians(u, {name: search.reaction.fields[name] for name in search.parameters.maps})
+            closer = (search.node_count / self._study.node_count) ** (2 / search.dimension)
+            error += SWITCH_SAFETY * closer * abs(seen - search.space.mean(at_nodes))
+        return float(error * search.duration)
+
+    def _hamiltonians(self, u: Array, maps: dict[str, Array]) -> Array:
+        search, s = self._search, self._search.states
+        reaction = replace(search.reaction, fields=maps)
+        gains = reaction.linearise(u)[0][:, :s] * search.scale[:s]
+        prices = u[:, s:] * search.scale[s:] if search.canonical else 0 * gains
+        return reaction.outcome(u)[:, -1] + (gains * prices).sum(1)
 
     def of_start(self, at: Callable[[Array], Array], costates: Array) -> float:
         """The same for a start, given the path's first costates in physical units."""

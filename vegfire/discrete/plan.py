@@ -9,9 +9,11 @@ from vegfire.problem.scales import Scales
 
 #: The search level's nodes are this many of the model's sharpest fronts apart, which still resolves its patterns.
 SEARCH_SPACING = 1.25
-#: The layer of a drift counts as a front of this share of its width, so that it needs no artificial diffusion. But it
-#: makes the mesh finer by no more than the second factor, and only up to about the last number of nodes.
-LAYER_FRONT, MOST_FOR_LAYER, NODES_FOR_LAYER = 0.7, 8, 4000
+#: The layer of a drift counts as a front of this share of its width, so that it needs no artificial diffusion.
+LAYER_FRONT = 0.7
+#: It makes the mesh finer by no more than this factor, and only up to about `NODES_FOR_LAYER`.
+MOST_FOR_LAYER = 8
+NODES_FOR_LAYER = 4000
 #: The search level has at least this many nodes across the land.
 LEAST_NODES_ACROSS = 16
 #: One dimension is cheap enough to search on a closer mesh, the default one itself.
@@ -28,9 +30,11 @@ LINEAR_SPACING = 0.7
 SINGLE_BOX, SINGLE_MESH, FEW_NODES = 1.4, 2.5, 600
 #: The usual step of refinement: cells are this many times narrower.
 REFINEMENT = 1.5
-#: Optima are sought on a mesh this many times as wide as the search level, by dimension, if that leaves no more than
-#: the last share of the nodes. In two dimensions it still ranks them to about 1e-4 of J.
-COARSE_SPACING, COARSE_SHARE = {1: 1.0, 2: 1.6}, 0.7
+#: Optima are sought on a mesh this many times as wide as the search level, by dimension. On a plane it still ranks them
+#: to about 1e-4 of J.
+COARSE_SPACING = {1: 1.0, 2: 1.6}
+#: That mesh is only made if it leaves no more than this share of the nodes.
+COARSE_SHARE = 0.7
 #: Land is large once its search level has this many nodes. Sparse factors of it for every interval then take gigabytes.
 LARGE_LAND_NODES = 6000
 

@@ -255,8 +255,15 @@ def box(
     periodic: bool | Sequence[bool] = False,
     unit: float | None = None,
 ) -> Box:
-    """An interval or a rectangle centred on the origin, with no flux through sides that are not periodic. Its `size`
-    is in the model's lengths, each of which is `unit` in the coordinates of files."""
+    """An interval or a rectangle centred on the origin.
+
+    Args:
+        size: Its one or two lengths, in the model's units.
+        cells: Their number in each direction; by default the tolerance decides.
+        degree: That of the elements; by default the tolerance decides.
+        periodic: Whether each direction wraps around. Nothing crosses the other sides.
+        unit: One length of the model, in the coordinates of files.
+    """
     lengths = tuple(np.atleast_1d(size).tolist())
     if len(lengths) not in (1, 2) or not all(
         isinstance(x, numbers.Real) and 1 / LONGEST_SIDE < float(x) < LONGEST_SIDE for x in lengths

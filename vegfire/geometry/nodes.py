@@ -29,7 +29,7 @@ SORTING_LINES, SORTING_SHIFT = 2**27, 0.318
 
 def lobatto(degree: int) -> Array:
     """The Gauss-Lobatto-Legendre points on [0, 1]."""
-    inner = np.polynomial.Legendre.basis(degree).deriv().roots() if degree > 1 else np.zeros(0)
+    inner = np.polynomial.Legendre.basis(degree).deriv().roots().real if degree > 1 else np.zeros(0)
     return (np.r_[-1, inner, 1] + 1) / 2
 
 

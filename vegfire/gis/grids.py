@@ -13,8 +13,9 @@ from vegfire.arrays import Array
 from vegfire.geometry.domain import Box, Domain
 from vegfire.readers.survey import Survey
 
-#: The grid's step is this share of the distance between nodes, unless it would have more points than the second number.
-STEP_SHARE, MOST_POINTS = 0.35, 4e6
+#: The grid's step is this share of the distance between nodes, unless it would have over `MOST_POINTS`.
+STEP_SHARE = 0.35
+MOST_POINTS = 4e6
 
 
 def shape_of(land: Domain) -> Any:

@@ -7,7 +7,9 @@ suffix says, and must hold no such link; and it is opened in a folder that has o
 from __future__ import annotations
 
 import json
+import os
 import re
+import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator
@@ -16,57 +18,68 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from vegfire.errors import InputError
-from vegfire.readers.references import RASTERS, REFUSED, VECTORS, Reference
+from vegfire.gis.archives import unpacked
+from vegfire.readers.references import ARCHIVES, Reference
 from vegfire.readers.text import read_bytes, read_text
 
 MAX_TEXT_BYTES = 500_000_000
-_SIGNATURES = {"gpkg": b"SQLite format 3\0", "shp": b"\0\0\x27\x0a"}
+_SIGNATURES = {
+    "gpkg": (b"SQLite format 3\0",),
+    "shp": (b"\0\0\x27\x0a",),
+    "msk": (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),  # a TIFF
+}
 _KML_LINKS = ("NetworkLink", "NetworkLinkControl")
 
 
 @contextmanager
-def isolated(reference: Reference) -> Iterator[Path]:
-    """Where to open it. What the libraries raise there is turned into an InputError that names the real file."""
-    file, suffix = reference.file, reference.suffix
-    if suffix in REFUSED:
-        formats = ", ".join(f".{x}" for x in (*RASTERS, *VECTORS))
-        raise InputError(
-            f"{file}: a .{suffix} file may refer to others, and is not read; unpack it or save it as {formats}"
-        )
+def isolated(reference: Reference) -> Iterator[Reference]:
+    """What to open in its place. Whatever is raised there becomes an InputError that names the real file."""
+    file = reference.file
+    reference.require_readable()
     if not file.is_file():
         read_bytes(file, 0)  # says what it is instead
-    with tempfile.TemporaryDirectory() as folder:
-        alone = Path(folder, f"input.{suffix}")
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as contents:
+        source = reference
         try:
-            if suffix in ("geojson", "json", "kml"):
-                alone.write_bytes((_plain_kml if suffix == "kml" else _plain_geojson)(file))
-            else:
-                _vet_binary(file, suffix)
-                alone.symlink_to(file.absolute())
-            for other in reference.companions():
-                alone.with_name("input" + other.name[len(file.stem) :].lower()).symlink_to(other.absolute())
-            yield alone
-        except (InputError, MemoryError):
+            source = unpacked(reference, Path(contents)) if reference.suffix in ARCHIVES else reference
+            yield _placed(source, Path(folder))
+        except InputError as error:
+            raise InputError(str(error).replace(str(source.file), str(file))) from None
+        except MemoryError:
             raise
         except Exception as error:  # each library has errors of its own
             cause = re.sub(re.escape(folder) + r"/input", file.stem, str(error.__cause__ or error)).splitlines() or [""]
-            raise InputError(f"{file}: cannot be read as a .{suffix} file: {cause[0][:200]}") from None
+            raise InputError(f"{file}: cannot be read as a .{reference.suffix} file: {cause[0][:200]}") from None
 
 
-def _vet_binary(file: Path, suffix: str) -> None:
-    """A raster needs no such test, since it is opened with one driver."""
+def _placed(source: Reference, folder: Path) -> Reference:
+    """A raster's own content needs no test, since it is opened with one driver. Its mask is opened with any."""
+    file, suffix, companions = source.file, source.suffix, source.companions()
+    alone = folder / f"input.{suffix}"
+    if suffix in ("geojson", "json", "kml"):
+        alone.write_bytes((_plain_kml if suffix == "kml" else _plain_geojson)(file))
+        return Reference(alone, suffix, source.options)
+    # SQLite would follow a link, and merge the pending edits into the user's file.
+    is_copied = suffix == "gpkg" and bool(companions)
+    for ending, other in {f".{suffix}": file, **companions}.items():
+        _require_signature(other, ending.rpartition(".")[2])
+        (shutil.copyfile if is_copied else os.symlink)(other.absolute(), folder / f"input{ending}")
+    if suffix == "gpkg":
+        _vet_database(file, alone.as_uri() + "?immutable=1" * (not is_copied))
+    return Reference(alone, suffix, source.options)
+
+
+def _require_signature(file: Path, suffix: str) -> None:
     with file.open("rb") as stream:
         if not stream.read(16).startswith(_SIGNATURES.get(suffix, b"")):
             raise InputError(f"{file}: its content is not that of a .{suffix} file")
-    if suffix == "gpkg":
-        with closing(sqlite3.connect(f"{file.absolute().as_uri()}?immutable=1", uri=True)) as database:
-            statements = [
-                sql or "" for (sql,) in database.execute("SELECT sql FROM sqlite_master WHERE type != 'trigger'")
-            ]
-        if any(
-            re.search(r"(?is)\busing\W+virtual|\bcreate\W+view\b.*(ogr_|gdal_|load_extension)", x) for x in statements
-        ):
-            raise InputError(f"{file}: it has a table that refers to another file, which vegfire does not follow")
+
+
+def _vet_database(file: Path, address: str) -> None:
+    with closing(sqlite3.connect(address, uri=True)) as database:
+        statements = [sql or "" for (sql,) in database.execute("SELECT sql FROM sqlite_master WHERE type != 'trigger'")]
+    if any(re.search(r"(?is)\busing\W+virtual|\bcreate\W+view\b.*(ogr_|gdal_|load_extension)", x) for x in statements):
+        raise InputError(f"{file}: it has a table that refers to another file, which vegfire does not follow")
 
 
 def _plain_geojson(file: Path) -> bytes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from functools import lru_cache
 from pathlib import Path
@@ -15,6 +16,12 @@ from vegfire.geometry.frame import Frame
 
 #: A projection is worked in as it is if it changes no length by more than this share. UTM does, and Web Mercator not.
 DISTORTION = 2e-3
+#: Its x must also point more east than any other way, and its y more north.
+LEAST_COSINE = 0.5**0.5
+#: Both are measured with steps of so many metres.
+TEST_STEP = 10.0
+#: A straight edge bends in another projection. It is cut into pieces that stray by this share of the land's width.
+BENDING = 1e-4
 #: Land may lie this many degrees outside the area that its system is meant for.
 OUTSIDE_AREA = 15
 
@@ -63,7 +70,7 @@ def require_plausible(file: Path, crs: str, points: Array) -> None:
 
 def _is_plausible(crs: str, points: Array) -> bool:
     system = pyproj.CRS(crs)
-    longitudes, latitudes = (points if system.is_geographic else moved(points, crs, system.geodetic_crs.to_wkt())).T
+    longitudes, latitudes = _in_degrees(system, points).T
     if not ((abs(longitudes) <= 360) & (abs(latitudes) <= 90)).all():
         return False
     area = system.area_of_use or ((code := system.to_epsg()) and pyproj.CRS(code).area_of_use)
@@ -74,18 +81,38 @@ def _is_plausible(crs: str, points: Array) -> bool:
 
 
 def working_crs(crs: str, points: Array) -> str:
-    """The given system if it is in metres and true to scale there; else a transverse Mercator centred on the points."""
+    """The given system if it has true metres east and north there; else a transverse Mercator centred on the points."""
     system = pyproj.CRS(crs)
-    longitudes, latitudes = (points if system.is_geographic else moved(points, crs, system.geodetic_crs.to_wkt())).T
+    longitudes, latitudes = _in_degrees(system, points).T
     longitude, latitude = float(np.angle(np.exp(1j * np.radians(longitudes)).mean(), deg=True)), float(latitudes.mean())
-    if system.is_projected and all(x.unit_name in ("metre", "meter") for x in system.axis_info):
-        factors = pyproj.Proj(system).get_factors(longitude, latitude)
-        if max(abs(factors.tissot_semimajor - 1), abs(factors.tissot_semiminor - 1)) <= DISTORTION:
-            return crs
     conversion = pyproj.crs.coordinate_operation.TransverseMercatorConversion(round(latitude, 4), round(longitude, 4))
-    return str(
-        pyproj.crs.ProjectedCRS(conversion, "local transverse Mercator", geodetic_crs=system.geodetic_crs).to_wkt()
-    )
+    local = pyproj.crs.ProjectedCRS(conversion, "local transverse Mercator", geodetic_crs=system.geodetic_crs)
+    if system.is_bound:  # it has its own shift to WGS 84
+        local = pyproj.crs.BoundCRS(local, system.target_crs, system.coordinate_operation)
+    if system.is_projected:
+        centre, *steps = moved(TEST_STEP * np.r_[[[0, 0]], np.eye(2)], local.to_wkt(), crs)
+        stretch = np.nan_to_num((steps - centre) / TEST_STEP, posinf=0, neginf=0)
+        if abs(np.linalg.svd(stretch)[1] - 1).max() <= DISTORTION and stretch.diagonal().min() > LEAST_COSINE:
+            return crs
+    return str(local.to_wkt())
+
+
+def _in_degrees(system: pyproj.CRS, points: Array) -> Array:
+    """On the system's own datum, some of which count in grads."""
+    geodetic = system.geodetic_crs
+    angles = points if system.is_geographic else moved(points, system.to_wkt(), geodetic.to_wkt())
+    return angles * round(math.degrees(geodetic.axis_info[0].unit_conversion_factor), 12)
+
+
+def longest_piece(frame: Frame, crs: str, bounds: Array) -> float:
+    """How long, in the system `crs`, an edge within these bounds may be to count as straight in the frame too."""
+    corners = np.reshape(bounds, (2, 2))[[[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
+    first, second = (corners[x] for x in np.triu_indices(len(corners), 1))
+    start, end, middle = (to_model(frame, crs, x) for x in (first, second, (first + second) / 2))
+    with np.errstate(all="ignore"):
+        width, strays = np.linalg.norm(end - start, axis=1).max(), np.linalg.norm((start + end) / 2 - middle, axis=1)
+        longest = np.linalg.norm(second - first, axis=1) * np.sqrt(BENDING * width / strays)
+    return float(longest[longest > 0].min(initial=np.inf))
 
 
 @lru_cache(16)
@@ -107,6 +134,12 @@ def to_model(frame: Frame, crs: str, points: Array) -> Array:
 
 def from_model(frame: Frame, crs: str, points: Array) -> Array:
     return moved(frame.origin + frame.unit * points, frame.crs, crs)
+
+
+def place_label(frame: Frame, point: Array) -> str:
+    """A point of the model, as the user's GIS shows it."""
+    x, y = from_model(frame, frame.given_crs, point[None])[0]
+    return f"({x:.8g}, {y:.8g})"
 
 
 def require_comparable(file: Path, crs: str, frame: Frame | None) -> Frame:

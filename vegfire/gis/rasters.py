@@ -11,14 +11,15 @@ import numpy as np
 import rasterio
 import rasterio.features
 import shapely
-from rasterio.windows import Window
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, Mask
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain
 from vegfire.geometry.frame import Frame
 from vegfire.gis import grids, projection
+from vegfire.gis.blocks import Blocks
 from vegfire.gis.isolation import isolated
+from vegfire.gis.pixels import is_alpha, read_pixels
 from vegfire.readers import nodata
 from vegfire.readers.references import Reference
 from vegfire.readers.survey import Survey
@@ -26,12 +27,20 @@ from vegfire.readers.text import quoted
 
 #: Pixels are averaged in blocks up to this share of the distance between nodes wide.
 BLOCK_SHARE = 0.8
-#: A pixel is the land's if its centre is this many pixels inside. A clipped raster has data in all of those.
-INSIDE = 0.55
+#: A pixel is the land's if its centre is this many pixels inside, which allows for rounding in a clipped raster.
+INSIDE = 0.05
+#: It must have data if its centre is this many pixels inside. Nearer the edge, tools differ in what they clip.
+WELL_INSIDE = 0.55
+#: With fewer of its own pixels than this, the land also takes all others that cover a part of it.
+FEWEST_PIXELS = 25
+#: If all pixels around the land have one value, and are so many as to ring a pixel, that is padding whatever it is.
+PADDING_PIXELS = 8
 #: No part of the land may be more blocks than this from data.
 FARTHEST = 1.5
-#: About so many pixels are read at once; and a window of more than the second number is refused.
-PIXELS_AT_ONCE, MOST_PIXELS = 4_000_000, 4e9
+#: About so many pixels are read at once, to bound the memory.
+PIXELS_AT_ONCE = 4_000_000
+#: A window of more pixels would take minutes to read, and is refused.
+MOST_PIXELS = 4e9
 #: The land's sides are cut into pieces of this share of its width, since they bend in another projection.
 PIECE = 0.01
 
@@ -39,8 +48,9 @@ PIECE = 0.01
 def read_raster(reference: Reference, name: str, land: Domain, spacing: float) -> Survey:
     """As the field `name`, for nodes this far apart."""
     file, shape = reference.file, grids.shape_of(land)
+    reference.require_readable()
     reference.require_options(("band",))
-    with isolated(reference) as alone, warnings.catch_warnings(action="ignore"), _opened(alone) as raster:
+    with isolated(reference) as alone, warnings.catch_warnings(action="ignore"), _opened(alone.file) as raster:
         if raster.transform.is_identity or raster.transform.is_degenerate:
             raise InputError(f"{file}: it does not say where it lies; georeference it")
         crs = projection.crs_of(raster.crs and raster.crs.to_wkt(), land.frame.assumed_crs if land.frame else "", file)
@@ -60,7 +70,7 @@ def _opened(file: Path) -> Any:
 def _band(reference: Reference, raster: Any, name: str) -> int:
     """One that is described by the field's name needs no choosing."""
     asked, file = reference.options.get("band"), reference.file
-    bands = [k for k in raster.indexes if raster.colorinterp[k - 1] != rasterio.enums.ColorInterp.alpha]
+    bands = [k for k in raster.indexes if not is_alpha(raster, k)]
     named = [k for k in bands if (asked or name) in (raster.descriptions[k - 1], str(k))]
     if len(found := named or bands * (asked is None)) == 1:
         return int(found[0])
@@ -76,7 +86,7 @@ class _View:
         self._file, self._raster, self._band, self._frame, self._crs = file, raster, band, frame, crs
 
     def averaged(self, shape: Any, spacing: float, points: Array) -> Array:
-        """The values at these points: means over blocks of pixels, and bilinear between those."""
+        """The values at these points: means over blocks of the land's pixels, and bilinear between those."""
         from scipy.ndimage import map_coordinates
 
         land = self._covered(shape)
@@ -88,19 +98,21 @@ class _View:
         counts = np.ceil((high - first) / block).astype(int) + 2
         if (counts * block).prod(dtype=float) > MOST_PIXELS:
             raise InputError(f"{self._file}: the land covers over {MOST_PIXELS:,.0f} of its pixels; resample it")
-        rows, inner = max(1, PIXELS_AT_ONCE // (counts[0] * block.prod())), land.buffer(-INSIDE)
-        strips = (
-            self._means(np.add(first, [0, k * block[1]]), (int(counts[0]), min(rows, counts[1] - k)), block, inner)
+        rows, shapes = max(1, PIXELS_AT_ONCE // (counts[0] * block.prod())), _margins(land)
+        strips = [
+            self._strip(np.add(first, [0, k * block[1]]), block * [counts[0], min(rows, counts[1] - k)], block, shapes)
             for k in range(0, counts[1], rows)
-        )
-        if np.isnan(means := np.concatenate(list(strips))).all():
+        ]
+        blocks = _of_land(*(Blocks.stacked(list(x)) for x in zip(*strips, strict=True)))
+        if not blocks.count:
             raise InputError(f"{self._file}: it has no data over the land")
-        means, distances = grids.filled(means)
-        rim = ((shapely.get_coordinates(land) - first) / block).astype(int)
-        if distances[rim[:, 1], rim[:, 0]].max() > FARTHEST + 1 / block.min():
-            raise self._gap(shapely.get_coordinates(land)[distances[rim[:, 1], rim[:, 0]].argmax()])
+        rim = shapely.get_coordinates(land)
+        distances = blocks.distances()[tuple(((rim - first) / block).astype(int).T[::-1])]
+        if distances.max() > FARTHEST + 1 / block.min():
+            raise self._gap(rim[distances.argmax()])
         places = np.nan_to_num((self._pixels(points) - first) / block - 0.5, posinf=0, neginf=0)
-        return np.asarray(map_coordinates(means, places.T[::-1], order=1, mode="nearest"))
+        values = map_coordinates(blocks.at_centres(), places.T[::-1], order=1, mode="nearest")
+        return np.asarray(np.clip(values, blocks.least, blocks.greatest))
 
     def _pixels(self, points: Array) -> Array:
         return self._of_map(projection.from_model(self._frame, self._crs, points))
@@ -136,29 +148,41 @@ class _View:
             f"{self._file}: it misses {'a part of ' * bool(inside.any())}the land: it has {own}, but the land {wanted}"
         )
 
-    def _means(self, corner: np.ndarray, counts: tuple[int, int], block: np.ndarray, inner: Any) -> Array:
-        """Of so many blocks from this corner on; NaN for one without data. The `inner` land may have no gap."""
-        raster, band, size = self._raster, self._band, np.multiply(counts, block)
-        values = np.full(size[::-1], np.nan)
-        low, high = np.maximum(corner, 0), np.minimum(corner + size, [raster.width, raster.height])
-        if (high > low).all():
-            stored = raster.read(band, window=Window(*low, *(high - low)), masked=True).astype(float).filled(np.nan)
-            stored[
-                np.isinf(stored) | nodata.missing(stored.ravel()).reshape(stored.shape) * (raster.nodata is None)
-            ] = np.nan
-            (left, top), (right, bottom) = low - corner, high - corner
-            values[top:bottom, left:right] = stored * raster.scales[band - 1] + raster.offsets[band - 1]
-        if (is_gap := np.isnan(values)).any() and not inner.is_empty:
-            is_land = rasterio.features.geometry_mask(
-                [inner], values.shape, rasterio.Affine.translation(*corner), invert=True
-            )
-            for row, column in np.argwhere(is_gap & is_land)[:1]:
-                raise self._gap(corner + np.array([column, row]) + 0.5)
-        blocks = counts[1], block[1], counts[0], block[0]
-        with np.errstate(invalid="ignore"):
-            return np.asarray(np.nan_to_num(values).reshape(blocks).sum((1, 3)) / (~is_gap).reshape(blocks).sum((1, 3)))
+    def _strip(self, corner: np.ndarray, size: np.ndarray, block: np.ndarray, shapes: list[Any]) -> list[Blocks]:
+        """Of so many pixels from this corner on: the land's own, the others that it touches, and all that lie
+        outside."""
+        touched, inside, well_inside, near = (_burnt(x, corner, size, all_touched=x is shapes[0]) for x in shapes)
+        parts = [read_pixels(self._raster, self._band, corner, x) for x in (inside, touched & ~inside, ~near)]
+        for row, column in np.argwhere(np.isnan(parts[0]) & well_inside)[:1]:
+            raise self._gap(corner + np.array([column, row]) + 0.5)
+        return [Blocks.of(x, block) for x in parts]
 
     def _gap(self, pixel: Array) -> InputError:
         x, y = np.reshape(tuple(self._raster.transform)[:6], (2, 3)) @ [*pixel, 1]
         where = f"({x:.8g}, {y:.8g}), in row {math.floor(pixel[1]) + 1} and column {math.floor(pixel[0]) + 1}"
         return InputError(f"{self._file}: it has a gap in the land: there is no data at {where}; fill it in your GIS")
+
+
+def _margins(land: Any) -> list[Any]:
+    """The land less a hair, so that it touches no pixel along an edge alone; less the two other margins; and with
+    the first of those added."""
+    hair = min(INSIDE, 1e-3 * land.area / land.length)
+    return [land.buffer(-x) for x in (hair, INSIDE, WELL_INSIDE, -INSIDE)]
+
+
+def _burnt(shape: Any, corner: np.ndarray, size: np.ndarray, all_touched: bool) -> Mask:
+    if shape.is_empty:
+        return np.zeros(size[::-1], bool)
+    place = rasterio.Affine.translation(*corner)
+    return np.asarray(rasterio.features.geometry_mask([shape], tuple(size[::-1]), place, all_touched, invert=True))
+
+
+def _of_land(own: Blocks, rim: Blocks, outside: Blocks) -> Blocks:
+    """A pixel on the rim, with its centre outside, counts only where the land has none of its own nearby. Even then it
+    does not if the raster has been clipped, and padded with some number."""
+    if not own.count:
+        return rim
+    is_odd = nodata.is_padding(outside.least, outside.count, own.least, own.greatest)
+    if outside.least == outside.greatest and (is_odd or outside.count >= PADDING_PIXELS):
+        return own
+    return own.plus(rim, own.distances() > (0 if own.count < FEWEST_PIXELS else FARTHEST))

@@ -14,8 +14,9 @@ from vegfire.arrays import Array
 from vegfire.geometry.domain import Domain
 from vegfire.gis import grids, projection
 
-#: The pixels reach this many beyond the land, and there are no more than the second number.
-MARGIN, MOST_PIXELS = 1, 16e6
+#: The pixels reach this many beyond the land.
+MARGIN = 1
+MOST_PIXELS = 16e6
 
 
 class Pixels:

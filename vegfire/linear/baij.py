@@ -31,7 +31,7 @@ def block_entries(mat: Any) -> list[tuple[Index, Index]]:
         local = _copied(columns, len(rows))
         _call("MatRestoreRowIJ", *arguments)
         entries.append(
-            (rows, first + local if column_map is None else _copied(column_map, local.max(initial=-1) + 1)[local])
+            (rows, first + local if column_map is None else _copied(column_map, int(local.max(initial=-1)) + 1)[local])
         )
     return entries
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,6 +21,11 @@ TRUSTED_ERROR = 1e-7
 PIVOT_THRESHOLD = 1e-3
 #: MUMPS's room for pivoting, in per cent of its estimate; these indefinite matrices outgrow its default.
 MUMPS_EXTRA_ROOM = 60
+#: Where that is too little, these multiples of it are tried. A matrix that needs more has hardly a pivot to offer, and
+#: counts as singular.
+MUMPS_ROOMS = (1, 4, 16)
+#: The values of MUMPS's INFOG(1) for a workspace that it estimated too small, and for memory that it did not get.
+MUMPS_CRAMPED, MUMPS_OUT_OF_MEMORY = (-8, -9, -11, -12, -14, -15, -17, -20), (-5, -7, -13, -19)
 
 
 class Inverse(Protocol):
@@ -97,22 +102,20 @@ class Mumps:
     """From this rank's `rows`. PETSc's options under `prefix` can choose another solver."""
 
     def __init__(self, rows: sp.csr_array, comm: Comm, prefix: str) -> None:
-        self._pc = None
+        self._pc: Any = None
         if not np.isfinite(max_abs(comm, rows.data)):
             return
         mat = to_petsc(rows, comm)
-        self._pc = PETSc.PC().create(comm)
-        self._pc.setOptionsPrefix(prefix)
-        self._pc.setType("lu")
-        self._pc.setFactorSolverType("mumps")
-        self._pc.setOperators(mat)
-        self._pc.setFromOptions()
-        self._pc.setFactorSetUpSolverType()
-        if self._pc.getFactorSolverType() == "mumps":
-            self._pc.getFactorMatrix().setMumpsIcntl(14, MUMPS_EXTRA_ROOM)
-        self._pc.setUp()
-        self._x, self._b = mat.createVecs()
+        for multiple in MUMPS_ROOMS:
+            self.close()
+            self._x, self._b = mat.createVecs()
+            self._pc = PETSc.PC().create(comm)
+            if (status := _factorise(self._pc, mat, prefix, multiple * MUMPS_EXTRA_ROOM)) not in MUMPS_CRAMPED:
+                break
         mat.destroy()
+        if status in MUMPS_OUT_OF_MEMORY:
+            self.close()
+            raise MemoryError(f"MUMPS has no room for the factors of {rows.shape[1]:,} unknowns (its error {status})")
 
     def solve(self, b: Array) -> Array:
         if self._pc is None:
@@ -127,3 +130,20 @@ class Mumps:
             for thing in (self._pc, self._x, self._b):
                 thing.destroy()
         self._pc = None
+
+
+def _factorise(pc: Any, mat: Any, prefix: str, extra_room: int) -> int:
+    """MUMPS's INFOG(1), which all ranks share; 0 for another solver."""
+    pc.setOptionsPrefix(prefix)
+    pc.setType("lu")
+    pc.setFactorSolverType("mumps")
+    pc.setOperators(mat)
+    pc.setFromOptions()
+    pc.setFactorSetUpSolverType()
+    factors = pc.getFactorMatrix()
+    if is_mumps := pc.getFactorSolverType() == "mumps":
+        factors.setMumpsIcntl(14, extra_room)
+    pc.setUp()
+    status = factors.getMumpsInfog(1) if is_mumps else 0
+    factors.destroy()  # only this reference to them
+    return int(status)

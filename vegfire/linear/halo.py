@@ -29,6 +29,8 @@ class Halo:
     def __init__(self, comm: Comm, starts: Index, wanted: Index) -> None:
         self.count, self._own_count = len(wanted), int(np.diff(starts)[comm.rank])
         owners = np.searchsorted(starts, wanted, "right") - 1
+        # Halos die with their matrices, whenever Python sees fit. PETSc frees them only when all ranks ask it to.
+        PETSc.garbage_cleanup(comm)
         to_all_nodes = _star_forest(comm, self._own_count, owners, wanted - starts[owners])
         is_shared = to_all_nodes.computeDegree() > 0
         #: This rank's nodes that some rank wants. Only these are packed.

@@ -48,7 +48,7 @@ class Jacobians(ABC):
 
     @abstractmethod
     def add_mass(self, blocks: Array) -> None:
-        """Adds the mass matrix times its block (m, m) to each, in place."""
+        """Adds the mass matrix times its blocks to each, in place. They are (points, own nodes or 1, m, m)."""
 
     @abstractmethod
     def doubled(self) -> Jacobians:
@@ -101,7 +101,7 @@ class NodalJacobians(Jacobians):
         return self.with_values(self.values - block)
 
     def add_mass(self, blocks: Array) -> None:
-        self.values -= blocks[:, None]
+        self.values -= blocks
 
     def doubled(self) -> NodalJacobians:
         stiffness = self.stiffness.cache.built("doubled", lambda: Stiffness(2 * self.stiffness.matrices, self.mass))
@@ -200,8 +200,10 @@ class SparseJacobians(Jacobians):
         return self.with_values(self.values + np.multiply.outer(self.pattern.mass_entries, block))
 
     def add_mass(self, blocks: Array) -> None:
+        pattern = self.pattern
+        nodes = row_of_each_entry(pattern.graph) if self.mass.lumped else pattern.graph.indices
         for values, block in zip(self.values, blocks, strict=True):
-            values += np.multiply.outer(self.pattern.mass_entries, block)
+            values += pattern.mass_entries[:, None, None] * (block[nodes] if len(block) > 1 else block)
 
     def doubled(self) -> SparseJacobians:
         return self.with_values(twice(self.values))

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from vegfire.arrays import Array
 from vegfire.linear.block_lu import BlockLU
 from vegfire.linear.jacobians import Jacobians, NodalJacobians, SparseJacobians, twice
-from vegfire.parallel import total
+from vegfire.parallel import joined, total
 
 #: `rows` holds the dense part on up to this many nodes. On more it serves preconditioners alone, and leaves that out.
 DENSE_NODES = 1500
@@ -40,7 +40,7 @@ class JacobiansWithMeans(Jacobians):
     def rows(self, k: int = 0) -> sp.csr_array:
         if self.mass.starts[-1] > DENSE_NODES:
             return self.local.rows(k)
-        means = np.tile(np.concatenate(self.mass.comm.allgather(self.weights)), (len(self.weights), 1))
+        means = np.tile(joined(self.mass.comm, self.weights), (len(self.weights), 1))
         return self.local.rows(k) + sp.kron(sp.csr_array(means), sp.csr_array(self.blocks[k]), "csr")
 
     def plus_mass(self, block: Array) -> JacobiansWithMeans:

@@ -18,7 +18,12 @@ Bound = float | str | Callable[[Any, Any], Any]
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter's default and the values it may take."""
+    """A parameter of a model.
+
+    Args:
+        default: Its value unless another is given.
+        above, at_least, below: The limits beyond which a value is refused.
+    """
 
     default: float
     above: float = -math.inf
@@ -35,8 +40,14 @@ class Parameter:
 
 @dataclass(frozen=True)
 class State:
-    """A state variable: its order of magnitude, its lower bound, and the name of its costate. Figures call it by its
-    `label`, with its `unit`."""
+    """A state variable.
+
+    Args:
+        typical: Its order of magnitude.
+        lower: The bound under which it makes no sense, such as 0. Paths keep it.
+        costate: The name of its costate; by default lambda_NAME.
+        label, unit: What figures call it, and its unit.
+    """
 
     typical: float = 1.0
     lower: float = -math.inf
@@ -47,7 +58,13 @@ class State:
 
 @dataclass(frozen=True)
 class Control:
-    """A control's bounds; and for one that acts on the boundary, the side that it is `on`."""
+    """A control variable.
+
+    Args:
+        lower, upper: Its bounds: numbers, names of parameters or states, or functions of `u` and `p`.
+        on: The side of the land at which it acts, if it acts only there.
+        label, unit: What figures call it, and its unit.
+    """
 
     lower: Bound = -math.inf
     upper: Bound = math.inf
@@ -71,8 +88,11 @@ class Model:
     """Maximise the mean of `profit`, discounted at the rate `rho`, subject to x_t = -div(flux) + dynamics.
 
     A subclass declares `parameters`, `states` and `controls`, and writes its methods in UFL. In them `u` holds the
-    states and controls and `p` the parameters and the time `t`, as attributes. An instance fixes the parameters'
-    values: each is a number, a formula in x, y and t, or the path of a table, a raster or zones.
+    states and controls and `p` the parameters and the time `t`, as attributes.
+
+    Args:
+        **values: Each parameter that differs from its default: a number, a formula in x, y and t, or the path of a
+            file.
     """
 
     parameters: ClassVar[Mapping[str, Parameter | float]] = {}

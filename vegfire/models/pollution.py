@@ -7,7 +7,11 @@ from vegfire.models.base import Control, Model, Parameter, State
 
 
 class Pollution(Model):
-    """Emissions y earn money and feed the stock z; the abatement k lowers them at a cost."""
+    """Emissions y earn money and feed the stock z; the abatement k lowers them at a cost.
+
+    Args:
+        **values: As for `Model`.
+    """
 
     parameters = {
         "rho": Parameter(0.5, above=0),

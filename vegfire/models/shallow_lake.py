@@ -9,7 +9,11 @@ from vegfire.models.base import Control, Model, Parameter, State
 
 
 class ShallowLake(Model):
-    """The load q benefits farmers; the phosphorus P that it leaves harms the lake."""
+    """The load q benefits farmers; the phosphorus P that it leaves harms the lake.
+
+    Args:
+        **values: As for `Model`.
+    """
 
     parameters = {
         "b": Parameter(0.65, above=0),  # sedimentation

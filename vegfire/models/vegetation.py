@@ -8,7 +8,11 @@ from vegfire.models.base import Control, Model, Parameter, State
 
 
 class Vegetation(Model):
-    """Biomass v and soil water w under the effort E, which a planner sets."""
+    """Biomass v and soil water w under the effort E, which a planner sets.
+
+    Args:
+        **values: As for `Model`.
+    """
 
     parameters = {
         "R": Parameter(20, above=0),  # rainfall
@@ -63,12 +67,20 @@ class Vegetation(Model):
 
 
 class PrivateVegetation(Vegetation):
-    """Each harvester maximises the present profit on their own spot."""
+    """Each harvester maximises the present profit on their own spot.
+
+    Args:
+        **values: As for `Model`.
+    """
 
     regime = "private"
 
 
 class OpenAccessVegetation(Vegetation):
-    """Harvesters enter until no profit is left."""
+    """Harvesters enter until no profit is left.
+
+    Args:
+        **values: As for `Model`.
+    """
 
     regime = "open-access"

@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from vegfire.arrays import Array
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.nonlinear.newton import Attempt
 
-#: After a failure at the outset the softness is multiplied by the first number, up to the second.
-SOFTENING, SOFTEST = 5, 0.2
-#: It is then divided by the first number at each step, or by its root after a failure, while that is above the second.
-HARDENING, LEAST_HARDENING = 3, 1.1
-#: What the softness leaves in a value is judged by that at this many times the softness. The error is at least of first
-#: order, so a third of the difference is left; this share of it counts.
-SOFTER, SHARE_LEFT = 4, 0.5
+
+@dataclass(frozen=True)
+class HardeningSettings:
+    #: After a failure at the outset the softness is multiplied by `softening`, up to `softest`.
+    softening: float = 5
+    softest: float = 0.2
+    #: It is then divided by `step`, or by the root of that after a failure, while that is above `least_step`.
+    step: float = 3
+    least_step: float = 1.2
+
+
+HARDENING = HardeningSettings()
+#: What the softness leaves in a value is judged by that at this many times the softness.
+SOFTER = 4
+#: That error is at least of first order, so at most a third of the difference is left. This share of it counts.
+SHARE_LEFT = 0.5
 
 
 def hardened(
@@ -26,15 +36,15 @@ def hardened(
     """`solve` on the level, by way of softer ones if need be. It begins at the `softness` of the guess, if given."""
     if not level.is_soft:
         return solve(level, guess)
-    softness, ratio = max(softness, level.softness), float(HARDENING)
+    softness, ratio = max(softness, level.softness), HARDENING.step
     while not (attempt := solve(level.softened(softness), guess)):
-        if softness >= SOFTEST:
+        if softness >= HARDENING.softest:
             return attempt
-        softness = min(SOFTENING * softness, SOFTEST)
+        softness = min(HARDENING.softening * softness, HARDENING.softest)
     while softness > level.softness:
-        harder = level.softness if softness < LEAST_HARDENING * ratio * level.softness else softness / ratio
+        harder = level.softness if softness < HARDENING.least_step * ratio * level.softness else softness / ratio
         if trial := solve(level.softened(harder), attempt.u):
             attempt, softness = trial, harder
-        elif (ratio := min(ratio, softness / harder) ** 0.5) < LEAST_HARDENING:
+        elif (ratio := min(ratio, softness / harder) ** 0.5) < HARDENING.least_step:
             return trial
     return attempt

@@ -1,4 +1,4 @@
-"""Constraints and linear controls along a path: where they bind, and what their softness leaves in J. Collective."""
+"""What is reported of a path's constraints: where they bind, and their multipliers. Collective."""
 
 from __future__ import annotations
 
@@ -9,24 +9,18 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.discrete.fields import Field
 from vegfire.discrete.level import SemiDiscreteSystem
-from vegfire.errors import CannotKeep, InputError
-from vegfire.nonlinear.hardening import SHARE_LEFT
-from vegfire.parallel import largest, total
+from vegfire.errors import InputError
+from vegfire.parallel import largest
 from vegfire.paths.checks import extent
-from vegfire.paths.correction import lagrangian
 from vegfire.problem.structure import MOST_STRAIN
 from vegfire.spacetime.form import AllAtOnceForm
 
-#: A path's multipliers have peaks where it meets a constraint. Beyond this strain, no multiplier would keep that.
-HOPELESS_STRAIN = 100
-#: Nor would one if the violation is this share of that at a far greater softness, and has at least the second strain.
-UNYIELDING, TELLING_STRAIN = 0.97, 1
 #: A start may miss a constraint by this share of the state's size, which is rounding.
 ROUNDING = 1e-9
 
 
 def require_admissible(level: SemiDiscreteSystem, start: Field) -> None:
-    """A start with costates comes from a solution, and may give as much as those do."""
+    """A start with costates comes from a solution, and may give as much as a penalty lets those."""
     if not level.structure.constraints:
         return
     values, softening = start.on(level), level.softening
@@ -38,55 +32,31 @@ def require_admissible(level: SemiDiscreteSystem, start: Field) -> None:
             raise InputError(f"the start violates the constraint {x.in_words(bound)}: in {start.label}, {reached}")
 
 
-def require_kept(form: AllAtOnceForm, u: Array, softer: tuple[AllAtOnceForm, Array] | None = None) -> None:
-    """Raises CannotKeep if the violation does not shrink along with the softness."""
-    level = form.level
-    if not level.structure.constraints:
-        return
-    softening, worst = level.softening, _worst(form, u)
-    strains = worst.max(0) / (softening.sizes * level.softness)
-    is_lost = strains > HOPELESS_STRAIN
-    if softer is not None:
-        is_lost |= (strains > TELLING_STRAIN) & (worst.max(0) > UNYIELDING * _worst(*softer).max(0))
-    for j in np.flatnonzero(is_lost):
-        x, bound, k = softening.constraints[j], softening.bounds[j], int(worst[:, j].argmax())
-        raise CannotKeep(
-            f"the constraint {x.in_words(bound)} cannot be kept: on the path that comes nearest, "
-            f"{'the mean of ' * x.is_mean}{x.state} reaches {bound - x.sign * worst[k, j]:.4g} "
-            f"by t = {form.time_mesh.times[k + 1]:.3g}"
+def described(form: AllAtOnceForm, u: Array) -> tuple[dict[str, dict[str, Any]], Array]:
+    """Each constraint's entry in the summary, but for its cost; and its multiplier at each instant and node, in the
+    model's units. A state's own lower bound is left out unless it binds."""
+    level, augmentation, entries, fields = form.level, form.augmentation, {}, []
+    if augmentation is None:
+        return {}, np.zeros((form.time_mesh.count + form.time_mesh.has_end, level.shape[0], 0))
+    constraints, mesh, space = augmentation.constraints, form.time_mesh, level.space
+    values, jumps = (x * constraints.costate_scales for x in augmentation.split(augmentation.values(u)))
+    slack = constraints.slack(np.r_[form.start[None], u[..., : level.states]]) * constraints.state_scales
+    marginal = mesh.spans * np.exp(-level.rho * mesh.times[1:]) @ space.mean(values)
+    marginal += np.exp(-level.rho * mesh.times[-1]) * space.mean(jumps)
+    for j, (x, bound) in enumerate(zip(constraints.kinds, constraints.bounds.tolist(), strict=True)):
+        binds = values[..., j] > 0
+        binds[-1] |= jumps[:, j] > 0
+        shares = space.mean(binds.T.astype(float))
+        if constraints.is_lower_bound[j] and not shares.any():
+            continue
+        entry: dict[str, Any] = {"text": x.in_words(bound), "state": x.state, "is_mean": x.is_mean, "bound": bound}
+        entry |= {"is_lower_bound": True} if constraints.is_lower_bound[j] else {}
+        entry |= {"largest_violation": max(largest(level.comm, -slack[..., j]), 0.0), "binds": bool(shares.any())}
+        entry |= {"largest_multiplier": largest(level.comm, values[..., j]), "marginal_cost": float(marginal[j])}
+        entry |= {"final_multiplier": largest(level.comm, jumps[:, j])} if level.end else {}
+        entries[x.name] = entry | (
+            {"cost": None, **extent(form, shares, binds.any(0))} if shares.any() else {"cost": 0.0}
         )
-
-
-def remainder(
-    form: AllAtOnceForm, u: Array, softer: tuple[AllAtOnceForm, Array], onset: float, end: Array | None
-) -> float:
-    """The error that the softness leaves in the J of a path, from the same path on a `softer` level."""
-    require_kept(form, u, softer)
-    return SHARE_LEFT * abs(lagrangian(form, u, onset, end) - lagrangian(*softer, onset, end))
-
-
-def described(form: AllAtOnceForm, u: Array) -> dict[str, dict[str, Any]]:
-    """Each constraint's entry in the summary, but for its cost."""
-    level, mesh, world = form.level, form.time_mesh, form.layout.world
-    softening, weights = level.softening, level.space.weights
-    shares, means = np.zeros((2, len(mesh), len(softening.constraints)))
-    peaks = np.zeros((len(weights), len(softening.constraints)))
-    for k, stage in enumerate(form.stages(u), mesh.first):
-        multipliers = softening.multipliers(stage)
-        shares[k], means[k], peaks = weights @ (multipliers > 0), weights @ multipliers, np.maximum(peaks, multipliers)
-    worst = [level.space.maximum(softening.violations(x)) for x in form.instants(u)]
-    marginal = mesh.discounted(level.rho) @ total(world, means)
-    entries = level.constraint_entries()
-    for j, (entry, share) in enumerate(zip(entries.values(), total(world, shares).T, strict=True)):
-        entry["largest_violation"] = max(largest(world, np.array([x[j] for x in worst])), 0.0)
-        entry |= {"binds": bool(share.any()), "largest_multiplier": largest(world, peaks[:, j])}
-        entry |= {"marginal_cost": float(marginal[j]), "cost": None if share.any() else 0.0}
-        entry |= extent(form, share, peaks[:, j] > 0) if share.any() else {}
-    return entries
-
-
-def _worst(form: AllAtOnceForm, u: Array) -> Array:
-    """The largest violations on each interval."""
-    level = form.level
-    worst = [level.space.maximum(level.softening.violations(x)) for x in form.stages(u)]
-    return form.time_mesh.gather(np.reshape(worst, (-1, len(level.structure.constraints))))
+        is_on_bound = slack[0, :, j] <= ROUNDING * constraints.state_scales[j]
+        fields.append(np.r_[values[:1, :, j] * is_on_bound, values[..., j]])
+    return entries, np.moveaxis(np.reshape(fields, (-1, len(mesh) + 1, level.shape[0])), 0, -1)

@@ -3,8 +3,8 @@
 The Lagrangian, the discounted integral of profit + costates . (dynamics - d(states)/dt), equals J on the true path and
 is stationary there. So on a smooth curve through the computed path its error is the square of the path's: fourth order.
 
-The costs that soften linear controls and constraints are a part of it. Their derivative in the softness is that of J
-(the envelope theorem), so one step along it removes the first order of the softness too.
+The multipliers times the slacks are a part of it. So is the cost that smooths a linear control, whose derivative in the
+softness is that of J (the envelope theorem); one step along it removes the first order of the softness too.
 """
 
 from __future__ import annotations
@@ -19,10 +19,10 @@ from vegfire.spacetime.form import AllAtOnceForm
 BATCH_NODES = 2000
 
 
-def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array | None) -> float:
+def lagrangian(form: AllAtOnceForm, u: Array, onset: float) -> float:
     """Along piecewise cubics in log(t + onset). It is not finite if these leave the model's range. Beyond the horizon
-    the path stays at the `target`, or without one is worth what its terminal condition says."""
-    level, mesh, rho = form.level, form.time_mesh, form.level.rho
+    the path stays at its terminal condition's `target`, or without one is worth what that says."""
+    level, mesh, rho, target = form.level, form.time_mesh, form.level.rho, form.terminal.target
     instants = mesh.gather(np.reshape(list(form.instants(u)), (-1, *level.shape)))
     clock, k = np.log(mesh.times + onset), np.arange(mesh.first, mesh.last)
     nodes, weights = np.polynomial.legendre.leggauss(3)
@@ -44,14 +44,14 @@ def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array | None
     if target is None and mesh.has_end:
         value = discount * form.terminal.tail_value(u[-1])
     if level.is_soft:
-        steps = [np.subtract(*x.softening.costs(y)) for x, y in zip(form.moments, form.stages(u), strict=True)]
-        value += mesh.discounted(rho)[mesh.own] @ level.space.mean(np.reshape(steps, (-1, level.shape[0])).T)
+        costs = [x.softening.smoothing(y) for x, y in zip(form.interval_levels, form.stages(u), strict=True)]
+        value += mesh.discounted(rho)[mesh.own] @ level.space.mean(np.reshape(costs, (-1, level.shape[0])).T)
     if level.is_soft and target is not None:
-        smoothing, penalty = level.space.mean(np.stack(late.softening.costs(target), -1))
-        value, lasting = value + mesh.has_end * discount * (smoothing - penalty) / rho, lasting - smoothing - penalty
-    moments = []
+        smoothing = level.space.mean(late.softening.smoothing(target))
+        value, lasting = value + mesh.has_end * discount * smoothing / rho, lasting - smoothing
+    views = []
     if level.forcing and len(k):
-        moments = level.given(
+        views = level.given(
             level.forcing.for_quadrature(mesh.times[mesh.first : mesh.last + 1], elapsed - onset, onset)
         )
     for first in range(0, len(k), batch):
@@ -59,6 +59,6 @@ def lagrangian(form: AllAtOnceForm, u: Array, onset: float, target: Array | None
         near = instants[around[part]].reshape(*around[part].shape, -1)
         points, speeds = (mixtures[:, part] @ near).reshape(2, -1, *level.shape)
         with np.errstate(all="ignore"):
-            lagrangians = level.hamiltonians(points, speeds, moments[3 * first : 3 * (first + batch)])
+            lagrangians = level.hamiltonians(points, speeds, views[3 * first : 3 * (first + batch)])
             value += shares[part].ravel() @ (lagrangians - lasting)
-    return float(total(mesh.comm, value) + (lasting and lasting / rho))
+    return float(total(mesh.comm, value) + (lasting and lasting / rho)) + form.slack_worth(u)

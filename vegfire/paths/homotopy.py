@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field, replace
 
@@ -10,32 +11,50 @@ import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.checkpoints import Journal, fingerprint, storable
+from vegfire.discrete.constraints import Constraints
 from vegfire.nonlinear.arclength import Point, StepControl, correct, follow, solve_at
 from vegfire.nonlinear.events import locate
-from vegfire.parallel import on_root, say
+from vegfire.parallel import Layout, on_root, say
 from vegfire.paths import checks
-from vegfire.paths.family import CoarsePath, PathFamily, PathGrid
-from vegfire.paths.problem import Segment, Work
+from vegfire.paths.ends import ENDS
+from vegfire.paths.linear_solvers import preconditioners
+from vegfire.paths.problem import PathProblem, Segment, Work
+from vegfire.paths.stable_manifold import Target
 from vegfire.paths.status import PathStatus
-from vegfire.spacetime.grading import remesh
+from vegfire.paths.trajectory import Trajectory
+from vegfire.spacetime.grading import Grading, remesh
+from vegfire.steady.state import SteadyState
+from vegfire.system import CanonicalSystem
+from vegfire.tuning import ByDimension
 
 #: Only the end of the curve matters, so its steps are long and its points rough.
 STEP_CONTROL = StepControl(longest=1.0, shortest=2e-4, turn=0.35, tolerance=2e-3, kink=0.06)
-FIRST_STEP, MAX_STEPS = 0.3, 150
-#: On the way, a path has to end this near its target, in scaled units.
-ON_THE_WAY = 0.03
-#: Past a fold the curve is followed for this many steps, by dimension, in case it turns again; and for the second
-#: number when the fold is met again on the trusted time mesh.
-STEPS_PAST_FOLD, STEPS_PAST_CONFIRMED_FOLD = {1: 25, 2: 8}, 2
-#: A fold is located to this share of its step.
-FOLD_WIDTH = 0.03
-#: The retry on the trusted time mesh starts where the curve still has this share of its first slope, with half the step
-#: there but at least the second number.
-RETRY_SLOPE, RETRY_STEP = 0.2, 0.02
-#: Newton steps for finding a point again on another grid.
-REGRID_STEPS = 15
 #: Starts that agree to this many decimals share checkpoints. Later ones may depend on the number of ranks.
 START_DECIMALS = 9
+
+
+@dataclass(frozen=True)
+class HomotopySettings:
+    first_step: float = 0.3
+    most_steps: int = 150
+    #: It begins on so few intervals, and believes a fold or a failure only on the trusted ones.
+    first_intervals: int = 12
+    trusted_intervals: ByDimension[int] = ByDimension(line=48, plane=40)
+    #: Past a fold the curve is followed for so many steps, in case it turns again; and for fewer when the fold is met
+    #: again on the trusted intervals.
+    past_fold: ByDimension[int] = ByDimension(line=25, plane=8)
+    past_confirmed_fold: int = 2
+    #: A fold is located to this share of its step.
+    fold_width: float = 0.03
+    #: The retry on the trusted intervals starts where the curve still has this share of its first slope.
+    retry_slope: float = 0.2
+    #: Newton steps for finding a point again on another grid.
+    regrid_steps: int = 15
+    #: One that may give up does so after this many Krylov iterations, which find most folds.
+    patience: int = 2500
+
+
+HOMOTOPY = HomotopySettings()
 
 
 @storable
@@ -53,40 +72,47 @@ class Progress:
 
 
 class Homotopy:
-    """The curve of a family's paths whose starts lie on a segment. `grid` and `problem` change as the curve demands."""
+    """The curve of the paths to one target whose starts lie on a `segment`. They are `like` the given one, whose grid
+    changes as the curve demands. It gives up after `patience` Krylov iterations, which are added to `work`."""
 
-    def __init__(self, family: PathFamily, segment: Segment, grid: PathGrid) -> None:
-        self.family, self.grid, self.problem = family, grid, family.problem(grid, segment)
-        self.progress = Progress()
+    def __init__(self, like: Trajectory, segment: Segment, work: Work, patience: float = math.inf) -> None:
+        assert isinstance(like.end, Target)
+        self.like, self.work, self.progress, self._patience, self._state = (
+            like,
+            work,
+            Progress(),
+            patience,
+            like.end.state,
+        )
+        self.problem = PathProblem(like.form(), preconditioners(like), work, segment)
 
     @classmethod
-    def from_target(cls, family: PathFamily, start: Array, intervals: int) -> Homotopy:
-        """From the target itself, whose path stays there, to `start`."""
-        grid = family.first_grid(start, intervals)
-        return cls(family, Segment(family.terminal(grid).target[:, : family.level.states], start), grid)
+    def from_target(cls, staying: Trajectory, start: Array, work: Work, patience: float = math.inf) -> Homotopy:
+        """From the path that is `staying` at the target, to `start`."""
+        return cls(staying, Segment(staying.start, start), work, patience)
 
-    def arrive(self, journal: Journal) -> CoarsePath | None:
+    def arrive(self, journal: Journal) -> Trajectory | None:
         """The path from the segment's end, for a homotopy `from_target`; None if `progress.status` says why not.
 
         Every step is kept in the journal.
         """
-        family, start = self.family, fingerprint(self.problem.segment.end, START_DECIMALS)
-        key = "homotopy", start, family.target.solved.root.u, self.grid.grading, self.grid.intervals, family.patience
-        known = on_root(family.layout.time, lambda: journal.recall(key))
+        like, start = self.like, fingerprint(self.problem.segment.end, START_DECIMALS)
+        key = "homotopy", start, self._state.solved.root.u, like.grading, like.intervals, self._patience
+        known = on_root(like.layout.time, lambda: journal.recall(key))
         point = self._at_target() if known is None else self._resume(*known)
         if point is None:
             self.progress.status = PathStatus.STALLED
-            return None
-        if self.progress.status is None:
+        elif self.progress.status is None:
             for point in self.points(point):  # noqa: B020
                 self._keep(journal, key, point)
             self._keep(journal, key, point)
-        return self.path(point) if self.progress.status is PathStatus.CONVERGED else None
+        self.problem.close()
+        return self.path(point) if point and self.progress.status is PathStatus.CONVERGED else None
 
-    def path(self, point: Point) -> CoarsePath:
+    def path(self, point: Point) -> Trajectory:
         """That of the latest point."""
         self.problem.move_to(point.parameter)
-        return CoarsePath(self.grid, self.problem, point.u)
+        return replace(self.like, start=self.problem.form.start).solving(self.problem.form, point.u)
 
     def points(
         self, first: Point, control: StepControl = STEP_CONTROL, past_fold: int | None = None
@@ -96,7 +122,7 @@ class Homotopy:
         A path that misses its target gets a longer horizon, and a failure is believed only on the trusted time mesh.
         """
         progress, trail = self.progress, [first]
-        past_fold = STEPS_PAST_FOLD[self.family.level.dimension] if past_fold is None else past_fold
+        past_fold = HOMOTOPY.past_fold[self.like.level.dimension] if past_fold is None else past_fold
         while progress.status is None:
             status = yield from self._follow(trail, control, past_fold)
             is_doubtful = status in (PathStatus.FOLD, PathStatus.STALLED, PathStatus.LINGERS)
@@ -108,23 +134,23 @@ class Homotopy:
             elif status is PathStatus.STALLED and self.problem.fall_back():
                 continue
             elif is_doubtful and (retry := self._on_trusted_mesh(trail)):
-                trail, past_fold = [retry], min(past_fold, STEPS_PAST_CONFIRMED_FOLD)
+                trail, past_fold = [retry], min(past_fold, HOMOTOPY.past_confirmed_fold)
             else:
                 progress.status = status
 
     def _at_target(self) -> Point | None:
-        staying = np.tile(self.family.terminal(self.grid).target, (self.problem.form.time_mesh.count, 1, 1))
-        while (point := solve_at(self.problem, staying, 0, 1, STEP_CONTROL)) is None:
+        while (point := solve_at(self.problem, self.like.u, 0, 1, STEP_CONTROL)) is None:
             if not self.problem.fall_back():
                 return None
-        return replace(point, step=FIRST_STEP)
+        return replace(point, step=HOMOTOPY.first_step)
 
     def _follow(self, trail: list[Point], control: StepControl, past_fold: int) -> Generator[Point, None, PathStatus]:
         """Follows the curve on the present grid from the end of `trail`, adding to that. Returns why it stops."""
         progress = self.progress
         for new in follow(self.problem, trail[-1], 0, 1, control):
             trail.append(new)
-            if self.family.distance(self.path(new)) > ON_THE_WAY and new.slope > 0:
+            self.problem.move_to(new.parameter)
+            if self.like.ending().distance(self.problem.form, new.u) > ENDS.on_the_way and new.slope > 0:
                 is_behind_fold = progress.folds and new.parameter < progress.reached
                 return PathStatus.FOLD if is_behind_fold else PathStatus.LEAVES_TARGET
             if checks.jumps_late(self.problem.form, new.u):
@@ -133,18 +159,20 @@ class Homotopy:
             yield new
             if new.parameter == 1:
                 return PathStatus.CONVERGED
-            if self.family.work.krylov > self.family.patience:
+            if self.work.krylov > self._patience:
                 return PathStatus.GAVE_UP
-            if progress.steps_without_gain > past_fold or progress.steps >= MAX_STEPS:
+            if progress.steps_without_gain > past_fold or progress.steps >= HOMOTOPY.most_steps:
                 break
         if progress.steps_without_gain and progress.folds:
             return PathStatus.FOLD
-        return PathStatus.OUT_OF_STEPS if progress.steps >= MAX_STEPS else PathStatus.STALLED
+        return PathStatus.OUT_OF_STEPS if progress.steps >= HOMOTOPY.most_steps else PathStatus.STALLED
 
     def _record(self, last: Point, new: Point, control: StepControl) -> None:
         progress = self.progress
         if last.slope > 0 >= new.slope:
-            fold = locate(self.problem, last, new, lambda x: x.slope, (last.slope, new.slope), control, FOLD_WIDTH)
+            fold = locate(
+                self.problem, last, new, lambda x: x.slope, (last.slope, new.slope), control, HOMOTOPY.fold_width
+            )
             progress.folds.append(max(fold.parameter, last.parameter, new.parameter))
         elif new.parameter < last.parameter == progress.reached and last.parameter not in progress.folds:
             progress.folds.append(last.parameter)  # a turn too flat for the tangents to show
@@ -154,49 +182,76 @@ class Homotopy:
             0 if gains else progress.steps_without_gain + 1,
         )
         progress.reached = max([new.parameter if gains else progress.reached, *progress.folds])
-        say(f"  to {self.family.target.id}: start {new.parameter:.3f} of the way" + " (past a fold)" * (new.slope < 0))
+        say(f"  to {self._state.id}: start {new.parameter:.3f} of the way" + " (past a fold)" * (new.slope < 0))
 
     def _lengthened(self, point: Point) -> Point | None:
-        grid = self.family.lengthened(self.path(point))
-        return None if grid is None else self._move(point, grid)
+        guess = self.path(point).farther()
+        return None if guess is None else self._move(point, guess)
 
     def _on_trusted_mesh(self, trail: list[Point]) -> Point | None:
         """Moves there, at the last point before the trouble that is still heading for the start on that mesh."""
-        progress, grid = self.progress, replace(self.grid, intervals=self.family.trusted_intervals)
-        if self.grid.intervals >= grid.intervals:
+        progress, intervals = self.progress, trusted_intervals(self._state, self.like.grading.late_events)
+        if self.like.intervals >= intervals:
             return None
-        early = list(itertools.takewhile(lambda point: point.slope > RETRY_SLOPE * trail[0].slope, trail)) or trail[:1]
+        early = list(itertools.takewhile(lambda x: x.slope > HOMOTOPY.retry_slope * trail[0].slope, trail)) or trail[:1]
         for point in reversed(early[:1] + early[1:][-2:]):
-            if moved := self._move(point, grid, must_advance=True):
+            if moved := self._move(point, self.path(point).remeshed(self.like.grading, intervals), must_advance=True):
                 progress.folds, progress.steps_without_gain, progress.reached = [], 0, moved.parameter
-                return replace(moved, step=max(point.step / 2, RETRY_STEP))
+                return replace(moved, step=max(point.step / 2, STEP_CONTROL.kink / 3))
         return None
 
-    def _move(self, point: Point, grid: PathGrid, must_advance: bool = False) -> Point | None:
-        """The same place of the curve on another grid. If it is not found there, nothing changes."""
-        old, guess = self.problem, self.family.moved(self.path(point), grid)
-        pull = point.slope * (old.segment.end - old.segment.origin)
-        tangent = remesh(old.form.time_mesh, point.tangent, pull, 0 * pull, guess.problem.form.time_mesh)
+    def _move(self, point: Point, guess: Trajectory, must_advance: bool = False) -> Point | None:
+        """The same place of the curve on the grid of this guess. If it is not found there, nothing changes."""
+        old, segment, steps = self.problem, self.problem.segment, HOMOTOPY.regrid_steps
+        problem = PathProblem(guess.form(), preconditioners(guess), self.work, segment)
+        pull = point.slope * (segment.end - segment.origin)
+        tangent = remesh(old.form.time_mesh, point.tangent, pull, 0 * pull, guess.time_mesh)
         if point.parameter in (0, 1):
-            new = solve_at(guess.problem, guess.u, point.parameter, 1, STEP_CONTROL, REGRID_STEPS)
+            new = solve_at(problem, guess.u, point.parameter, 1, STEP_CONTROL, steps)
         else:
-            new = correct(guess.problem, guess.u, point.parameter, (tangent, point.slope), STEP_CONTROL, REGRID_STEPS)
+            new = correct(problem, guess.u, point.parameter, (tangent, point.slope), STEP_CONTROL, steps)
         if new is None or new.parameter > 1 or (must_advance and new.slope <= 0):
-            guess.problem.close()
+            problem.close()
             return None
         old.close()
-        self.grid, self.problem = grid, guess.problem
+        self.like, self.problem = guess, problem
         return replace(new, step=point.step)
 
     def _keep(self, journal: Journal, key: tuple[object, ...], point: Point) -> None:
         if journal.folder is not None:
-            gather = self.problem.form.time_mesh.gather
-            whole = replace(point, u=gather(point.u), tangent=gather(point.tangent))
-            entry = self.grid, self.progress, self.family.work, whole
-            on_root(self.family.layout.time, lambda: journal.keep(key, entry))
+            path, gather = self.path(point), self.like.time_mesh.gather
+            assert isinstance(path.end, Target)
+            whole = replace(point, u=gather(path.packed()), tangent=gather(point.tangent))
+            entry = path.grading, path.end.offset, self.progress, self.work, whole
+            on_root(path.layout.time, lambda: journal.keep(key, entry))
 
-    def _resume(self, grid: PathGrid, progress: Progress, work: Work, whole: Point) -> Point:
-        self.family.work.newton, self.family.work.krylov = work.newton, work.krylov
-        self.grid, self.progress, self.problem = grid, progress, self.family.problem(grid, self.problem.segment)
-        own = self.problem.form.time_mesh.own
-        return replace(whole, u=whole.u[own], tangent=whole.tangent[own])
+    def _resume(self, grading: Grading, offset: Array | None, progress: Progress, work: Work, whole: Point) -> Point:
+        self.work.newton, self.work.krylov, self.progress = work.newton, work.krylov, progress
+        like = replace(self.like, grading=grading, end=Target(self._state, offset=offset), slabs=None)
+        self.like = like = like.unpacked(whole.u).shared(self.like.slabs)
+        self.problem = PathProblem(like.form(), preconditioners(like), self.work, self.problem.segment)
+        return replace(whole, u=like.u, tangent=whole.tangent[like.time_mesh.own])
+
+
+def trusted_intervals(state: SteadyState, late_events: bool = False) -> int:
+    system = state.system
+    return max(HOMOTOPY.trusted_intervals[system.plan.study.dimension], system.intervals or 0) * (1 + late_events)
+
+
+def staying_at(target: Target, intervals: int, together: bool, late_events: bool = False) -> Trajectory:
+    """The path on the search level that starts at the target. Time slabs may share it if they work `together`."""
+    system, solved = target.state.system, target.state.solved
+    level, strategy = system.levels.search, system.strategy
+    u = np.tile(target.on(level).target, (intervals, 1, 1))
+    path = Trajectory(strategy, level, target.first_grading(late_events), u[0, :, : level.states].copy(), u, target)
+    if solved.on_search.binds and target.offset is None:
+        constraints, names = Constraints(level), level.structure.constraints
+        own = [
+            solved.on_search.multipliers[:, names.index(x)] if x in names else 0 * u[0, :, 0] for x in constraints.kinds
+        ]
+        path = path.around(np.transpose(own) / constraints.costate_scales)
+    return path.shared(slabs_for(system, together))
+
+
+def slabs_for(system: CanonicalSystem, together: bool) -> Layout | None:
+    return system.levels.search_layout if together and system.strategy.shares_time else None

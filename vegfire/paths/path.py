@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,10 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.checkpoints import storable
 from vegfire.discrete.fields import Field, Sampled
+from vegfire.discrete.readout import Readout
 from vegfire.errors import SolverError
 from vegfire.parallel import total
+from vegfire.paths.errors import ErrorBudget
 from vegfire.paths.problem import Work
 from vegfire.paths.status import PathStatus
 from vegfire.periodic.cycle import Cycle
@@ -26,25 +28,31 @@ from vegfire.system import CanonicalSystem
 @storable
 @dataclass
 class Outcome:
-    """What became of an attempt at a path. The unknowns at `times[first + k]` are `instants[k]`, on this rank's nodes;
-    `shared` says that the time slabs hold different times, and not all of them each."""
+    """What became of an attempt at a path.
+
+    `instants[k]` has the scaled unknowns at `times[first + k]` on this rank's nodes, followed by the multipliers of
+    the `constraints`. `shared` says that the time slabs hold different times, and not all of them each. `details` has
+    further entries for the summary.
+    """
 
     status: PathStatus
     reached: float
     work: Work
     value: float | None = None
-    value_error: float | None = None
+    errors: ErrorBudget | None = None
     details: dict[str, Any] = field(default_factory=dict)
     times: Array = field(default_factory=lambda: np.zeros(0))
     instants: Array = field(default_factory=lambda: np.zeros(0))
+    constraints: dict[str, dict[str, Any]] = field(default_factory=dict)
     first: int = 0
     shared: bool = False
     cause: str = ""
+    end_distance: float = 0.0
 
     def exceeds(self, value: float) -> bool:
         """Whether its own is higher by more than the errors that another path on the same mesh does not share."""
-        assert self.value is not None
-        return not self.value - self.details["time_error"] - self.details["horizon_error"] <= value
+        assert self.value is not None and self.errors is not None
+        return not self.value - self.errors.time - self.errors.horizon <= value
 
     @property
     def in_words(self) -> str:
@@ -52,30 +60,44 @@ class Outcome:
 
 
 class CanonicalPath:
-    """`status` is "converged" or the reason why not. `reached` is how far, from the target (0) to the start (1), the
-    continuation in the start came. `value` is J; it and `value_error` are None unless the path converged.
-    `target` is the steady state or the cycle at which it ends, if any. After its last time a path stays as it is, or
-    repeats the last period of that cycle."""
+    """A plan: the states, costates and controls over time. After its last time it stays as it is, or repeats the last
+    period of its cycle.
+
+    Attributes:
+        status: "converged", or the reason why not.
+        value: J; None if there is no plan. For one that is not converged, it is what the policy earns.
+        value_error: The estimated error of that.
+        simulated: What a separate integrator earns under its policy; None unless it is the best path of a search.
+        simulated_error: That integrator's own error.
+        target: The steady state or the cycle at which it ends, if any.
+        reached: How far continuation in the start came, from the target (0) to the start (1).
+        times: The instants at which it was computed.
+        constraints: For each: when and where it binds, its largest violation and multiplier, and its cost.
+        hamiltonian_residual: rho J less the mean Hamiltonian at t = 0, which is zero on the true path.
+        searched: What the search that found it has tried, if it comes from one.
+    """
 
     def __init__(
         self, system: CanonicalSystem, start: Field, target: SteadyState | Cycle | None, outcome: Outcome
     ) -> None:
         self.system, self.start, self.target, self.outcome = system, start, target, outcome
-        #: What the search that found it has tried, if it comes from one.
-        self.searched: dict[str, Any] | None = None
         self.status, self.reached, self.times = outcome.in_words, outcome.reached, outcome.times
-        self.value, self.value_error = outcome.value, outcome.value_error
+        self.value, self.errors, self.constraints = outcome.value, outcome.errors, outcome.constraints
         self.newton_iterations, self.krylov_iterations = outcome.work.newton, outcome.work.krylov
-        #: rho J less the mean Hamiltonian at t = 0, which is zero on the true path.
         self.hamiltonian_residual: float | None = outcome.details.get("hamiltonian_residual")
-        #: For each constraint: when and where it binds, its largest violation and multiplier, and its cost.
-        self.constraints: dict[str, dict[str, Any]] = outcome.details.get("constraints", {})
-        if isinstance(start, Sampled) and self.value_error is not None and not outcome.details.get("stays"):
-            levels = self.system.levels
-            costates = (self._unknowns(0) * levels.study.scale)[:, levels.study.states :]
-            error = levels.oscillation.of_start(start.at, levels.study.space.to(levels.search.space) @ costates)
-            self.value_error += error
-            outcome.details["space_error"] += error
+        self.searched: dict[str, Any] | None = None
+        self.simulated: float | None = None
+        self.simulated_error: float | None = None
+        self.readout = Readout(system.levels.study, [name for name, x in outcome.constraints.items() if "binds" in x])
+        if isinstance(start, Sampled) and self.errors is not None and outcome.work.newton:
+            study, search = system.levels.study, system.levels.search
+            costates = (self.unknowns(0) * study.scale)[:, study.states :]
+            missed = system.levels.oscillation.of_start(start.at, study.space.to(search.space) @ costates)
+            self.errors = replace(self.errors, space=self.errors.space + missed)
+
+    @property
+    def value_error(self) -> float | None:
+        return self.errors.total if self.errors else None
 
     @property
     def converged(self) -> bool:
@@ -86,16 +108,16 @@ class CanonicalPath:
         return "no steady state" if self.target is None else self.target.id
 
     def __repr__(self) -> str:
-        result = f"value {self.value:.6g}" if self.converged else self.status
+        result = f"value {self.value:.6g}" if self.value is not None else self.status
         return f"<CanonicalPath from {self.start.label} to {self.destination}: {result}>"
 
     def at(self, t: float) -> dict[str, Array]:
         """States, costates, controls and profit at time t, at `system.points`. Collective."""
-        return self.system.levels.study.named_fields(self.on_own_nodes(t))
+        return self.readout.named(self.on_own_nodes(t))
 
     def on_own_nodes(self, t: float) -> Array:
         """The same as columns, at this rank's nodes alone. Collective."""
-        return self.system.levels.study.when(t).physical(self._unknowns(t))
+        return self.readout.of(self._interpolated(t), t)
 
     def tax(self, t: float) -> Array:
         """The tax on the harvest of the first state that makes private harvesters follow this path: its costate."""
@@ -107,18 +129,22 @@ class CanonicalPath:
         return as_functions(space.domain, space.nodes, self.at(t), self.system.comm)
 
     def own_instants(self) -> Iterator[tuple[int, Array]]:
-        """Each time's index and scaled unknowns, on exactly one of the time slabs."""
+        """Each time's index and entry of the outcome's `instants`, on exactly one of the time slabs."""
         outcome, slabs = self.outcome, self.system.levels.layout.time
         every = list(enumerate(outcome.instants, outcome.first))
         return iter(every if outcome.shared else every[slabs.rank :: slabs.size])
 
-    def _unknowns(self, t: float) -> Array:
+    def unknowns(self, t: float) -> Array:
+        """The scaled states and costates at this rank's nodes. Collective."""
+        return self._interpolated(t)[:, : self.system.levels.study.shape[1]]
+
+    def _interpolated(self, t: float) -> Array:
         outcome, levels = self.outcome, self.system.levels
-        if not self.converged:
+        if self.value is None:
             raise SolverError(f"there is no path to {self.destination}: {self.status}")
         t = within(self.times, outcome.details, t)
         weights = time_interpolation(self.times, np.array([t]))[0, outcome.first :][: len(outcome.instants)]
-        mine = np.zeros(levels.study.shape)
+        mine = np.zeros(outcome.instants.shape[1:])
         for k in np.flatnonzero(weights):
             mine += weights[k] * outcome.instants[k]
         return total(levels.layout.time, mine) if outcome.shared else mine

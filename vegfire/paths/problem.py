@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.checkpoints import storable
-from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.nonlinear.arclength import ParametrisedProblem
-from vegfire.nonlinear.hardening import hardened
 from vegfire.nonlinear.newton import Attempt, destroy_solvers, newton
 from vegfire.parallel import largest, max_abs, warn
 from vegfire.spacetime.form import AllAtOnceForm
@@ -19,10 +17,6 @@ from vegfire.spacetime.preconditioners import Preconditioner
 
 #: No Newton step changes an unknown by more than its present size plus this share of its scale.
 STEP_ALLOWANCE = 0.5
-#: The most Newton steps of a solve at a fixed start. Its guess is good, so this is rarely approached.
-MAX_NEWTON_STEPS = 40
-#: With linear controls or constraints, a solve that takes more than this is cycling between their kinks.
-MAX_SOFT_STEPS = 18
 #: In the arclength an interval weighs this much, plus the root of its discount factor. Late ones count little, since
 #: what drifts there has no bearing on the start.
 LATE_WEIGHT = 0.1
@@ -49,45 +43,36 @@ class Segment:
 
 
 class PathProblem(ParametrisedProblem):
-    """The parameter is the start's `share` of the segment, which is 1 at first. Iterations are added to `work`."""
+    """The first of the `preconditioners` is used until it fails. Iterations are added to `work`.
+
+    The parameter is the start's `share` of the `segment`, and is 1 at first.
+    """
 
     prefix = "path_"
 
-    def __init__(self, form: AllAtOnceForm, segment: Segment, preconditioner: Preconditioner, work: Work) -> None:
-        self.form, self.segment, self.preconditioner, self.work = form, segment, preconditioner, work
-        self.comm, self._fresh_preconditioner_failed = form.layout.world, False
+    def __init__(
+        self, form: AllAtOnceForm, preconditioners: Iterable[Preconditioner], work: Work, segment: Segment | None = None
+    ) -> None:
+        self.form, self.segment, self.work = form, segment or Segment(form.start, form.start), work
+        self.comm, self._fresh_preconditioner_failed, self._fallbacks = form.layout.world, False, iter(preconditioners)
+        self.preconditioner = next(self._fallbacks)
         self.move_to(1.0)
 
-    def solve(self, guess: Callable[[], Array], tolerance: float) -> Attempt:
-        """Newton's method with every fallback of the linear solver. A guess is as large as a path, so none is kept."""
-        if not (level := self.form.level).is_soft:
-            return self._solve(guess, tolerance, MAX_NEWTON_STEPS)
-
-        def at(softened: SemiDiscreteSystem, u: Array) -> Attempt:
-            self.form.level = softened
-            self.invalidate_preconditioner()
-            return self._solve(u.copy, tolerance, MAX_SOFT_STEPS)
-
-        attempt, self.form.level = hardened(level, guess(), at), level
-        return attempt
-
-    def _solve(self, guess: Callable[[], Array], tolerance: float, steps: int) -> Attempt:
-        while not (attempt := newton(self, guess(), tolerance, steps, in_place=True)) and self.fall_back():
+    def solve(self, guess: Array, tolerance: float, steps: int, may_fall_back: bool = True) -> Attempt:
+        """Newton's method, with the fallbacks of the linear solver if it `may`."""
+        while not (attempt := newton(self, guess, tolerance, steps)) and may_fall_back and self.fall_back():
             pass
         return attempt
 
     def fall_back(self) -> bool:
         """If the linear solver failed even with a fresh preconditioner, moves to a slower but surer one that fits."""
-        stronger = self.preconditioner.fallback(self.form) if self._fresh_preconditioner_failed else None
+        stronger = next(self._fallbacks, None) if self._fresh_preconditioner_failed else None
         self._fresh_preconditioner_failed = False
         if stronger is not None:
             warn(f"{self.preconditioner.name} did not converge; falling back to {stronger.name}, which is slower")
-            self.replace_preconditioner(stronger)
+            self.preconditioner.close()
+            self.preconditioner = stronger
         return stronger is not None
-
-    def replace_preconditioner(self, other: Preconditioner) -> None:
-        self.preconditioner.close()
-        self.preconditioner = other
 
     def close(self) -> None:
         """Frees the solvers' memory. Collective."""

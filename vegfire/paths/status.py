@@ -24,6 +24,8 @@ class PathStatus(Enum):
     OUT_OF_TIME = "skipped: search.seconds had passed"
     #: The best policy of a search that is still under way.
     PROVISIONAL = "provisional: from coarse grids, with no estimate of its error"
+    #: A policy whose value is what it earns in a simulation.
+    SIMULATED = "not converged: a simulated policy, which a better one may beat; {cause}"
     #: The start was reached, but a later solve or check failed.
     FAILED = "{cause}"
 

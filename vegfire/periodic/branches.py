@@ -196,6 +196,6 @@ def _eigenvector(level: SemiDiscreteSystem, u: Array, frequency: float) -> Compl
     x = np.random.default_rng(0).normal(size=(len(u), len(signs)))
     for _ in range(ITERATIONS):
         x = factors.solve(level.mass @ (signs * x))
-        x /= level.norm(x)
+        x /= level.space.norm(x)
     factors.close()
     return x[:, : u.shape[1]] + 1j * x[:, u.shape[1] :]

@@ -9,6 +9,7 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.discrete.hierarchy import Hierarchy
 from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.readout import Readout
 from vegfire.errors import SolverError
 from vegfire.parallel import Layout, stage
 from vegfire.periodic.floquet import Floquet, floquet
@@ -17,13 +18,16 @@ from vegfire.periodic.orbit import Orbit
 from vegfire.periodic.problem import more_instants, solve_orbit, truncation
 from vegfire.system import CanonicalSystem
 
-#: Instants are added until the last harmonics are under this share of the root of the tolerance, by dimension, but not
-#: beyond the second number. Values converge about as the square of those harmonics.
-TRUNCATION_SHARE, MOST_INSTANTS = {1: 1e-3, 2: 0.1}, {1: 121, 2: 27}
-#: A cycle is stored and measured at this many times for each of its instants, and at least at the second number.
-SAMPLES_PER_INSTANT, FEWEST_SAMPLES = 2, 32
-#: Its extremes are sought among this many phases, in batches of the second number.
-EXTREME_PHASES, BATCH = 512, 32
+#: Instants are added, up to `MOST_INSTANTS`, until the last harmonics are under this share of the root of the
+#: tolerance, by dimension. Values converge about as the square of those harmonics.
+TRUNCATION_SHARE = {1: 1e-3, 2: 0.1}
+MOST_INSTANTS = {1: 121, 2: 27}
+#: A cycle is stored and measured at this many times for each of its instants, or at `FEWEST_SAMPLES`.
+SAMPLES_PER_INSTANT = 2
+FEWEST_SAMPLES = 32
+#: Its extremes are sought among this many phases, a `BATCH` at a time.
+EXTREME_PHASES = 512
+BATCH = 32
 
 
 class Cycle:
@@ -48,7 +52,7 @@ class Cycle:
         self.value, self.profit = _value(level, self.orbit), float(self.orbit.profits(level).mean())
         difference = _value(levels.finer, self.on_finer) - _value(levels.search, self.on_search)
         self.time_error, self.value_error = time_error, levels.space_error(difference) + time_error
-        self.flat, self.is_target = all(map(level.is_flat, self.orbit.u)), self.defect == 0
+        self.flat, self.is_target = all(map(level.space.is_flat, self.orbit.u)), self.defect == 0
         self.times = np.linspace(0, self.period, max(SAMPLES_PER_INSTANT * len(self.orbit.u), FEWEST_SAMPLES) + 1)
         self.mean, self.min, self.max = ranges(level, self.orbit)
 
@@ -65,10 +69,10 @@ class Cycle:
 
     def at(self, t: float) -> dict[str, Array]:
         """States, costates, controls and profit at `system.points`. Collective."""
-        return self.system.levels.study.named_fields(self.on_own_nodes(t))
+        return Readout(self.system.levels.study).named(self.on_own_nodes(t))
 
     def on_own_nodes(self, t: float) -> Array:
-        return self.system.levels.study.when(t).physical(self.orbit.at(np.array([t / self.period]))[0])
+        return Readout(self.system.levels.study).of(self.orbit.at(np.array([t / self.period]))[0], t)
 
 
 def layout_of(levels: Hierarchy, level: SemiDiscreteSystem) -> Layout:
@@ -79,11 +83,12 @@ def layout_of(levels: Hierarchy, level: SemiDiscreteSystem) -> Layout:
 
 def ranges(level: SemiDiscreteSystem, orbit: Orbit) -> list[dict[str, float]]:
     """The mean, the least and the greatest value of each unknown and control."""
-    names, count = level.physical_names[:-1], EXTREME_PHASES if level.dimension == 1 else BATCH
+    readout = Readout(level)
+    names, count = readout.names[:-1], EXTREME_PHASES if level.dimension == 1 else BATCH
     means, lows, highs = [], [], []
     for phases in np.split(np.arange(count) / count, count // BATCH):
         pairs = zip(phases, orbit.at(phases), strict=True)
-        values = np.array([level.when(phase * orbit.period).physical(u)[:, :-1] for phase, u in pairs])
+        values = np.array([readout.of(u, phase * orbit.period)[:, :-1] for phase, u in pairs])
         means.append(level.space.mean(values.mean(0)))
         lows.append(-level.space.maximum(-values.min(0)))
         highs.append(level.space.maximum(values.max(0)))

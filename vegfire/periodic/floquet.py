@@ -35,9 +35,12 @@ ON_MIDDLE_LINE = 1e-4
 SLOW_MODES, KEPT_MODES = 2, 12
 #: The exponent of sliding along a free orbit is zero. If none is within this share of 1 / period, the count is refused.
 TRIVIAL = 1e-2
-#: SLEPc first asks for so many exponents. Its two tolerances go by whether the solves under it are direct; if not,
-#: those have the last.
-FIRST_BATCH, TOLERANCES, INNER_TOLERANCE = 3, {True: (1e-7, 1e-4), False: (3e-4, 2e-2)}, 1e-5
+#: SLEPc first asks for so many exponents.
+FIRST_BATCH = 3
+#: Its two tolerances, by whether the solves under it are direct.
+TOLERANCES = {True: (1e-7, 1e-4), False: (3e-4, 2e-2)}
+#: That of those solves if they are not.
+INNER_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ class Floquet:
 
 def floquet(level: SemiDiscreteSystem, layout: Layout, orbit: Orbit) -> Floquet:
     """SolverError if they cannot be trusted. Collective."""
-    is_flat = level.uniform and all(map(level.is_flat, orbit.u))
+    is_flat = level.uniform and all(map(level.space.is_flat, orbit.u))
     values, vectors = _by_modes(level, orbit) if is_flat else _by_shift_invert(level, layout, orbit)
     beyond = (values.real / level.rho - 0.5) / ON_MIDDLE_LINE if level.canonical else np.full(len(values), -2.0)
     counted = _in_band(values, orbit.period)

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from vegfire.arrays import Array
+from vegfire.discrete.faults import fault
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.linear.factorisation import Inverse
 from vegfire.nonlinear.arclength import ParametrisedProblem
@@ -20,10 +21,14 @@ from vegfire.periodic.orbit import Orbit, differentiation
 
 #: The error left in the scaled unknowns, and the most Newton steps: plain ones, and with pseudo-time.
 TOLERANCE, PLAIN_STEPS, PSEUDO_STEPS = 1e-8, 15, 60
-#: No step changes an unknown by more than this share of its size plus the second share of its scale.
-LONGEST_STEP, STEP_ALLOWANCE = 0.4, 0.5
-#: A step in pseudo-time that is not cut short makes the next longer by this factor; at the second share of rho it ends.
-LENGTHENING, LAST_RATE = 2.5, 1e-2
+#: No step changes an unknown by more than this share of its size.
+LONGEST_STEP = 0.4
+#: That size includes this share of its scale.
+STEP_ALLOWANCE = 0.5
+#: A step in pseudo-time that is not cut short makes the next longer by this factor.
+LENGTHENING = 2.5
+#: Pseudo-time ends once the steps' rate is this share of rho.
+LAST_RATE = 1e-2
 #: The Jacobian of a free orbit is singular, so its factors are those at a shift of this share of the frequency.
 REGULARISATION = 1e-7
 #: Factors are renewed once a linear solve takes more iterations than this.
@@ -79,7 +84,7 @@ class CycleProblem(ParametrisedProblem):
 
     def admits(self, u: Array) -> bool:
         moments = self._moments or [self.level] * self.jacobian.instants.count
-        faults = [level.fault(x) for level, x in zip(moments, self._fields(u), strict=True)]
+        faults = [fault(level, x) for level, x in zip(moments, self._fields(u), strict=True)]
         return not total(self._layout.time, float(any(faults)))
 
     def residual(self, u: Array, out: Array) -> None:

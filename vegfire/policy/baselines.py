@@ -2,13 +2,14 @@
 and always. They are simulated on a coarse level, and good to about 0.1%.
 
 A uniform rate is a uniform control, or the control that private harvesters choose under a uniform tax, whichever earns
-more. For vegetation the second is a fixed share of the biomass.
+more. For vegetation the second is a fixed share of the biomass. A policy that takes a state through its lower bound,
+however late, is none, and nor is a tax to which the harvesters have no best answer.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -16,103 +17,100 @@ import numpy as np
 
 from vegfire.arrays import Array, rounded
 from vegfire.discrete.fields import Field
-from vegfire.discrete.level import SemiDiscreteSystem
-from vegfire.discrete.lumped import flattened
-from vegfire.errors import InputError, SolverError
-from vegfire.parallel import parallel_map, say, stage
-from vegfire.paths.simulation import Integration
-from vegfire.spacetime.grading import Grading
-from vegfire.stack import MPI
+from vegfire.errors import CannotKeep, InputError, SolverError
+from vegfire.parallel import parallel_map, say, stage, total, warn
+from vegfire.paths.feedback import Plan
+from vegfire.paths.integration import Integration
+from vegfire.policy.line_search import LineSearch, Top
+from vegfire.problem.optimality import NUDGE
+from vegfire.search.policies import TOLERANCE
+from vegfire.search.uniform_rates import Rates
 from vegfire.system import CanonicalSystem
 
-#: The tolerance of each simulation, whose true error is under half of that.
-TOLERANCE = 2e-3
-#: On the land as one point, these multiples of the reference state's tax or controls are all tried at once, with so
-#: many implicit steps of so many Newton steps, up to the last number times 1 / rho.
-MULTIPLES = np.unique(np.r_[0, np.geomspace(0.03, 30, 60), np.linspace(0.5, 1.5, 101)])
-STEPS, NEWTON_STEPS, HORIZON = 120, 3, 8
-#: On the land itself the best of those is tried, and the two that earn this share less. While a neighbour is better
-#: the search walks on, for up to the second number of steps.
-SPREAD, WALKS = 0.01, 5
+#: The search ends when concavity leaves no more than this share of J to gain. A smooth top leaves an eighth of that.
+LEFT_TO_GAIN = 2e-3
+#: On a plane, where simulations are dear, there is no second start if the land earns what one point does to this share.
+FORESEEN = 0.05
+#: A rate that is far behind is searched with up to this many times the usual first step.
+LONGEST_STEP = 6
+#: A uniform control must beat the best tax by this share of J, or the two are one policy and the tax is named.
+TIE = 1e-4
 
 
-def baselines(system: CanonicalSystem, start: Field) -> dict[str, Any]:
-    """The values `private` and `uniform`, each None if it is not defined; and the second's `tax` or `controls`.
-    Neither policy knows of constraints, so with those there are none. Collective."""
-    levels = system.levels
+def baselines(system: CanonicalSystem, start: Field, means: dict[str, float], size: float) -> dict[str, Any]:
+    """The values `private` and `uniform`, each None if it is not known; and the second's `tax` or `controls`. Neither
+    policy knows of constraints, so with those there are none. Collective.
+
+    The best plan's fields have these discounted `means`, and its J has this `size`.
+    """
     if system.problem.structure.constraints:
         return {"private": None, "uniform": None}
     say("simulating private harvesters, and uniform rates")
-    level, states = levels.coarse, start.on_levels(levels).search[:, : levels.search.states]
-    states = states if level is levels.search else levels.search.space.coarsen(states, level.space)
-    states = np.maximum(states, level.reaction.lower)
-    scans = [_flat_scan(level, rounded(level.space.mean(states)), regime) for regime in ("tax", "effort")]
-    regime, reference, values = max(scans, key=lambda x: x[2].max())
-
-    def earned(task: tuple[str, Array]) -> float:
-        try:
-            run = Integration(
-                level, None, replace(system.settings, tolerance=TOLERANCE), task[0], lambda _: level.tiled(task[1])
-            )
-            run.integrate(states.copy(), quietly=True)
-        except (InputError, SolverError):
-            return -math.inf
-        return run.value
-
-    together = partial(parallel_map, levels.search_layout.time, earned)
     with stage("Simulation"):
-        near = np.flatnonzero(values >= values.max() - SPREAD * abs(values.max()))
-        multiple, step = MULTIPLES[values.argmax()], max(np.ptp(MULTIPLES[near]) / 2, np.diff(MULTIPLES).max() / 1e3)
-        tried = [max(multiple + k * step, 0) for k in (-1, 0, 1)]
-        private, *found = together([("tax", np.zeros(level.states)), *((regime, x * reference) for x in tried)])
-        known = dict(zip(tried, found, strict=True))
-        for _ in range(WALKS):
-            if (following := _next_multiple(known, step)) is None:
-                break
-            is_last, known[following] = min(known) < following < max(known), earned((regime, following * reference))
-            if is_last:
-                break
-    best = max(known, key=known.__getitem__)
-    entry = {"private": private, "uniform": max(known[best], private)}
-    names, is_private = level.model.costate_names() if regime == "tax" else level.model.controls, private > known[best]
-    rate = (
-        {}
-        if is_private
-        else {"tax" if regime == "tax" else "controls": dict(zip(names, (best * reference).tolist(), strict=True))}
-    )
-    return {name: x if math.isfinite(x) else None for name, x in entry.items()} | rate
+        land = _Land(system, start, size)
+        private = land.earned("tax", [np.zeros(land.level.states)])[0]
+        leader, is_sure = Top(np.zeros(0), private if math.isfinite(private) else -math.inf), True
+        rate = {"tax": dict.fromkeys(land.level.model.costate_names(), 0.0)}
+        for rates in (Rates.taxes(land.level, means), Rates.controls(land.level, means)):
+            top = land.best_of(rates, leader.value)
+            if top.value > leader.value + TIE * size:
+                named = dict(zip(rates.names, np.where(abs(top.place) > NUDGE, top.place, 0).tolist(), strict=True))
+                leader, rate = top, {"tax" if rates.regime == "tax" else "controls": named}
+            is_sure &= top.is_sure or math.isfinite(top.value)
+    entry: dict[str, Any] = {"private": private if math.isfinite(private) else None, "uniform": None}
+    if not (is_sure and leader.is_sure):
+        warn("the best uniform rate is not known, as the search for it did not settle")
+    elif math.isfinite(leader.value):
+        entry |= {"uniform": float(leader.value), **rate}
+    return entry
 
 
-def _next_multiple(known: dict[float, float], step: float) -> float | None:
-    """A step beyond the best if that is at an end, or else the top of the parabola around it."""
-    places = sorted(known)
-    k = max(range(len(places)), key=lambda k: known[places[k]])
-    if k in (0, len(places) - 1):
-        beyond = max(places[k] + (step if k else -step), 0)
-        return None if beyond in known or not math.isfinite(known[places[k]]) else beyond
-    x, y = np.array([(x, known[x]) for x in places[k - 1 : k + 2]]).T
-    if not np.isfinite(y).all() or (fit := np.polyfit(x - x[1], y, 2))[0] >= 0:
-        return None
-    return float(x[1] - fit[1] / (2 * fit[0]))
+class _Land:
+    """Simulations from the start, on the coarse level."""
 
+    def __init__(self, system: CanonicalSystem, start: Field, size: float) -> None:
+        levels, self._size = system.levels, size
+        self.level, self._groups = levels.coarse, levels.search_layout.time
+        states = start.on_levels(levels).search[:, : levels.search.states]
+        states = states if self.level is levels.search else levels.search.space.coarsen(states, self.level.space)
+        self._states = np.maximum(states, self.level.reaction.lower)
 
-def _flat_scan(level: SemiDiscreteSystem, start: Array, regime: str) -> tuple[str, Array, Array]:
-    """The regime, its reference tax or controls, and roughly what each of the `MULTIPLES` of them earns."""
-    point, s = flattened(level), level.states
-    unknowns = point.problem.scales.reference[None] / point.scale
-    reference = (unknowns * point.scale)[0, s:] if regime == "tax" else point.reaction.outcome(unknowns)[0, :-1]
-    onset = Grading.onset_for(point.problem.scales.rate, point.slow_rate)
-    mesh = Grading(onset / 4, point.rho, point.end or HORIZON / point.rho).mesh(STEPS, MPI.COMM_SELF)
-    moments = point.under(regime).imposing(np.outer(MULTIPLES, reference)).during(mesh.times)
-    u, values = np.tile(start, (len(MULTIPLES), 1)), np.zeros(len(MULTIPLES))
-    with np.errstate(all="ignore"):
-        for moment, rate, weight in zip(moments, mesh.inverse_lengths, mesh.discounted(point.rho), strict=True):
-            before, reaction = u, moment.reaction
-            for _ in range(NEWTON_STEPS):
-                rates, blocks = (np.nan_to_num(x, posinf=0, neginf=0) for x in reaction.linearise(u))
-                inverses = np.linalg.pinv(rate * np.eye(s) - blocks)
-                step = np.einsum("nij,nj->ni", inverses, rates - rate * (u - before))
-                u = np.maximum(u + np.clip(step, -(room := (1 + abs(u)) / 2), room), reaction.lower)
-            values += weight * reaction.outcome(u)[:, -1]
-        values += math.exp(-point.rho * mesh.times[-1]) * reaction.salvage(u)[0]
-    return regime, reference, np.where(np.isfinite(values), values, -1e300)
+    def best_of(self, rates: Rates, rival: float) -> Top:
+        """Uphill from the best on the land as one point, or from the plan's own mean, whichever earns more. It need
+        be no more exact than it takes to lose to the `rival`."""
+        if not (variables := np.count_nonzero(rates.size)):
+            return Top(rates.usual, -math.inf)
+
+        def matters(value: float) -> float:
+            return max(LEFT_TO_GAIN * max(self._size, abs(value)), (rival - value) / variables)
+
+        mean, function = rounded(self.level.space.mean(self._states)), partial(self.earned, rates.regime)
+        place, expected, steps = rates.scanned(self.level, mean, LEFT_TO_GAIN * self._size / 2)
+        top = Top(place, function([place])[0])
+        is_foreseen = self.level.dimension == 2 and abs(top.value - expected) < FORESEEN * self._size
+        if not is_foreseen and (abs(rates.usual - place) > steps).any():
+            other = Top(rates.usual, function([rates.usual])[0])
+            if other.value > top.value or math.isnan(top.value):
+                top, steps = other, np.maximum(steps, abs(other.place - place) / 4)
+        if math.isfinite(top.value) and self._size:  # near a top the fall is the square of the step
+            steps *= min(math.sqrt(matters(top.value) / (LEFT_TO_GAIN * self._size)), LONGEST_STEP)
+        return LineSearch(function, rates.lower, rates.upper, matters).climb(top, steps)
+
+    def earned(self, regime: str, rates: Sequence[Array]) -> list[float]:
+        """J under each; -inf for one that cannot be carried out, and NaN where the simulation fails."""
+        return parallel_map(self._groups, partial(self._simulated, regime), rates)
+
+    def _simulated(self, regime: str, rate: Array) -> float:
+        level, imposed = self.level, self.level.space.tiled(rate)
+        try:
+            with np.errstate(all="ignore"):
+                is_defined = level.under(regime).imposing(imposed).reaction.optimality(self._states)[0]
+            if total(level.comm, np.sum(~is_defined)):
+                return -math.inf
+            run = Integration(level, None, TOLERANCE, regime, Plan(lambda _: imposed), times=np.zeros(1))
+            run.integrate(self._states.copy(), quietly=True, must_last=True)
+        except (InputError, CannotKeep):
+            return -math.inf
+        except SolverError:
+            return math.nan
+        return run.value

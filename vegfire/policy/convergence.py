@@ -7,16 +7,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from vegfire.ascent.finish import Finish, estimate_of
 from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
 from vegfire.geometry.domain import Box, Domain
-from vegfire.parallel import Clock, say
-from vegfire.paths.canonical import is_at, require_planner, require_target
-from vegfire.paths.time_refinement import USUAL_INTERVALS
+from vegfire.parallel import say
+from vegfire.paths.errors import TIME_ERROR
+from vegfire.paths.problem import Work
 from vegfire.periodic.cycle import Cycle
-from vegfire.policy.optimisation import Optimiser
+from vegfire.policy.confirmation import confirmed
+from vegfire.policy.optimiser import Optimiser, SearchOptions
 from vegfire.policy.ranking import unpriced_path
+from vegfire.refinement.solving import PathSolver
+from vegfire.refinement.targets import is_at, require_planner, require_target
 from vegfire.spacetime.grading import regular
 from vegfire.steady.sources import Source, as_field, steady_state
 from vegfire.steady.state import SteadyState
@@ -28,8 +30,10 @@ OPTIMISED = "optimised"
 COARSEST = 0.55
 #: Each solve gets at least this tolerance, so that only the mesh shows in the differences.
 SOLVE_TOLERANCE = 1e-7
-#: Differences shrink steadily if each is under this share of the one before, and above the second share of the value.
-SHRINKING, ROUNDING = 0.9, 1e-12
+#: Differences shrink steadily if each is under this share of the one before.
+SHRINKING = 0.9
+#: One under this share of the value is rounding, and shows no order.
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -37,8 +41,8 @@ class Convergence:
     """`order` has the observed orders in "space" and "time", each None if the differences do not shrink steadily.
 
     `value` is extrapolated in both, and is None if a level failed. `horizon_change` is the most that a longer horizon
-    changed it. A level's "value" is the time scheme's own, whose order shows cleanly; its "corrected_value" is what a
-    path reports.
+    changed it, and `defect_holds` whether all meshes give one defect; each is None if that was not tried. A level's
+    "value" is the time scheme's own, whose order shows cleanly; its "corrected_value" is what a path reports.
     """
 
     levels: list[dict[str, Any]]
@@ -46,14 +50,18 @@ class Convergence:
     value: float | None
     value_error: float | None
     horizon_change: float | None
-    defect_holds: bool
+    defect_holds: bool | None
 
 
 def converge(system: CanonicalSystem, start: Source, target: Source | None = None, levels: int = 3) -> Convergence:
-    """Refines the cells, the time intervals and the horizon, each by itself and `levels` - 1 times by a factor of 2.
+    """Refines the cells, the time intervals and the horizon, each by itself.
 
-    Without a `target`, or if it is the start, the study is of that steady state, in space alone. With the target
-    "optimised", and wherever there are no steady states, it is of the path that `optimise` finds.
+    Args:
+        system: The model on its land.
+        start: The states at t = 0.
+        target: The steady state at which the path ends. With "optimised", and wherever there are no steady states, the
+            path is that of `optimise`. Without one, or if it is the start, that steady state is studied.
+        levels: The number of grids in each series, which differ by a factor of 2.
     """
     if levels < 3:
         raise InputError(f"an order takes at least 3 levels, not {levels}")
@@ -89,8 +97,8 @@ def converge(system: CanonicalSystem, start: Source, target: Source | None = Non
         return Convergence(study.rows, {"space": order, "time": None}, value, error, None, study.defect_holds)
     ratio = (regular(time[-1]["intervals"]) / regular(time[-3]["intervals"])) ** 0.5
     in_time = _extrapolate([row["value"] for row in time], ratio)
-    change = max((abs(row["corrected_value"] - time[-1]["corrected_value"]) for row in horizon), default=0.0)
-    value, error = value + in_time[1] - space[0]["value"], error + in_time[2] + change
+    change = max((abs(row["corrected_value"] - time[-1]["corrected_value"]) for row in horizon), default=None)
+    value, error = value + in_time[1] - space[0]["value"], error + in_time[2] + (change or 0.0)
     return Convergence(study.rows, {"space": order, "time": in_time[0]}, value, error, change, study.defect_holds)
 
 
@@ -103,13 +111,14 @@ class _Study:
     def __init__(self, system: CanonicalSystem, start: Field | None, target: SteadyState | None) -> None:
         self.system, self.start, self.target, self.horizon = system, start, target, system.horizon
         self.rows: list[dict[str, Any]] = []
-        self.first_intervals = system.intervals or USUAL_INTERVALS
+        self.first_intervals = system.intervals or TIME_ERROR.few_intervals
         #: What the softness of linear controls and constraints leaves in the last value. No mesh shows that.
         self.remainder = 0.0
 
     @property
-    def defect_holds(self) -> bool:
-        return len({row["defect"] for row in self.rows}) == 1
+    def defect_holds(self) -> bool | None:
+        defects = {row["nodes"]: row["defect"] for row in self.rows if row["defect"] is not None}
+        return len(set(defects.values())) == 1 if len(defects) > 1 else None
 
     def longer(self, levels: int) -> list[int]:
         """The multiples of the horizon that are tried."""
@@ -142,9 +151,9 @@ class _Study:
         if not state.is_target:
             raise SolverError(f"on this mesh the target has defect {state.solved.spectrum.defect}")
         path = unpriced_path(system, start, state)
-        if path.value is None:
+        if path.value is None or path.errors is None:
             raise SolverError(path.status)
-        self.remainder = path.outcome.details.get("regularisation_error", 0.0)
+        self.remainder = path.errors.regularisation
         self.horizon = self.horizon if len(self.rows) > 1 else float(path.times[-1])
         values = {"value": path.value - path.outcome.details["time_correction"], "corrected_value": path.value}
         return values | {"intervals": system.intervals, "horizon": float(f"{path.times[-1]:.10g}")}
@@ -156,13 +165,15 @@ class _OfOptimum(_Study):
 
     def __init__(self, system: CanonicalSystem, start: Field) -> None:
         super().__init__(system, start, None)
-        optimiser, self._start = Optimiser(system, start, Clock(system.comm), 0), start
-        details = optimiser.first_finished(lambda x: optimiser.open_ended(x.path)).outcome.details
-        assert optimiser.endings.latest is not None
-        self._best, self._cycles = optimiser.endings.latest, dict[int, Cycle]()
-        self.first_intervals, self.horizon = len(self._best.u), None
-        self.remainder = details["horizon_error"] + details.get("regularisation_error", 0.0)
-        self.remainder += details["time_error"] if "averaged_from" in details else 0.0
+        optimiser, self._start = Optimiser(system, start, SearchOptions()), start
+        optimiser.run_search()
+        path = optimiser.first_finished(optimiser.destinations.open_ended)
+        is_averaged = "averaged_from" in path.outcome.details
+        errors = (confirmed(path) if is_averaged else path).errors
+        assert optimiser.destinations.latest is not None and errors is not None
+        self._best, self._cycles = optimiser.destinations.latest, dict[int, Cycle]()
+        self.first_intervals, self.horizon = self._best.intervals, None
+        self.remainder = errors.horizon + errors.regularisation + errors.simulation + errors.time * is_averaged
 
     def longer(self, levels: int) -> list[int]:
         return []
@@ -173,10 +184,10 @@ class _OfOptimum(_Study):
         if best.cycle is not None:
             if level.node_count not in self._cycles:
                 self._cycles[level.node_count] = best.cycle.on(system)
-            best, row["defect"] = replace(best, cycle=(cycle := self._cycles[level.node_count])), cycle.defect
-        path = Finish(system, starts).solved(best.remeshed(best.grading, system.intervals).on(level, start))
-        estimate = estimate_of(path)
-        row |= {"value": estimate.value, "corrected_value": estimate.value + estimate.correction}
+            best, row["defect"] = replace(best, end=(cycle := self._cycles[level.node_count])), cycle.defect
+        guess = replace(self._best.remeshed(best.grading, system.intervals).on(level, start), end=best.end)
+        estimate = PathSolver(system, Work()).solved(replace(guess, strategy=system.strategy)).time_estimate()
+        row |= {"value": estimate.value, "corrected_value": estimate.corrected}
         row |= {"intervals": system.intervals, "horizon": best.grading.horizon}
 
 

@@ -11,13 +11,13 @@ from typing import Any
 from vegfire.errors import InputError, SolverError
 from vegfire.models.base import Model
 from vegfire.parallel import parallel_map, say
-from vegfire.paths.canonical import require_planner
 from vegfire.paths.simulation import simulate
-from vegfire.policy.optimisation import optimise
-from vegfire.policy.ranking import CandidateTargets, rank
+from vegfire.periodic.cycle import Cycle
+from vegfire.policy.solution import solve
+from vegfire.refinement.targets import require_planner
 from vegfire.stack import MPI
 from vegfire.steady.discovery import discover
-from vegfire.steady.sources import Source, as_field
+from vegfire.steady.sources import Source, as_field, steady_state
 from vegfire.steady.state import SteadyState
 from vegfire.system import CanonicalSystem
 
@@ -25,8 +25,14 @@ from vegfire.system import CanonicalSystem
 SAME_VALUE = 1e-5
 
 
-def _described(state: SteadyState) -> dict[str, Any]:
-    return {name: getattr(state, name) for name in ("id", "value", "profit", "defect", "flat", "mean", "origin")}
+def _described(state: SteadyState | Cycle | None) -> dict[str, Any] | None:
+    names = ("id", "value", "profit", "defect", "flat", "mean", "origin")
+    return {name: getattr(state, name) for name in names} if state else None
+
+
+def _are_copies(first: SteadyState | Cycle | None, second: SteadyState | Cycle | None) -> bool:
+    """A pattern shifted by half a period is worth the same, and is no rival."""
+    return bool(first and second and math.isclose(first.value, second.value, rel_tol=SAME_VALUE))
 
 
 def policy_map(
@@ -39,8 +45,16 @@ def policy_map(
     points: int | None = None,
     seed: int = 0,
 ) -> list[dict[str, Any]]:
-    """For each value of the parameter: the best target found from the flat state, its `gain` over staying there, and
-    its `lead` over the next best. The other arguments are those of `discover`."""
+    """What `solve` finds from the flat state, for each value of a parameter.
+
+    Args:
+        system: The model on its land.
+        vary, values: The parameter, and its values.
+        budget, depth, points, seed: As for `discover`.
+
+    Returns:
+        A row for each, with the `best` target, its `gain` over staying flat and its `lead` over the next best.
+    """
     require_planner(system)
     system.require_stationary("a policy map")
     name = system.model.parameter_name(vary)
@@ -54,24 +68,20 @@ def policy_map(
         entry: dict[str, Any] = {"parameter": model.values[name], "status": "converged", **empty, "paths": []}
         try:
             one = system.for_model(model, MPI.COMM_SELF if apart else system.comm)
-            states = discover(one, budget=budget, depth=depth, points=points, seed=seed)
-            paths = sorted(
-                CandidateTargets(one, states.flat, states).paths(), key=lambda path: rank(path.value, path.reached)
-            )
+            solution = solve(one, budget=budget, depth=depth, points=points, seed=seed, refine=True)
+            flat = next((x for x in solution.states if x.id == "flat"), None) or steady_state(one)
         except SolverError as error:
             return entry | {"status": str(error)}
-        worth = [path.value for path in paths if path.value is not None]
-        entry["paths"] = [{"target": _described(x.target), "status": x.status, "value": x.value} for x in paths]
-        entry |= {"best": _described(paths[0].target), "value": worth[0], "value_error": paths[0].value_error}
-        entry |= {"flat_value": states.flat.value, "gain": worth[0] - states.flat.value}
-        say(f"{name} = {model.values[name]:g}: J = {worth[0]:.6g}, {entry['gain']:.4g} more than staying flat")
-        # A pattern shifted by half a period is worth the same, and is no rival.
-        rivals = [
-            x.value
-            for x in paths
-            if x.value is not None and not math.isclose(x.target.value, paths[0].target.value, rel_tol=SAME_VALUE)
+        best, others = solution.paths[0], [x for x in solution.paths[1:] if x.value is not None]
+        assert best.value is not None
+        entry["paths"] = [
+            {"target": _described(x.target), "status": x.status, "value": x.value} for x in solution.paths
         ]
-        return entry | {"lead": worth[0] - rivals[0] if rivals else None}
+        entry |= {"best": _described(best.target), "value": best.value, "value_error": best.value_error}
+        entry |= {"status": best.status, "flat_value": flat.value, "gain": best.value - flat.value}
+        say(f"{name} = {model.values[name]:g}: J = {best.value:.6g}, {entry['gain']:.4g} more than staying flat")
+        rival = next((x for x in others if not _are_copies(x.target, best.target)), None)
+        return entry | {"lead": rival and best.value - (rival.value or 0.0)}
 
     if not apart:
         return [row(model) for model in models]
@@ -98,10 +108,20 @@ def compare(
     points: int | None = None,
     seed: int = 0,
 ) -> list[dict[str, Any]]:
-    """A row for the planner, private harvesters and open access: the flat state, the most profitable state that lasts
-    (defect 0, or stable), and the `value` from `start`. What does not exist is None. "flat" is the planner's."""
+    """The planner beside private harvesters and open access.
+
+    Args:
+        system: The model on its land.
+        start: The states at t = 0. "flat" is the planner's flat state.
+        budget, depth, points, seed: As for `discover`.
+
+    Returns:
+        A row for each: the flat state, the most profitable state that lasts (defect 0, or stable), and the `value` from
+        the start. What does not exist is None.
+    """
     model, rows = system.model, []
     kind: Any = type(model)
+    effort: dict[str, Any] = {"budget": budget, "depth": depth, "points": points}
     social = system.for_model(_under(kind, "social")(**model.values), system.comm)
     origin = as_field(social, start)
     for regime in ("social", "private", "open-access"):
@@ -109,21 +129,17 @@ def compare(
         row: dict[str, Any] = {"regime": regime, "flat": None, "lasting": None, "value": None, "status": "converged"}
         states: Sequence[SteadyState] = ()
         try:
-            if regime != "social":
-                row["value"] = simulate(social, origin, regime).value
-            if not social.problem.is_stationary:
-                row["value"] = optimise(social, origin, seed=seed).value if regime == "social" else row["value"]
-                rows.append(row)
-                continue
-            one = social if regime == "social" else system.for_model(_under(kind, regime)(**model.values), system.comm)
-            states = discover(
-                one, guesses=[origin] * (one is social), budget=budget, depth=depth, points=points, seed=seed
-            )
-            if one is social:
-                row["value"] = max(
-                    (x.value for x in CandidateTargets(one, origin, states).paths() if x.value is not None),
-                    default=None,
+            if regime == "social":
+                solution = solve(
+                    social, origin, **(effort if social.problem.is_stationary else {}), seed=seed, refine=True
                 )
+                assert solution.best is not None
+                states, row["value"], row["status"] = solution.states, solution.best.value, solution.best.status
+            else:
+                row["value"] = simulate(social, origin, regime).value
+            if social.problem.is_stationary and not any(state.id == "flat" for state in states):
+                one = system.for_model(_under(kind, regime)(**model.values), system.comm)
+                states = discover(one, **effort, seed=seed)
         except (InputError, SolverError) as error:
             if regime == "social" and isinstance(error, InputError):
                 raise

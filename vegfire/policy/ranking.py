@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 
 from vegfire.arrays import Array
-from vegfire.ascent import settling
 from vegfire.checkpoints import fingerprint
 from vegfire.discrete.fields import Field, OnLevels
 from vegfire.errors import SolverError
 from vegfire.parallel import parallel_map, say
-from vegfire.paths.canonical import attempt, is_at, require_planner, require_target, staying
 from vegfire.paths.constraints import require_admissible
 from vegfire.paths.homotopy import START_DECIMALS
 from vegfire.paths.path import Outcome, PathToTarget
 from vegfire.paths.status import PathStatus
-from vegfire.policy.optimisation import Pricing
+from vegfire.policy.confirmation import confirmed
+from vegfire.policy.pricing import Pricing
+from vegfire.refinement.targets import by_ascent, by_continuation, is_at, require_planner, require_target, staying
 from vegfire.steady.problem import solve_steady
 from vegfire.steady.sources import Named, Source, as_field, steady_state
 from vegfire.steady.state import Root, SteadyState, finish_all
@@ -29,7 +29,13 @@ SHARED_NODES, PATHS_PER_RANK = 20_000, 3
 
 
 def canonical_path(system: CanonicalSystem, start: Source, target: Source) -> PathToTarget:
-    """The path from the states of `start` to `target`, which must have defect 0. Check the result's `status`."""
+    """The path to a steady state. If there is none, the result's `status` says why.
+
+    Args:
+        system: The model on its land.
+        start: The states at t = 0.
+        target: The steady state, which must have defect 0.
+    """
     path = unpriced_path(system, start, target)
     return Pricing(system, path.start).priced(path)
 
@@ -43,7 +49,7 @@ def unpriced_path(system: CanonicalSystem, start: Source, target: Source) -> Pat
     starts = origin.on_levels(system.levels)
     outcome = _attempt(starts, state, together=True)
     if outcome.status is PathStatus.LINGERS:
-        outcome = attempt(starts, state, together=True, late_events=True)
+        outcome = by_continuation(starts, state, together=True, late_events=True)
     return PathToTarget(origin, state, outcome)
 
 
@@ -52,17 +58,19 @@ def _attempt(
 ) -> Outcome:
     """Continuation in the start meets a kink at every node and interval that reaches a bound. So with linear controls
     or constraints, going uphill comes first."""
-    if target.system.levels.search.is_soft and not late_events and not is_at(start, target):
-        start = start.states(target.system.levels.search.states)
-        if (outcome := settling.to_target(None, start, target, together)).value is not None:
-            return outcome
-    return attempt(start, target, together, late_events, may_give_up)
+    has_kinks = not (target.system.strategy.shares_time or late_events)
+    if has_kinks and (outcome := by_ascent(None, start, target, together)).value is not None:
+        return outcome
+    return by_continuation(start, target, together, late_events, may_give_up)
 
 
 def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> list[PathToTarget]:
-    """The paths to the targets, the most valuable first and the failed ones last.
+    """The paths to some steady states, the most valuable first and the failed ones last.
 
-    Mirror images of a target are added where the start tells them apart, and so is staying at a steady start.
+    Args:
+        system: The model on its land.
+        start: The states at t = 0. If they are steady, staying there is a path too.
+        targets: The steady states. Mirror images are added where the start tells them apart.
     """
     require_planner(system)
     targets = [targets] if isinstance(targets, str) else targets
@@ -76,12 +84,18 @@ def ranked_paths(system: CanonicalSystem, start: Source, targets: Sequence[Sourc
 
 
 def best_path(system: CanonicalSystem, start: Source, targets: Sequence[Source]) -> PathToTarget:
-    """The first of `ranked_paths`; SolverError if none converged. It is the best found, which need not be the
-    optimum."""
+    """The first of `ranked_paths`. It is the best found, which need not be the optimum.
+
+    Args:
+        system, start, targets: As for `ranked_paths`.
+
+    Raises:
+        SolverError: If none converged.
+    """
     paths = ranked_paths(system, start, targets)
     if not paths or not paths[0].converged:
         raise SolverError("no path converged" + "".join(f"; to {path.target.id}: {path.status}" for path in paths))
-    return paths[0]
+    return confirmed(paths[0])
 
 
 def rank(value: float | None, reached: float) -> tuple[bool, float]:

@@ -13,13 +13,15 @@ from vegfire.discrete.fields import Blend, Field
 from vegfire.errors import InputError, SolverError
 from vegfire.nonlinear.arclength import solve_at
 from vegfire.parallel import say, stage, total
-from vegfire.paths.canonical import AT_STATE, PathSolve, newton_accuracy, require_planner, require_target
-from vegfire.paths.family import CoarsePath, PathFamily, PathGrid
-from vegfire.paths.homotopy import REGRID_STEPS, STEP_CONTROL, Homotopy
+from vegfire.paths.errors import TIME_ERROR
+from vegfire.paths.homotopy import HOMOTOPY, STEP_CONTROL, Homotopy, staying_at, trusted_intervals
 from vegfire.paths.path import Outcome, PathToTarget
-from vegfire.paths.problem import Segment
+from vegfire.paths.problem import Segment, Work
+from vegfire.paths.stable_manifold import Target
 from vegfire.paths.status import PathStatus
-from vegfire.paths.time_refinement import USUAL_INTERVALS, resolve
+from vegfire.paths.trajectory import Trajectory
+from vegfire.refinement.refinement import Refinement
+from vegfire.refinement.targets import AT_STATE, require_planner, require_target
 from vegfire.steady.sources import Source, as_field, steady_state
 from vegfire.steady.state import SteadyState
 from vegfire.system import CanonicalSystem
@@ -63,12 +65,17 @@ class _Sample:
     alpha: float
     value: float
     slope: float
-    u: Array
-    grid: PathGrid
+    path: Trajectory
 
 
 def skiba(system: CanonicalSystem, first: Source, second: Source, targets: Sequence[Source] | None = None) -> Skiba:
-    """The indifference point on the segment (1 - alpha) first + alpha second; the two `targets` default to its ends."""
+    """The start (1 - alpha) first + alpha second from which the paths to two targets are worth the same.
+
+    Args:
+        system: The model on its land.
+        first, second: The ends of the segment of starts.
+        targets: The two steady states; by default those ends.
+    """
     require_planner(system)
     if targets is not None and len(targets) != 2:
         raise InputError("a Skiba point lies between exactly two targets")
@@ -76,7 +83,7 @@ def skiba(system: CanonicalSystem, first: Source, second: Source, targets: Seque
     states = [steady_state(system, target) for target in (ends if targets is None else targets)]
     if states[0].id == states[1].id:
         states[1] = SteadyState(system, states[1].solved, "s2")
-    if system.levels.search.norm(states[0].solved.root.u - states[1].solved.root.u) < AT_STATE:
+    if system.levels.search.space.norm(states[0].solved.root.u - states[1].solved.root.u) < AT_STATE:
         raise InputError("the two targets are the same steady state")
     for state in states:
         require_target(state)
@@ -135,21 +142,20 @@ def _indifference(
 
 def _along(target: SteadyState, segment: Segment) -> list[_Sample]:
     """Reaches the segment at one point, then follows the paths along it both ways, to its ends or to folds."""
-    family = PathFamily(target, target.system.levels.search_layout)
-    level, own = family.level, target.solved.root.u[:, : family.level.states]
-    intervals = family.trusted_intervals if level.dimension == 1 else USUAL_INTERVALS
-    for entry in sorted((0.0, 1.0, 0.5), key=lambda a: (a == 0.5, level.norm(segment.at(a) - own))):
-        approach = Homotopy.from_target(family, segment.at(entry), intervals)
-        path = approach.arrive(target.system.journal)
-        approach.problem.close()
+    level, work = target.system.levels.search, Work()
+    own = target.solved.root.u[:, : level.states]
+    intervals = trusted_intervals(target) if level.dimension == 1 else TIME_ERROR.few_intervals
+    for entry in sorted((0.0, 1.0, 0.5), key=lambda a: (a == 0.5, level.space.norm(segment.at(a) - own))):
+        at_target = staying_at(Target(target).facing(segment.at(entry)), intervals, together=True)
+        path = Homotopy.from_target(at_target, segment.at(entry), work).arrive(target.system.journal)
         if path is not None:
             break
     else:
         return []
     samples = {}
     for end in {0.0, 1.0} - {entry}:
-        homotopy = Homotopy(family, Segment(segment.at(entry), segment.at(end)), path.grid)
-        if first := solve_at(homotopy.problem, path.u, 0, 1, CURVE_CONTROL, REGRID_STEPS):
+        homotopy = Homotopy(path, Segment(segment.at(entry), segment.at(end)), work)
+        if first := solve_at(homotopy.problem, path.u, 0, 1, CURVE_CONTROL, HOMOTOPY.regrid_steps):
             first.step = FIRST_STEP
             for point in itertools.chain([first], homotopy.points(first, CURVE_CONTROL, past_fold=0)):
                 if point.slope > 0:
@@ -159,13 +165,13 @@ def _along(target: SteadyState, segment: Segment) -> list[_Sample]:
     return [samples[alpha] for alpha in sorted(samples)]
 
 
-def _sample(path: CoarsePath, alpha: float, segment: Segment) -> _Sample:
+def _sample(path: Trajectory, alpha: float, segment: Segment) -> _Sample:
     """By the maximum principle, dJ / d(alpha) is the initial costates times the change of the start."""
-    form, level, s = path.problem.form, path.problem.form.level, path.problem.form.level.states
+    form, level, s = path.form(), path.level, path.level.states
     has_start = form.time_mesh.first == 0 and len(path.u)
     costates = path.u[0, :, s:] * level.scale[s:] if has_start else 0 * segment.end
-    slope = total(form.layout.time, level.inner(costates, (segment.end - segment.origin) * level.scale[:s]))
-    return _Sample(alpha, form.value(path.u)[0], float(slope), path.u, path.grid)
+    slope = total(form.layout.time, level.space.inner(costates, (segment.end - segment.origin) * level.scale[:s]))
+    return _Sample(alpha, form.value(path.u)[0], float(slope), path)
 
 
 def _crossing(curves: Sequence[ValueCurve]) -> tuple[float, float, tuple[float, float]] | str:
@@ -195,22 +201,15 @@ class _Follower:
 
     def __init__(self, ends: tuple[Field, Field], target: SteadyState, samples: list[_Sample]) -> None:
         self._ends, self._target, self._samples = ends, target, samples
-        self._last: tuple[PathGrid, Array] | None = None
+        self._last: Trajectory | None = None
 
     def path(self, alpha: float) -> PathToTarget:
-        system, start = self._target.system, Blend(*self._ends, alpha)
+        system, start, work = self._target.system, Blend(*self._ends, alpha), Work()
         starts, nearest = start.on_levels(system.levels), min(self._samples, key=lambda x: abs(x.alpha - alpha))
-        family, (grid, u) = (
-            PathFamily(self._target, system.levels.search_layout),
-            self._last or (nearest.grid, nearest.u),
-        )
-        near = CoarsePath(grid, family.problem(grid, Segment(starts.search, starts.search)), u)
+        refinement = Refinement(system, starts, work)
         try:
-            near = resolve(family, near, grid.intervals, newton_accuracy(system)) if self._last else near
+            near = refinement.solver.solved(replace(self._last or nearest.path, start=starts.search))
+            outcome, self._last = refinement.finished(near, is_solved=True), near
         except SolverError as error:
-            return PathToTarget(start, self._target, Outcome(PathStatus.FAILED, 1.0, family.work, cause=str(error)))
-        solve = PathSolve(family, starts)
-        path = PathToTarget(start, self._target, solve.outcome(near, solved=self._last is not None))
-        if path.converged and solve.coarse is not None:
-            self._last = solve.coarse.grid, solve.coarse.u
-        return path
+            outcome = Outcome(PathStatus.FAILED, 1.0, work, cause=str(error))
+        return PathToTarget(start, self._target, outcome)

@@ -1,24 +1,25 @@
-"""All that `solve` does: the best policy, and on small land the steady states and the paths to them."""
+"""`optimise` and `solve`: the best plan, and on small land the steady states and the paths to them."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
-from vegfire.ascent.trajectory import Trajectory
 from vegfire.discrete.fields import Field
-from vegfire.errors import CannotKeep, SolverError
-from vegfire.parallel import Clock, parallel_map, say
-from vegfire.paths.canonical import require_planner
-from vegfire.paths.constraints import require_admissible
-from vegfire.paths.path import CanonicalPath, Outcome, PathToTarget
-from vegfire.paths.problem import Work
-from vegfire.paths.status import PathStatus
+from vegfire.discrete.strategy import Land
+from vegfire.errors import InputError, SolverError
+from vegfire.paths.errors import ErrorBudget
+from vegfire.paths.path import CanonicalPath
 from vegfire.periodic.cycle import Cycle
-from vegfire.policy.optimisation import ESTIMATE_ERROR, Optimiser, Pricing
-from vegfire.policy.ranking import CandidateTargets, rank, takes_paths_apart
+from vegfire.policy.accuracy import within_tolerance
+from vegfire.policy.confirmation import confirmed
+from vegfire.policy.guesses import Guess, search_options
+from vegfire.policy.listed_paths import ListedPaths
+from vegfire.policy.optimiser import Optimiser, SearchOptions
+from vegfire.policy.pricing import Pricing
+from vegfire.policy.ranking import CandidateTargets, rank
 from vegfire.steady.discovery import discover
 from vegfire.steady.sources import Source, as_field
 from vegfire.steady.state import SteadyState
@@ -26,16 +27,17 @@ from vegfire.system import CanonicalSystem
 
 #: The search for steady states may use this share of the seconds.
 LISTING_SHARE = 1 / 3
-#: So many of the best targets get a path in full, by dimension, beside any whose estimate is within the
-#: second share of the best. That is three times the estimates' usual error.
-RANKED, MAY_WIN = {1: 1000, 2: 1}, 3e-4
-#: Ranks take paths of their own in batches of this size, which is fixed so that all layouts do the same work.
-BATCH = 4
 
 
 @dataclass
 class Solution:
-    """`paths` has the most valuable first. `states_left_out` says why there is no list of states, if so."""
+    """What `solve` has found.
+
+    Attributes:
+        states: The steady states.
+        paths: The most valuable first, and those that failed last.
+        states_left_out: Why there is no list of steady states, if so.
+    """
 
     states: list[SteadyState] = field(default_factory=list)
     paths: list[CanonicalPath] = field(default_factory=list)
@@ -47,7 +49,8 @@ class Solution:
 
     @property
     def best(self) -> CanonicalPath | None:
-        return next((path for path in self.paths if path.converged), None)
+        """The most valuable plan; None if there is none."""
+        return next((path for path in self.paths if path.value is not None), None)
 
 
 class Observer:
@@ -64,6 +67,35 @@ class Observer:
         return None
 
 
+def optimise(
+    system: CanonicalSystem,
+    start: Source = "flat",
+    *,
+    seconds: float | None = None,
+    seed: int = 0,
+    guess: Guess | None = None,
+    refine: bool = False,
+) -> CanonicalPath:
+    """The best plan that is found, confirmed by a simulation. If no path converges, it is the best simulated policy.
+
+    Args:
+        system: The model on its land.
+        start: The states at t = 0.
+        seconds: Ends the search, after which its leader is refined.
+        seed: That of the search's random choices.
+        guess: A path, computed or stored, to begin from in place of a search; or a dictionary with a number, formula
+            or map for each control, as one more first guess.
+        refine: Whether to solve again on a finer mesh if the tolerance needs it, as the command does. The result's
+            `system` then has that mesh.
+
+    Raises:
+        SolverError: If the problem is unbounded or infeasible.
+    """
+    best = _solution(system, start, None, search_options(system, seconds, seed, guess), refine).best
+    assert best is not None
+    return best
+
+
 def solve(
     system: CanonicalSystem,
     start: Source = "flat",
@@ -73,141 +105,80 @@ def solve(
     points: int | None = None,
     seconds: float | None = None,
     seed: int = 0,
+    guess: Guess | None = None,
+    refine: bool = False,
 ) -> Solution:
-    """`optimise`; and on small land, or if given a budget for it, `discover` and the paths to its states."""
+    """`optimise`; and on small land, or if given a budget for it, `discover` and the paths to its states.
+
+    Args:
+        system, start, seconds, seed, guess, refine: As for `optimise`.
+        budget, depth, points: As for `discover`.
+    """
     effort = {"budget": budget, "depth": depth, "points": points}
-    return observed_solve(system, as_field(system, start), effort, seconds, seed, Observer())
+    return _solution(system, start, effort, search_options(system, seconds, seed, guess), refine)
+
+
+def _solution(
+    system: CanonicalSystem, start: Source, effort: dict[str, Any] | None, options: SearchOptions, refine: bool
+) -> Solution:
+    origin = as_field(system, start)
+
+    def attempt(one: CanonicalSystem) -> tuple[Solution, ErrorBudget | None]:
+        solution = observed_solve(one, as_field(one, origin), effort, options, Observer())
+        is_in_time = not solution.searched["out_of_time"]
+        return solution, solution.best.errors if refine and is_in_time and solution.best else None
+
+    return within_tolerance(system, attempt)
 
 
 def observed_solve(
-    system: CanonicalSystem,
-    start: Field,
-    effort: dict[str, Any],
-    seconds: float | None,
-    seed: int,
-    observer: Observer,
+    system: CanonicalSystem, start: Field, effort: dict[str, Any] | None, options: SearchOptions, observer: Observer
 ) -> Solution:
-    require_planner(system)
-    require_admissible(system.levels.study, start)
-    if any(x is not None for x in effort.values()):
-        system.require_stationary("a search.budget, depth or points")
-    clock, solution = Clock(system.comm, seconds), Solution()
-    try:
-        if not system.problem.is_stationary:
-            raise SolverError(system.problem.why_unsteady)
-        if not system.levels.is_small and all(x is None for x in effort.values()):
-            raise SolverError("land this large has too many of them; set search.budget to list some")
-        # The start is a guess too: it may be steady, and if not it tends to relax to a target that it can reach.
-        listing = seconds and LISTING_SHARE * seconds
-        states = discover(system, guesses=[start], **effort, seed=seed, seconds=listing, extinct=True)
-    except SolverError as error:
-        solution.states_left_out = str(error)
-        optimiser = Optimiser(system, start, clock, seed, observer.provisional)
-        paths: Iterator[CanonicalPath] = iter([optimiser.best()])
+    """`effort` has the arguments of `discover`. Without it no steady states are listed."""
+    given = [name for name, x in (effort or {}).items() if x is not None]
+    if given and not system.problem.is_stationary:
+        cause = f"search.{given[0]} limits the search for steady states, but {system.problem.why_unsteady}"
+        raise InputError(f"{cause}; leave it out, or limit search.seconds")
+    optimiser, solution = Optimiser(system, start, options, observer.provisional), Solution()
+    warm, states, best = optimiser.from_earlier(), None, -math.inf
+    if effort is not None:
+        try:
+            _require_listing(system, bool(given), warm is not None)
+            # The start is a guess too: it may be steady, and if not it tends to relax to a target that it can reach.
+            listing = options.seconds and LISTING_SHARE * options.seconds
+            states = discover(system, guesses=[start], **effort, seed=options.seed, seconds=listing, extinct=True)
+            observer.found(states)
+        except SolverError as error:
+            solution.states_left_out = str(error)
+    if warm is not None:
+        paths: Iterable[CanonicalPath] = [warm]
+        solution.states = list(states or ())
+    elif states is None:
+        optimiser.run_search()
+        paths = [optimiser.plan()]
     else:
-        observer.found(states)
         candidates = CandidateTargets(system, start, states)
         observer.found(candidates.images)
-        aims = [x for x in candidates.targets if x.is_target]
-        optimiser = Optimiser(system, start, clock, seed, observer.provisional, aims, [*states, *candidates.images])
-        paths = _Ranking(optimiser, candidates, clock, observer.has_path).paths()
-    for path in map(Pricing(system, start, clock, seed).priced, paths):
+        optimiser.destinations.known = [*states, *candidates.images]
+        optimiser.run_search([x for x in candidates.targets if x.is_target])
+        paths = ListedPaths(optimiser, candidates, observer.has_path).paths()
+    pricing = Pricing(system, start, options, next((x.path for x in optimiser.finalists), None))
+    solution.searched = optimiser.search.summary()
+    for path in map(pricing.priced, paths):
+        if path.value is not None and path.value >= best:
+            best, path.searched = confirmed(path).value or 0.0, solution.searched
         observer.found(path)
         solution.paths.append(path)
     solution.paths.sort(key=lambda path: rank(path.value, path.reached))
-    solution.states, solution.searched = optimiser.known, optimiser.search.summary()
+    solution.states += optimiser.destinations.known
     solution.cycles = [path.target for path in solution.paths if isinstance(path.target, Cycle)]
     return solution
 
 
-class _Ranking:
-    """The paths to listed targets, as far as they are worth computing, and the optimiser's own."""
-
-    def __init__(
-        self,
-        optimiser: Optimiser,
-        candidates: CandidateTargets,
-        clock: Clock,
-        has_path: Callable[[SteadyState], float | None],
-    ) -> None:
-        self._optimiser, self._candidates, self._clock, self._has_path = optimiser, candidates, clock, has_path
-        self._system, self._best = optimiser.system, -math.inf
-        #: The targets that have been dealt with.
-        self._done: list[SteadyState] = []
-
-    def paths(self) -> Iterator[CanonicalPath]:
-        optimiser, targets = self._optimiser, list(self._candidates.targets)
-        guesses = optimiser.search.arrivals()
-        leader, end = next(iter(optimiser.finalists), None), None
-        if leader and (settled := optimiser.settled(leader.path)):
-            end = settled[1]
-            guesses[end.id] = replace(leader, path=settled[0])
-            targets += [end] * (end not in targets)
-        # Any model with a bound may die out. That is a target only where a policy leads there, or none was found.
-        search = self._system.levels.search
-        targets = [x for x in targets if x.id in guesses or not leader or not search.extinct(x.solved.root.u).any()]
-        say(f"{len(targets)} paths from {optimiser.start.label}")
-        for target in targets:
-            if (value := self._has_path(target)) is not None:
-                self._done.append(target)
-                self._best = max(self._best, value)
-        promising = sorted(
-            (x for x in targets if x.id in guesses), key=lambda x: (x is not end, -guesses[x.id].estimate)
-        )
-        top = max((x.estimate for x in guesses.values()), default=0.0)
-        may_win = sum(guesses[x.id].estimate > top - MAY_WIN * abs(top) for x in promising)
-        chosen = promising[: max(may_win, RANKED[self._system.plan.study.dimension])]
-        yield from self._from_guesses([(guesses[x.id].path, x) for x in chosen if x not in self._done])
-        if leader and (end not in self._done or leader.estimate > self._best + ESTIMATE_ERROR * abs(self._best)):
-            yield from self._open_ended(leader.estimate)
-        yield from self._the_rest([x for x in targets if x not in self._done])
-
-    def _from_guesses(self, tasks: Sequence[tuple[Trajectory, SteadyState]]) -> Iterator[CanonicalPath]:
-        optimiser, apart = self._optimiser, takes_paths_apart(self._system) and len(tasks) > 1
-
-        def outcome(task: tuple[Trajectory, SteadyState]) -> Outcome:
-            result = optimiser.to_target(*task, together=not apart)
-            if result.value is not None:
-                say(f"path to {task[1].id}: J = {result.value:.6g}")
-            return result
-
-        for first in range(0, len(tasks), BATCH):
-            if self._best > -math.inf and self._clock.has_run_out():
-                return
-            batch = tasks[first : first + BATCH]
-            outcomes = parallel_map(self._system.comm, outcome, batch) if apart else map(outcome, batch)
-            for (_, target), result in zip(batch, outcomes, strict=True):
-                if result.value is not None:
-                    self._done.append(target)
-                    self._best = max(self._best, result.value)
-                    yield PathToTarget(optimiser.start, target, result)
-
-    def _open_ended(self, estimate: float) -> Iterator[CanonicalPath]:
-        """The leader with no target, unless a path with one is as good."""
-        if self._best > estimate + ESTIMATE_ERROR * abs(estimate):
-            return
-        try:
-            path = self._optimiser.first_finished(lambda entry: self._optimiser.open_ended(entry.path))
-        except SolverError as error:
-            if isinstance(error, CannotKeep) and self._best == -math.inf:
-                raise
-            return  # each failure has been reported, and paths to targets may remain
-        assert path.value is not None
-        if path.outcome.exceeds(self._best):
-            self._best = path.value
-            yield path
-
-    def _the_rest(self, targets: Sequence[SteadyState]) -> Iterator[CanonicalPath]:
-        """Continuation in the start finds paths that no ascent ends at, and says where others fold. Once there is a
-        policy it is worth that only in one dimension, to living states, and for a limited number of steps."""
-        has_policy, search = self._best > -math.inf, self._system.levels.search
-        is_late = has_policy and self._clock.has_run_out()
-        is_cheap = search.dimension == 1 and not is_late and not search.is_soft
-        followed = [x for x in targets if not has_policy or (is_cheap and not search.extinct(x.solved.root.u).any())]
-        followed += [x for x in targets if x is self._candidates.home and x not in followed]
-        yield from self._candidates.paths(lambda x: x in followed, may_give_up=has_policy)
-        for target in (x for x in targets if x not in followed):
-            estimate, has_arrived = self._optimiser.search.tally.aimed.get(target.id, (None, False))
-            status = PathStatus.OUT_OF_TIME if is_late else PathStatus.HOPELESS if has_arrived else PathStatus.DIVERTED
-            details: dict[str, Any] = {"estimate": estimate if has_arrived else None, "folds": []}
-            yield PathToTarget(self._optimiser.start, target, Outcome(status, 0.0, Work(), details=details))
+def _require_listing(system: CanonicalSystem, is_asked: bool, is_warm: bool) -> None:
+    if not system.problem.is_stationary:
+        raise SolverError(system.problem.why_unsteady)
+    if is_warm and not is_asked:
+        raise SolverError("the run began from a guess; set search.budget to list some")
+    if system.strategy.land is not Land.SMALL and not is_asked:
+        raise SolverError("land this large has too many of them; set search.budget to list some")

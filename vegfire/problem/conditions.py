@@ -60,18 +60,22 @@ def side_named(land: Domain, typed: str, label: str, may_be_empty: bool = False)
 
 
 def _named(typed: str, names: Collection[str], refusal: str) -> str:
-    """Letter case matters only where it tells two names apart."""
-    alike = [typed] if typed in names else [name for name in names if name.casefold() == typed.casefold()]
+    """Letter case, and spaces beside a dot, matter only where they tell two names apart."""
+    alike = [typed] if typed in names else [name for name in names if _plain(name) == _plain(typed)]
     if len(alike) != 1:
         raise InputError(f"{refusal} {quoted(typed)}; it has {', '.join(names)}")
     return alike[0]
+
+
+def _plain(name: str) -> list[str]:
+    return [x.strip() for x in name.casefold().split(".")]
 
 
 def _exchanges(model: Model, land: Domain, table: Mapping[str, Any] | None) -> tuple[Exchange, ...]:
     given: dict[tuple[str, str], dict[str, float | str]] = {}
     for key, value in checked("boundary", table).items():
         label, (side, state, option) = dotted("boundary", key), key
-        if "." in side and side not in land.tags:
+        if "." in side and _plain(side) not in map(_plain, land.tags):
             raise InputError(f"{label} is unknown; an exchange has the keys rate and outside")
         side, state = side_named(land, side, label), _named(state, model.states, f"{label}: the model has no state")
         options = given.setdefault((side, state), {})

@@ -40,6 +40,8 @@ class ControlProblem:
     dimension: int = 2
     #: Of a finite horizon.
     end: float | None = None
+    #: The states that a planner's controls could take through their lower bounds.
+    crossable: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -84,9 +86,10 @@ class ControlProblem:
         model = _posed(model, replace(structure_of(model), immobile=measured.immobile))
         parameters = replace(parameters, values=values | {"rho": parameters["rho"]})
         if found.timed:
-            forcing = parameters.forcing or Forcing.scanned(model, {}, land.samples(), period, end)
+            forcing = parameters.forcing or Forcing.scanned(model, {}, land, period, end)
             parameters = parameters.with_forcing(posing.with_time(forcing, model, values, measured))
-        problem = cls(model, parameters, measured, Hamiltonian, conditions, land.dimension, end)
+        crossable = posing.crossable(model, parameters, measured, fields, slow_rate) if has_planner else ()
+        problem = cls(model, parameters, measured, Hamiltonian, conditions, land.dimension, end, crossable)
         for name in problem.varying.intersection(problem.structure.sloping):
             raise ParameterError(name, f"parameter {name} cannot vary in time, since the model takes its gradient")
         return problem

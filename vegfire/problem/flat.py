@@ -12,6 +12,7 @@ from vegfire.arrays import TINY, Array, Mask
 from vegfire.errors import InputError, SolverError
 from vegfire.models.base import Model
 from vegfire.problem.hamiltonian import FREE, unknowns
+from vegfire.problem.inspection import states_optimal_control
 from vegfire.problem.pointwise import NO_BOUND, UNBOUNDED, Pointwise
 from vegfire.problem.structure import MOST_STRAIN, SOFTNESS, structure_of
 
@@ -31,14 +32,18 @@ NEARBY = (1, 1.5, 1 / 1.5, 3, 1 / 3, 10, 0.1, 100, 0.01)
 CHECKED_POINTS, CHECKED_SPREAD = 200, 0.1
 #: Newton's method has converged once its step is this share of each unknown.
 STEP_TOLERANCE = 1e-10
-#: In that test, an unknown counts as at least this large; and as at least the second when its step is limited.
-SMALL_FOR_TEST, SMALL_FOR_STEP = 1e-3, 0.05
+#: In that test, an unknown counts as at least this large.
+SMALL_FOR_TEST = 1e-3
+#: When its step is limited, it counts as at least this large.
+SMALL_FOR_STEP = 0.05
 #: An unbounded state, or a control, may always move this far, so that it can change its sign.
 LEAST_ROOM = 0.2
 #: A scaled unknown under this may be a zero that was only approached. A state beyond its inverse has run away.
 NEAR_ZERO = 1e-12
-#: Two roots are one if they agree to this share, or for unknowns near zero to the second.
-SAME_ROOT, SAME_NEAR_ZERO = 1e-6, 1e-9
+#: Two roots are one if they agree to this share.
+SAME_ROOT = 1e-6
+#: Unknowns near zero need only agree to this.
+SAME_NEAR_ZERO = 1e-9
 #: Starting points are spread by normal distributions, in decades: the mean and width of the costates' common size, the
 #: width among them, and the two widths, one of which each point takes, of the states about their typical sizes.
 COSTATE_DECADES, DECADES_AMONG_COSTATES, STATE_DECADES = (-0.2, 0.9), 0.3, (0.3, 1.2)
@@ -160,7 +165,7 @@ def _not_optimal(reaction: Pointwise, u: Array) -> InputError:
     where = ", ".join(
         f"{name} = {x:.3g}" for name, x in zip(unknowns(model, "social"), u * reaction.scale, strict=True)
     )
-    is_stated = type(model).optimal_control is not Model.optimal_control
+    is_stated = states_optimal_control(model)
     return InputError(
         f"model {type(model).__name__}: the optimal control fails the first-order condition dH/d(control) = 0, "
         f"or H is not concave there, for example at {where}" + "; correct `optimal_control` or leave it out" * is_stated

@@ -12,15 +12,17 @@ import scipy.sparse as sp
 
 from vegfire.arrays import TINY, Array, interpolation_matrix, principal_parts
 from vegfire.errors import InputError
+from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model, ParameterError
 from vegfire.parallel import Comm
+from vegfire.problem.maps import place_label
 from vegfire.problem.records import Record
 from vegfire.readers.formula import Formula
-from vegfire.readers.text import point_label
 
-#: The forcing is scanned at so many times, up to the second number times 1 / rho. What is briefer than the scan's steps
-#: may go unseen.
-SCAN_STEPS, SCAN_HORIZON = 2**15, 16
+#: The forcing is scanned at so many times. What is briefer than the scan's steps may go unseen.
+SCAN_STEPS = 2**15
+#: The scan ends after so many times 1 / rho.
+SCAN_HORIZON = 16
 #: Those steps begin to grow after this many times 1 / rho, since less is at stake by then.
 SCAN_ONSET = 0.25
 #: One that varies in space is scanned at so many places, and its mean over time is taken from so many instants.
@@ -63,10 +65,10 @@ class Forcing:
 
     @classmethod
     def scanned(
-        cls, model: Model, sources: dict[str, Source], samples: Array, period: float | None, end: float | None
+        cls, model: Model, sources: dict[str, Source], land: Domain, period: float | None, end: float | None
     ) -> Forcing:
-        """Refuses values that the model does not admit, as far as the land's `samples` show. Collective."""
-        rho = float(model.values["rho"])
+        """Refuses values that the model does not admit, as far as the land's samples show. Collective."""
+        rho, samples = float(model.values["rho"]), land.samples()
         times = scan_times(period, 0) if period else scan_times(end or SCAN_HORIZON / rho, rho)
         forcing, means, columns = cls(sources, period, end, rho, times), {}, []
         places = samples[np.random.default_rng(0).permutation(len(samples))[:SCANNED_PLACES]]
@@ -75,7 +77,7 @@ class Forcing:
                 values = forcing.mixer(name, places)(times, sp.eye_array(len(times), format="csr"))
             except InputError as error:
                 raise ParameterError(name, f"parameter {name}: {error}") from error
-            _check_range(model, name, values, times, places)
+            _check_range(model, name, values, times, places, land)
             means[name] = values.mean(1)
             columns.append(values / (abs(values).max() * values.shape[1] ** 0.5 + TINY))
         return replace(forcing, means=means).with_signal(*columns)
@@ -155,12 +157,12 @@ class Forcing:
         return notes or ["The model's equations depend on the time."]
 
 
-def _check_range(model: Model, name: str, values: Array, times: Array, places: Array) -> None:
+def _check_range(model: Model, name: str, values: Array, times: Array, places: Array, land: Domain) -> None:
     """For a while a parameter may touch a limit, as the rain does in a dry season."""
     limits = model.limits(name)
     for k, i in (np.unravel_index(x, values.shape) for x in (values.argmin(), values.argmax())):
         touches = values[k, i] in (limits.above, limits.below) and limits.admits(values.mean())
         if not (limits.admits(values[k, i]) or touches):
-            where = f"t = {times[k]:.4g}" + f", {point_label(places[i])}" * (values.shape[1] > 1)
+            where = f"t = {times[k]:.4g}" + f", {place_label(land, places[i])}" * (values.shape[1] > 1)
             message = f"parameter {name} must be {limits.requirement()}, but '{model.values[name]}' gives"
             raise ParameterError(name, f"{message} {values[k, i]:.6g} at {where}")

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import ufl
@@ -122,6 +123,11 @@ class Hamiltonian:
         return profit + sum(
             a * (f - sum(x[i] for x in outflows)) for i, (a, f) in enumerate(zip(self.costates, rates, strict=True))
         )
+
+    def terms(self, controls: Sequence[Any]) -> list[Any]:
+        """Each expression of the model that the controls may enter."""
+        (profit, rates), outflows = self._bulk(controls), self.statement.outflows(controls).values()
+        return [profit, *rates, *self.statement.boundary_profits(controls).values(), *chain(*outflows)]
 
     def diffusion(self) -> list[Any]:
         """Under a flux, that which a small disturbance of a flat field feels."""

@@ -7,11 +7,20 @@
 #define MOST_SWEEPS 60
 /* Between two bounds the search begins at the best of this many places. */
 #define PLACES 6
+/* If H is not defined there, this many other places are tried. */
+#define OTHER_PLACES 200
+/* They span so many decades to either side of 1. */
+#define DECADES 6
+/* A step for all controls together is halved at most this often. */
+#define MOST_HALVINGS 8
 
-typedef struct { double value, slope[K], curvature[K][K], lower[K], upper[K], spare; } local;
+/* `standing` is that of power_domain.py. */
+typedef struct { double value, slope[K], curvature[K][K], lower[K], upper[K], standing, spare; } local;
 
-/* By its bits, since the compiler is told that every number is finite. */
-static int is_finite(double x) { return ((pattern){x}.bits >> 52 & 0x7ff) != 0x7ff; }
+#if __FINITE_MATH_ONLY__
+#error "the search backs away from NaN, so it needs -fno-finite-math-only"
+#endif
+static int is_finite(double x) { return isfinite(x); }
 
 static int is_bound(double x) { return fabs(x) < 1e100; }
 
@@ -25,13 +34,16 @@ static __attribute__((noinline)) local evaluated(const double *w)
   return h;
 }
 
+static int is_inside(local h) { return is_finite(h.value) && h.standing > 0; }
+
 /* Moves control i to `place` if H is higher there than the `best`. */
 static void try_place(double *w, int i, double place, double *best)
 {
   const double before = w[M + P + i];
   w[M + P + i] = place;
-  const double value = evaluated(w).value;
-  if (is_finite(value) && (!is_finite(*best) || value > *best + SETTLED * fabs(*best))) *best = value;
+  const local h = evaluated(w);
+  const int is_higher = !is_finite(*best) || h.value > *best + SETTLED * fabs(*best);
+  if (is_finite(h.value) && h.standing >= 0 && is_higher) *best = h.value;
   else w[M + P + i] = before;
 }
 
@@ -46,16 +58,21 @@ static void maximise_along(double *w, int i, double lower, double upper)
 {
   const double ends[2] = {just_inside(lower, 1), just_inside(upper, -1)};
   double *k = w + M + P + i, bracket[2] = {ends[0], ends[1]}, defined = *k, last = 1e300, before_last = 1e300;
+  double standing = -1;
   int is_tried[2] = {0, 0};
   for (int n = 0; n < MOST_STEPS; n++) {
     const local h = evaluated(w);
-    const int is_defined = is_finite(h.value) && is_finite(h.slope[i]) && is_finite(h.curvature[i][i]);
+    standing = fmax(standing, h.standing);
+    const int is_defined = is_finite(h.value + h.slope[i] + h.curvature[i][i]) && h.standing == standing;
     const int up = is_defined ? h.slope[i] > 0 : defined > *k, way = 2 * up - 1;
     if (is_defined) defined = *k;
     if (way * (*k - ends[up]) >= 0) return;
     bracket[!up] = *k, is_tried[!up] = 1;
     double step = is_defined && h.curvature[i][i] < 0 ? -h.slope[i] / h.curvature[i][i] : way * 1e300;
-    if (fabs(step) <= SETTLED * fabs(*k) || bracket[1] - bracket[0] <= SETTLED * fabs(*k)) return;
+    if (fabs(step) <= SETTLED * fabs(*k) || bracket[1] - bracket[0] <= SETTLED * fabs(*k)) {
+      *k = defined;
+      return;
+    }
     double next = *k + step;
     if (way * (next - bracket[up]) >= 0 || fabs(step) > before_last / 2) {
       if (!is_bound(bracket[up])) next = *k + 3 * way * (fabs(*k) + 1);
@@ -84,15 +101,36 @@ static void invert(double *w, const local *h)
   }
 }
 
-/* Newton's step for all free controls together, or as much of it as their bounds allow, if H does not fall. */
+/* Newton's step for all free controls together, or as much of it as their bounds allow and does not lower H. */
 static void step_together(double *w, const local *h)
 {
   double *k = w + M + P, *end = k + K, (*inverse)[K] = (void *)(end + K), before[K], step[K] = {0}, share = 1;
   EACH(i) EACH(j) step[i] -= end[j] ? 0 : inverse[i][j] * h->slope[j];
   EACH(i) if (step[i]) share = fmin(share, ((step[i] > 0 ? h->upper : h->lower)[i] - k[i]) / step[i]);
-  EACH(i) before[i] = k[i], k[i] += share * step[i];
-  const double value = evaluated(w).value;
-  if (!is_finite(value) || value < h->value - SETTLED * fabs(h->value)) EACH(i) k[i] = before[i];
+  EACH(i) before[i] = k[i];
+  for (int n = 0; n <= MOST_HALVINGS; n++, share /= 2) {
+    EACH(i) k[i] = before[i] + share * step[i];
+    const local there = evaluated(w);
+    if (is_finite(there.value) && there.standing >= h->standing && there.value >= h->value - SETTLED * fabs(h->value)) return;
+  }
+  EACH(i) k[i] = before[i];
+}
+
+/* Moves the controls to a place where H is defined, if one turns up in an evenly spread sequence. */
+static void enter_domain(double *w, const local *h)
+{
+  double *k = w + M + P, before[K];
+  EACH(i) before[i] = k[i];
+  for (int n = 1; n <= OTHER_PLACES; n++) {
+    EACH(i) {
+      const double turns = 0.5 + n * sqrt(i * i + 2.0 * i + 2), lower = h->lower[i], upper = h->upper[i];
+      const double size = exp(M_LN10 * DECADES * (2 * (turns - floor(turns)) - 1));
+      if (is_bound(lower)) k[i] = lower + (is_bound(upper) ? (upper - lower) * size / (1 + size) : size);
+      else k[i] = is_bound(upper) ? upper - size : n >> i & 1 ? size : -size;
+    }
+    if (is_inside(evaluated(w))) return;
+  }
+  EACH(i) k[i] = before[i];
 }
 
 static __attribute__((noinline)) void choose(double *w)
@@ -104,6 +142,7 @@ static __attribute__((noinline)) void choose(double *w)
     const double lower = h.lower[i], upper = h.upper[i];
     k[i] = is_bound(lower) ? (is_bound(upper) ? fmin((lower + upper) / 2, upper) : lower + 1) : fmin(upper - 1, 0);
   }
+  if (!is_inside(evaluated(w))) enter_domain(w, &h);
   EACH(i) if (is_bound(h.lower[i]) && is_bound(h.upper[i]) && h.lower[i] < h.upper[i]) {
     double best = evaluated(w).value;
     for (int n = 0; n < PLACES; n++) try_place(w, i, h.lower[i] + (n + 0.5) / PLACES * (h.upper[i] - h.lower[i]), &best);

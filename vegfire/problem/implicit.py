@@ -11,20 +11,19 @@ from typing import Any, Protocol
 
 import ufl
 
+from vegfire.problem.power_domain import Terms, standing
 from vegfire.problem.symbols import derivative
 
 #: Stands for an infinite bound, which the kernels cannot hold.
 FAR = 1e300
 
 
-class Density(Protocol):
+class Density(Terms, Protocol):
     """What is needed here of a Hamiltonian."""
 
     def density(self, controls: Sequence[Any]) -> Any: ...
 
     def bounds(self) -> list[tuple[Any, Any]]: ...
-
-    def where_acting(self, values: Sequence[Any], elsewhere: float) -> list[Any]: ...
 
 
 def chosen_count(controls: int) -> int:
@@ -52,4 +51,5 @@ def local_model(h: Density, chosen: Sequence[Any]) -> list[Any]:
     """The fields of the kernel's `local`, at the controls that are being tried."""
     controls = [ufl.variable(k) for k in chosen[: len(h.bounds())]]
     slopes = [derivative(h.density(controls), k) for k in controls]
-    return [h.density(controls), *slopes, *(derivative(x, k) for x in slopes for k in controls), *finite_bounds(h)]
+    curvatures = (derivative(x, k) for x in slopes for k in controls)
+    return [h.density(controls), *slopes, *curvatures, *finite_bounds(h), standing(h, chosen[: len(controls)])]

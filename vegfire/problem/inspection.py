@@ -84,6 +84,13 @@ def equations(model: Model, dimension: int = 2) -> list[Any]:
     return [_signature(kind, dimension), model.regime, declared, limits]
 
 
+def states_optimal_control(model: Model) -> bool:
+    """Whether `optimal_control` gives the controls. Where it returns None, they are derived."""
+    s = len(model.states)
+    w = list(symbols(2 * s + len(model.parameters) + 1))
+    return Statement(model, w[:s], w[2 * s :]).optimal_controls(w[s : 2 * s]) is not None
+
+
 def _place(side: str | None) -> str:
     return "inside the domain" if side is None else f"on the side '{side}'"
 

@@ -23,8 +23,14 @@ BYTES_PER_ELEMENT = 600
 def mesh(
     path: str | os.PathLike[str], degree: int | None = None, unit: float | None = None, crs: str | None = None
 ) -> UnstructuredMesh:
-    """The land in a Gmsh file. `unit` of its lengths make one of the model's, and `crs` is its projection. Under MPI
-    every rank must call this."""
+    """The land in a Gmsh file. Under MPI every rank must call this.
+
+    Args:
+        path: The file.
+        degree: That of the elements; by default the tolerance decides.
+        unit: One length of the model, in the file's coordinates.
+        crs: The file's projection.
+    """
     frame = frame_of(unit, _stated(crs, unit))
     if frame and frame.crs and _is_geographic(frame.crs):
         raise InputError(f"{path}: a mesh cannot be in degrees; give its outline as domain.outline instead")
@@ -41,11 +47,18 @@ def outline(
     sides: str | os.PathLike[str] | None = None,
     crs: str | None = None,
 ) -> UnstructuredMesh:
-    """The land within the polygons of a GIS file, with `unit` metres in one length of the model. The lines in the file
-    `sides` name parts of its boundary, and `crs` is the projection of any file that states none. Collective."""
+    """The land within the polygons of a GIS file. Under MPI every rank must call this.
+
+    Args:
+        path: The file.
+        unit: The metres in one length of the model.
+        degree: That of the elements; by default the tolerance decides.
+        sides: A file of lines that name parts of the boundary.
+        crs: The projection of any file that states none.
+    """
     if unit is None or frame_of(unit) is None:
         raise InputError(f"{path}: an outline needs domain.unit, the metres in one length of the model")
-    collectively(MPI.COMM_WORLD, lambda: require_extra(path))
+    collectively(MPI.COMM_WORLD, lambda: require_extra(path, meshes=True))
     from vegfire.gis.outline import read_outline
 
     lines = os.fspath(sides) if sides else None

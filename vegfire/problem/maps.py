@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.formula import Formula
 from vegfire.readers.references import VECTORS, Reference
 from vegfire.readers.survey import read_survey
-from vegfire.readers.text import is_table
+from vegfire.readers.text import is_table, point_label
 
 #: Until the land is meshed, rasters are read as for this many nodes.
 FIRST_NODES = 4000
@@ -26,9 +27,10 @@ def read_field(name: str, text: str, land: Domain, comm: Comm, lower: float = -n
     """A formula, or the map in the file that `text` names. Collective."""
     if is_table(text):
         arguments = Path(text), land.dimension, [name], (), {name: (lower, np.inf)}
-        return SharedSurvey.read(comm, partial(read_survey, *arguments, True, land, partial(placed, land, text)))
+        return SharedSurvey.read(comm, partial(read_survey, *arguments, True, land, FileCoordinates(land, text)))
     if (reference := Reference.parse(text)) is None:
         return Formula(text)
+    reference.require_readable()
     if land.dimension != 2:
         raise InputError(f"{reference.file}: it is a map of a plane, but the domain is one-dimensional")
     collectively(comm, lambda: require_extra(reference.file))
@@ -41,13 +43,34 @@ def read_field(name: str, text: str, land: Domain, comm: Comm, lower: float = -n
     return SharedSurvey.read(comm, partial(reader, reference, name, land, spacing))
 
 
-def placed(land: Domain, file: object, points: Array) -> Array:
-    """A table's points in the model's coordinates. They are given in the system that the land is."""
-    if (frame := land.frame) is None or not frame.crs:
-        return points if frame is None else points / frame.unit
-    from vegfire.gis import projection
+@dataclass(frozen=True)
+class FileCoordinates:
+    """Those of a table, which is in the system that the land came in."""
 
-    if projection.is_geographic(frame.given_crs) and abs(points).max() > 360:
-        raise InputError(f"{file}: its coordinates must be in degrees, as the outline's are")
-    projection.require_plausible(Path(str(file)), frame.given_crs, points)
-    return projection.to_model(frame, frame.given_crs, points)
+    land: Domain
+    file: object
+
+    def to_model(self, points: Array) -> Array:
+        if (frame := self.land.frame) is None or not frame.crs:
+            return points if frame is None else points / frame.unit
+        from vegfire.gis import projection
+
+        if projection.is_geographic(frame.given_crs) and abs(points).max() > 360:
+            raise InputError(f"{self.file}: its coordinates must be in degrees, as the outline's are")
+        projection.require_plausible(Path(str(self.file)), frame.given_crs, points)
+        return projection.to_model(frame, frame.given_crs, points)
+
+    def from_model(self, points: Array) -> Array:
+        if (frame := self.land.frame) is None or not frame.crs:
+            return points if frame is None else points * frame.unit
+        from vegfire.gis import projection
+
+        return projection.from_model(frame, frame.given_crs, points)
+
+
+def place_label(land: Domain, point: Array) -> str:
+    """A point of the model as formulas know it, and also as the land's files do if that differs."""
+    label = ", ".join(f"{axis} = {x:.4g}" for axis, x in zip("xy", point, strict=False))
+    if land.frame is None:
+        return label
+    return f"{point_label(FileCoordinates(land, '').from_model(point[None])[0])} on the map ({label} in formulas)"

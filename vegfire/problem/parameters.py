@@ -14,7 +14,7 @@ from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model, ParameterError
 from vegfire.parallel import Comm, collectively, on_root
 from vegfire.problem.forcing import Forcing, Source, is_spatial
-from vegfire.problem.maps import placed, read_field
+from vegfire.problem.maps import FileCoordinates, place_label, read_field
 from vegfire.problem.records import Record
 from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.formula import Formula
@@ -65,14 +65,14 @@ class Parameters:
                 sampled = source.at(domain.samples()).ravel()
             except InputError as error:
                 raise ParameterError(name, f"parameter {name}: {error}") from error
-            check_range(model, name, sampled, domain.samples())
+            check_range(model, name, sampled, domain.samples(), domain)
             uniform = source.is_constant if isinstance(source, SharedSurvey) else not source.variables
             values[name] = float(sampled[0] if uniform else sampled.mean())
             if not uniform:
                 maps[name] = source
         if not varying:
             return cls(values, maps)
-        forcing = Forcing.scanned(model, varying, domain.samples(), period, end)
+        forcing = Forcing.scanned(model, varying, domain, period, end)
         values |= {name: float(f"{forcing.weights @ x:.9g}") for name, x in forcing.means.items()}
         return cls(values, maps).with_forcing(forcing)
 
@@ -123,11 +123,11 @@ class Parameters:
         return {name: self.values[name] + self.contrast * (x - self.values[name]) for name, x in maps.items()}
 
 
-def check_range(model: Model, name: str, values: Array, points: Array) -> None:
+def check_range(model: Model, name: str, values: Array, points: Array, land: Domain) -> None:
     limits = model.limits(name)
     for i in (np.argmin(values), np.argmax(values)):
         if not limits.admits(values[i]):
-            where = ", ".join(f"{axis} = {x:.4g}" for axis, x in zip("xy", points[i], strict=False))
+            where = place_label(land, points[i])
             message = f"parameter {name} must be {limits.requirement()}, but '{model.values[name]}' gives"
             raise ParameterError(name, f"{message} {values[i]:.6g} at {where}")
 
@@ -143,7 +143,7 @@ def _read_parameter(
             raise
     assert title is not None
     record = Record.read(
-        comm, partial(read_record, Path(text), title, name, domain.dimension, domain, partial(placed, domain, text))
+        comm, partial(read_record, Path(text), title, name, domain.dimension, domain, FileCoordinates(domain, text))
     )
     record.require_fit(Path(text), period)
     return record

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -22,12 +22,16 @@ from vegfire.stack import firedrake
 
 #: How far above its lower bound a state is raised before the model sees it, relative to its scale.
 FLOOR = 1e-9
+#: A floor that is as good as the bound itself, even under a root, and at which the kernels' powers still hold.
+AT_BOUND = 1e-90
+#: The dynamics may take a state this far through its lower bound, in scaled units. That is the usual tolerance.
+MOST_OVERDRAFT = 1e-4
 #: Stands for a lower bound of minus infinity, which the kernels cannot hold. Any bound under `UNBOUNDED` is none.
 NO_BOUND, UNBOUNDED = -1e300, -1e100
 #: Several controls are at a maximum if no eigenvalue of H's Hessian, scaled to a unit diagonal, is above this.
 FLAT_CURVATURE = 1e-8
 #: The modules that derive the kernels, so that a change in one empties the cache.
-_GENERATORS = ("pointwise", "hamiltonian", "optimality", "implicit", "maximiser", "power_laws")
+_GENERATORS = ("pointwise", "hamiltonian", "optimality", "implicit", "maximiser", "power_domain", "power_laws")
 
 
 @dataclass(frozen=True)
@@ -42,18 +46,19 @@ class Pointwise:
     scale: Array
     values: dict[str, float]
     fields: dict[str, Array] = field(default_factory=dict)
+    floor: float = FLOOR
 
     def __post_init__(self) -> None:
         names = hamiltonian.inputs(self.model, self.regime)
         arguments = (
             self.scale,
-            self.lower + FLOOR,
+            self.lower + self.floor,
             self.numbers,
             len(self.fields),
             np.array([names.index(name) for name in self.fields], np.int64),
             np.array(list(self.fields.values()), float),
         )
-        object.__setattr__(self, "_arguments", arguments)
+        object.__setattr__(self, "_arguments", compiled.bound(*arguments))
 
     @property
     def states(self) -> int:
@@ -136,6 +141,29 @@ class Pointwise:
         is_state = self.signs > 0
         return rates, np.einsum("nij,nj->ni", abs(blocks), abs(u) + is_state) + self.values["rho"] * is_state
 
+    def overdrafts(self, u: Array, time: float) -> Array:
+        """How far the dynamics have taken each state through its lower bound: its depth under it, but no more than
+        it loses in this `time` at the bound itself. So the ripples of a mesh around a dead state do not count."""
+        depths = np.maximum(self.lower - u[:, : self.states], 0)
+        if not depths.any():
+            return depths
+        at_bound = np.c_[np.maximum(u[:, : self.states], self.lower), u[:, self.states :]]
+        with np.errstate(all="ignore"):
+            losses = -time * replace(self, floor=AT_BOUND).linearise(at_bound)[0][:, : self.states]
+        return np.clip(np.nan_to_num(losses), 0, depths)
+
+    def continued_profit(self, u: Array) -> Array:
+        """What the profit would gain if it went on linearly under the states' floors, as the dynamics do. Only with
+        that are the equations there those of an optimum."""
+        s = self.states
+        if not (deficits := np.minimum(u[:, :s] - self.lower - self.floor, 0)).any():
+            return np.zeros(len(u))
+        (rates, blocks), units = self.linearise(u), self.scale[:s] * self.scale[s:]
+        slopes = units * (rates + self.values["rho"] * u)[:, s:] - np.einsum(
+            "ni,nij->nj", units * u[:, s:], blocks[:, :s, :s]
+        )
+        return (slopes * deficits).sum(1)
+
     def _coefficients(self, u: Array) -> list[Array]:
         s, controls = self.states, len(self.model.controls)
         return np.split(self._plain("coefficients", u, 2 * (s + controls)), [s, 2 * s, 2 * s + controls], 1)
@@ -160,9 +188,8 @@ def _library(kind: type[Model], regime: str) -> tuple[Callable[..., None], bool]
     is_implicit = "local_kernel" in kernels
     kernels += here.with_name("implicit.c").read_text() * is_implicit
     source, chosen = here.with_suffix(".c").read_text().replace("KERNELS", kernels), implicit.chosen_count(controls)
-    return compiled.load(
-        source, M=count, P=inputs, S=len(model.states), K=controls, X=chosen * is_implicit
-    ), is_implicit
+    macros = {"M": count, "P": inputs, "S": len(model.states), "K": controls, "X": chosen * is_implicit}
+    return compiled.load(source, macros, sees_nan=is_implicit), is_implicit
 
 
 def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:

@@ -14,10 +14,10 @@ from vegfire.parallel import Comm
 from vegfire.problem import flat
 from vegfire.problem.conditions import Conditions, side_named
 from vegfire.problem.forcing import Forcing
-from vegfire.problem.hamiltonian import FREE
-from vegfire.problem.inspection import Inspection
+from vegfire.problem.hamiltonian import FREE, inputs
+from vegfire.problem.inspection import Inspection, states_optimal_control
 from vegfire.problem.parameters import Parameters
-from vegfire.problem.pointwise import UNBOUNDED, Pointwise
+from vegfire.problem.pointwise import MOST_OVERDRAFT, UNBOUNDED, Pointwise
 from vegfire.problem.scales import Scales
 from vegfire.problem.structure import TIME, Structure, posed, structure_of
 from vegfire.problem.transport import traced
@@ -77,14 +77,31 @@ def with_time(forcing: Forcing, model: Model, values: dict[str, float], scales: 
     return forcing.with_signal(columns / (2 * forcing.weights @ sizes + TINY))
 
 
+def crossable(
+    model: Model, parameters: Parameters, scales: Scales, fields: dict[str, Array], slow_rate: float
+) -> tuple[str, ...]:
+    """The states that go on falling at their lower bounds, for some of many unknowns, places and times."""
+    reaction, random = Pointwise(model, model.regime, scales.size, parameters.values), np.random.default_rng(0)
+    u, forcing = flat.samples(reaction, flat.STARTS), parameters.forcing
+    varying = fields | (forcing.means | {TIME: forcing.times} if forcing else {})
+    drawn = {name: random.choice(np.ravel(x), len(u)) for name, x in varying.items() if name in inputs(model, "social")}
+    reaction, found = replace(reaction, fields=drawn), []
+    for i, name in enumerate(model.states):
+        emptied = np.where(np.arange(u.shape[1]) == i, reaction.lower[i] - 1, u)
+        with np.errstate(all="ignore"):
+            falls = reaction.overdrafts(emptied, 1 / slow_rate)[:, i] > MOST_OVERDRAFT
+            found += [name] * bool(reaction.lower[i] > UNBOUNDED and (falls & reaction.optimality(emptied)[0]).any())
+    return tuple(found)
+
+
 def softness_for(tolerance: float, dimension: int) -> float:
     return SOFTNESS_SHARE[dimension] * tolerance**0.5
 
 
 def with_linear_controls(model: Model, values: dict[str, float]) -> tuple[Model, dict[str, float]]:
     """Gives each control in which H is linear a quadratic cost. At softness 1, that is what the profit is and what the
-    control changes in it, over the square of the control's range."""
-    if type(model).optimal_control is not Model.optimal_control:
+    control changes in it, with the interest on any salvage value, over the square of the control's range."""
+    if states_optimal_control(model):
         return model, values
     free, s = flat.unscaled(model, values, FREE), len(model.states)
     u = flat.free_samples(free)
@@ -112,7 +129,8 @@ def _smoothing(free: Pointwise, name: str) -> dict[str, float]:
     u[:, 2 * s :] = np.where(is_between, (low + high) / 2, np.clip(0, low + 1, high - 1))
     u[:, 2 * s + i] = low[i], high[i]
     with np.errstate(all="ignore"):
-        stake = float(np.nan_to_num(abs(free.outcome(u)[:, -1]).sum(), posinf=0)) or 1.0
+        stakes = np.r_[free.outcome(u)[:, -1], free.values["rho"] * free.salvage(u)[0]]
+    stake = float(np.nan_to_num(abs(stakes), posinf=0).sum()) or 1.0
     weight = 1.0 if (side := model.controls[name].on) is None else free.values[f"side:{side}"]
     return {f"cost:{name}": stake / weight / ((high[i] - low[i]) ** 2 or 1), f"centre:{name}": (low[i] + high[i]) / 2}
 

@@ -28,12 +28,12 @@ def entries(section: str, path: tuple[str, ...], value: Any) -> Iterator[tuple[K
         for name, inner in value.items():
             yield from entries(section, (*path, str(name)), inner)
         return
-    parts = [part.strip() for name in path for part in name.split(".")]
-    label = ".".join([section, *parts])
+    pieces = ".".join(path).split(".")
+    parts, label = [x.strip() for x in pieces], ".".join([section, *pieces])
     try:
-        if not all(part and part.isprintable() for part in parts):
+        if not all(x.isprintable() for x in parts) or not parts[0] or not parts[-1]:
             raise InputError("is not a valid name")
-        yield _on_boundary(parts, value) if section == "boundary" else (_constraint(parts), check_number(value))
+        yield _on_boundary(pieces, value) if section == "boundary" else (_constraint(parts), check_number(value))
     except InputError as error:
         raise InputError(f"{label if label.isprintable() else quoted(label)} {error}") from None
 
@@ -73,16 +73,17 @@ def nested(found: Entries) -> dict[str, Any]:
 
 
 def _on_boundary(parts: list[str], value: Any) -> tuple[Key, float | str]:
+    """The spaces around a dot within a side's name are part of it."""
     option = folded(parts[-1]) if len(parts) > 2 and folded(parts[-1]) in _EXCHANGE else "held"
     names = parts if option == "held" else parts[:-1]
-    if len(names) < 2:
+    if len(names) < 2 or not names[-1].strip():
         raise InputError("needs a side and a state, as in right.w = 9 or left.w = { rate = 1, outside = 0 }")
     if isinstance(value, str) and (is_table(value) or Reference.parse(value)):
         raise InputError("must be a number or a formula, not a table of values")
     value = check_field(value, Path())
     if option == "rate" and isinstance(value, float) and value < 0:
         raise InputError(f"must be at least 0, not {value:g}")
-    return (".".join(names[:-1]), names[-1], option), value
+    return (".".join(names[:-1]).strip(), names[-1].strip(), option), value
 
 
 def _constraint(parts: list[str]) -> Key:

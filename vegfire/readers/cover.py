@@ -54,8 +54,8 @@ def _margins(coordinate: np.ndarray, along: np.ndarray) -> tuple[float, float]:
 
 def _short_of(name: str, coordinate: np.ndarray, along: np.ndarray) -> str:
     return (
-        f"{name} runs from {coordinate.min():.6g} to {coordinate.max():.6g} in the file, but from {along.min():.6g} "
-        f"to {along.max():.6g} in the domain; check the units and the origin, and that no rows are missing"
+        f"{name} runs from {coordinate.min():.8g} to {coordinate.max():.8g} in the file, but from {along.min():.8g} "
+        f"to {along.max():.8g} in the domain; check the units and the origin, and that no rows are missing"
     )
 
 
@@ -78,7 +78,7 @@ def _along_axis(name: str, axis: np.ndarray, along: np.ndarray) -> str | None:
             continue
         usual = 2.5 * neighbours.max() if is_regular else max(3 * neighbours.max(), 12 * np.median(steps))
         if high - low > usual and (np.minimum(along - low, high - along) > _HARMLESS_DISTANCE * width).any():
-            return f"there are none between {name} = {low:.6g} and {name} = {high:.6g}"
+            return f"there are none between {name} = {low:.8g} and {name} = {high:.8g}"
     return None
 
 

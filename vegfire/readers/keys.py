@@ -14,7 +14,7 @@ import numpy as np
 from vegfire.errors import InputError
 from vegfire.readers.formula import NUMBER, Formula
 from vegfire.readers.references import RASTERS, VECTORS, Reference
-from vegfire.readers.text import is_table, nearest, quoted
+from vegfire.readers.text import TABLE_SUFFIXES, is_table, nearest, quoted
 
 MAX_CELLS = 20_000_000
 MAX_COUNT = 1_000_000_000
@@ -67,6 +67,9 @@ def check_field(value: Any, folder: Path) -> float | str:
         return _absolute(text, folder)
     if Reference.parse(text):
         return _referred(text, folder)
+    if re.fullmatch(r"[^()]*[\w\])]\.[A-Za-z]\w{1,7}", text) and not re.search(r"\d\.[eE]\d+$", text):
+        formats = ", ".join((*TABLE_SUFFIXES, *(f".{x}" for x in (*RASTERS, *VECTORS))))
+        raise InputError(f"names the file {quoted(text)}, in a format that vegfire does not read; it reads {formats}")
     if re.fullmatch(rf"[+-]?{NUMBER}", text):
         return check_number(float(text))
     try:

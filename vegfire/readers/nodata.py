@@ -57,3 +57,9 @@ def far_beyond(points: np.ndarray, values: np.ndarray, inside: np.ndarray, kept:
 def is_fill(far_values: np.ndarray, points_inside: int, dimension: int) -> bool:
     """Whether values that are far beyond those inside the land can safely be taken for no data."""
     return points_inside >= _TELLING_POINTS[dimension] or bool(np.isin(far_values, _DOUBTFUL_CODES).all())
+
+
+def is_padding(value: float, count: int, least: float, greatest: float) -> bool:
+    """Whether so many pixels around the land, all with one value, stand for no data. Inside, the values have this
+    range."""
+    return not least <= value <= greatest and (value in (0, *_DOUBTFUL_CODES) or count >= _TELLING_POINTS[2])

@@ -49,13 +49,15 @@ def read_record(path: Path, title: str, name: str, dimension: int, land: Region,
         return _for_whole_land(path, table, times, values)
     if missing := [axis for axis in axes if axis not in table.columns]:
         raise InputError(f"{path}: there is no column {missing[0]}")
-    points, spot = np.unique(place(np.column_stack([table.columns[x] for x in axes])), axis=0, return_inverse=True)
+    points, spot = np.unique(
+        place.to_model(np.column_stack([table.columns[x] for x in axes])), axis=0, return_inverse=True
+    )
     instants, moment = np.unique(times, return_inverse=True)
     if len(points) * len(instants) != len(times) or len(np.unique(spot * len(instants) + moment)) != len(times):
         raise InputError(f"{path}: a table with a column {title} must give the same points once at every time")
     columns = np.empty((len(points), len(instants)))
     columns[spot, moment] = values
-    return TimeTable(instants, survey_of(path, points, columns, land))
+    return TimeTable(instants, survey_of(path, points, columns, land, place))
 
 
 def _for_whole_land(path: Path, table: Table, times: np.ndarray, values: np.ndarray) -> TimeTable:

@@ -75,6 +75,8 @@ class Study:
     constraints: dict[str, Any] | None = None
     #: Its `paths` says how many are stored in full.
     output: dict[str, int] | None = None
+    #: Controls that are one more first guess.
+    guess: dict[str, float | str] | None = None
     origins: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
 
     def origin(self, key: str) -> str:

@@ -10,7 +10,7 @@ from vegfire.readers import conditions
 from vegfire.readers.keys import MAX_CELLS, check_field, described, folded, key_checks, resolve_state
 from vegfire.readers.settings import DomainSettings, SearchSettings, SolverSettings, Study, TimeSettings
 from vegfire.readers.text import nearest, quoted, read_text
-from vegfire.readers.toml import Entry, parse_entries, parse_key, parse_value
+from vegfire.readers.toml import Entry, parse_entries, parse_key, parse_value, split_assignment
 
 __all__ = [
     "MAX_CELLS",
@@ -27,7 +27,7 @@ __all__ = [
 
 MAX_STUDY_BYTES = 1_000_000
 
-_SECTIONS = ("start", "parameters", "domain", "time", "solver", "search", "output", *conditions.SECTIONS)
+_SECTIONS = ("start", "guess", "parameters", "domain", "time", "solver", "search", "output", *conditions.SECTIONS)
 _TOP_KEYS = ("model", "tolerance", "start")
 _BOX_KEYS = ("domain.size", "domain.cells", "domain.periodic")
 _KINDS_OF_LAND = (_BOX_KEYS, ("domain.mesh",), ("domain.outline", "domain.sides"))
@@ -132,6 +132,7 @@ class _Draft:
             boundary=conditions.nested(self.conditions["boundary"]) or None,
             constraints=conditions.nested(self.conditions["constraints"]) or None,
             output=tables["output"] or None,
+            guess=tables["guess"] or None,
             origins=self.origins,
         )
 
@@ -153,7 +154,7 @@ class _Draft:
 
 def _override_entry(override: str) -> Entry:
     origin = "--set " + (override if override.isprintable() and len(override) <= 200 else quoted(override))
-    key, equals, written = (part.strip() for part in override.partition("="))
+    key, equals, written = split_assignment(override)
     if not (key and equals and written):
         raise InputError(f"{origin}: expected KEY=VALUE, such as R=25 or domain.cells=40")
     parts = parse_key(key, origin)
@@ -185,11 +186,9 @@ def _known_key(parts: tuple[str, ...], known: Iterable[str], origin: str) -> str
     if len(parts) > 1 and section not in _SECTIONS:
         raise _unknown_section(parts[0], origin)
     typed = ".".join(parts[1:] or parts)
-    if section in ("parameters", "start"):
+    if noun := {"parameters": "parameter", "start": "state", "guess": "control"}.get(section):
         if not typed or "." in typed or not typed.isprintable():
-            raise _refusal(
-                origin, f"{quoted(typed)} is not a valid name for a {'state' if section == 'start' else 'parameter'}"
-            )
+            raise _refusal(origin, f"{quoted(typed)} is not a valid name for a {noun}")
         return f"{section}.{typed}"
     homes = {name: home for home, _, name in (key.rpartition(".") for key in known)}
     here = [name for name, home in homes.items() if home == section]

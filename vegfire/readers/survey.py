@@ -1,7 +1,7 @@
 """Values measured at points, read from a table: starts, guesses and parameter maps."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
@@ -22,8 +22,14 @@ from vegfire.readers.text import point_label, quoted
 _SMALLEST_EXTENT = 1e-100
 
 _log = logging.getLogger("vegfire")
-#: Takes a file's points to the model's coordinates.
-Placing = Callable[[np.ndarray], np.ndarray]
+
+
+class Placing(Protocol):
+    """Between a file's coordinates and the model's."""
+
+    def to_model(self, points: np.ndarray) -> np.ndarray: ...
+
+    def from_model(self, points: np.ndarray) -> np.ndarray: ...
 
 
 class Region(Protocol):
@@ -56,10 +62,15 @@ class Survey:
             return on_grid(self.axes, self.values, points)
         return on_scattered(self.points, self.values, points)
 
-    def require_cover(self, points: np.ndarray) -> None:
-        """Refuse the survey unless it covers the domain over which these points are spread."""
-        if len(points) and (cause := uncovered(self.points, self.axes, np.asarray(points, dtype=float))):
-            raise InputError(f"{self.path}: the points do not cover the domain: {cause}")
+    def require_cover(self, points: np.ndarray, place: Placing | None = None) -> None:
+        """Refuse the survey unless it covers the domain over which these points are spread. The message is in the
+        file's own coordinates."""
+        if not (len(points) and (cause := uncovered(self.points, self.axes, points := np.asarray(points, float)))):
+            return
+        if place is not None and not np.array_equal(own := place.from_model(self.points), self.points):
+            axes = (own[:, 0],) if own.shape[1] == 1 else None
+            cause = uncovered(own, axes, place.from_model(points)) or "a part of it is far from all of them"
+        raise InputError(f"{self.path}: the points do not cover the domain: {cause}")
 
 
 def read_survey(
@@ -87,7 +98,7 @@ def read_survey(
         _require_constant_y(path, table)
 
     rows = _Rows(path, table, axes, {name: title for name, title in titles.items() if title in table.columns})
-    rows.points = rows.points if place is None else place(rows.points)
+    rows.points = rows.given if place is None else place.to_model(rows.given)
     inside = np.ones(len(table.lines), bool) if land is None else land.contains(rows.points)
     kept = rows.with_data(inside)
     if land is not None:
@@ -96,7 +107,7 @@ def read_survey(
     try:
         survey = rows.survey(kept)
         if land is not None:
-            survey.require_cover(land.samples())
+            survey.require_cover(land.samples(), place)
     except InputError as error:
         if kept.all():
             raise
@@ -104,22 +115,23 @@ def read_survey(
     return survey
 
 
-def survey_of(path: Path, points: np.ndarray, values: np.ndarray, land: Region) -> Survey:
+def survey_of(path: Path, points: np.ndarray, values: np.ndarray, land: Region, place: Placing) -> Survey:
     """From distinct points in sorted order, which must cover the land. Its columns have no names of their own."""
-    _require_extent(path, points)
+    _require_extent(path, place.from_model(points))
     axes, rows = grid_axes(points) or (None, slice(None))
     survey = Survey(path, tuple(map(str, range(values.shape[1]))), points[rows], values[rows], axes)
-    survey.require_cover(land.samples())
+    survey.require_cover(land.samples(), place)
     return survey
 
 
 class _Rows:
-    """A table's points and values, row by row. `titles` gives the column of each field; masks select rows."""
+    """A table's points and values, row by row. `titles` gives the column of each field; masks select rows. The
+    `points` are in the model's coordinates, and were `given` in the file's."""
 
     def __init__(self, path: Path, table: Table, axes: Sequence[str], titles: Mapping[str, str]) -> None:
         self.path, self.table, self.names, self.titles = path, table, tuple(titles), tuple(titles.values())
         # Adding zero turns -0.0 into 0.0, which would otherwise let the order of rows show in the result.
-        self.points = np.column_stack([table.columns[name] for name in axes]) + 0.0
+        self.points = self.given = np.column_stack([table.columns[name] for name in axes]) + 0.0
         self.values = np.column_stack([table.columns[title] for title in self.titles]) + 0.0
 
     def with_data(self, inside: np.ndarray) -> np.ndarray:
@@ -130,7 +142,7 @@ class _Rows:
         if len(gaps := np.argwhere(missing & inside[:, None])):
             row, column = gaps[0]
             raise InputError(
-                f"{self._cell(row, column)}, which is no data, and {point_label(self.points[row])} lies inside the "
+                f"{self._cell(row, column)}, which is no data, and {point_label(self.given[row])} lies inside the "
                 "land; fill the gap, or delete the row to have it interpolated"
             )
         if missing.any(axis=1).all():
@@ -150,7 +162,7 @@ class _Rows:
         column = int(far[row].argmax())
         within = self.values[inside, column]
         finding = (
-            f"{self._cell(row, column)} at {point_label(self.points[row])}, outside the land, "
+            f"{self._cell(row, column)} at {point_label(self.given[row])}, outside the land, "
             f"but inside it only from {within.min():.6g} to {within.max():.6g}"
         )
         if nodata.is_fill(self.values[far], int(inside.sum()), self.points.shape[1]):
@@ -171,8 +183,9 @@ class _Rows:
     def survey(self, kept: np.ndarray, values: np.ndarray | None = None) -> Survey:
         """The survey of these rows, with the table's values or others."""
         rows = np.flatnonzero(kept)
-        rows = rows[_distinct_rows(self.path, self.points[rows], self.values[rows], self.names, self.table.lines[rows])]
-        _require_extent(self.path, self.points[rows])
+        rows = rows[_distinct_rows(self.path, self.given[rows], self.values[rows], self.names, self.table.lines[rows])]
+        _require_extent(self.path, self.given[rows])
+        rows = rows[np.lexsort(self.points[rows].T[::-1])]
         axes = None
         if grid := grid_axes(self.points[rows]):
             axes, rows = grid[0], rows[grid[1]]

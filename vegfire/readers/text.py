@@ -99,7 +99,7 @@ def nearest(word: str, choices: Iterable[str]) -> str | None:
 
 def point_label(point: Iterable[float]) -> str:
     """A position as messages give it: "x = 1, y = 2"."""
-    return ", ".join(f"{axis} = {value:.6g}" for axis, value in zip("xy", point, strict=False))
+    return ", ".join(f"{axis} = {value:.8g}" for axis, value in zip("xy", point, strict=False))
 
 
 def _wide_encoding(data: bytes) -> str | None:

@@ -40,13 +40,20 @@ def parse_entries(text: str, name: str) -> Iterator[Entry]:
             section = parse_key(statement[1:-1], origin)
             yield Entry(section, {}, origin)
             continue
-        key, equals, written = (part.strip() for part in statement.partition("="))
+        key, equals, written = split_assignment(statement)
         if not equals:
             raise InputError(f"{origin}: expected key = value or [section], not {quoted(statement)}")
         value = parse_value(written)
         if value is None:
             raise InputError(f"{origin}: cannot read the value of {quoted(key)}: {_diagnosis(written)}")
         yield Entry(section + parse_key(key, origin), value, origin)
+
+
+def split_assignment(text: str) -> tuple[str, str, str]:
+    """As `partition`, at the first equals sign that is not within a quoted part of the key."""
+    match = re.match(r"""(?:"[^"]*"|'[^']*'|[^="'])*+(?==)""", text)
+    key, equals, written = (match[0], "=", text[match.end() + 1 :]) if match else text.partition("=")
+    return key.strip(), equals, written.strip()
 
 
 def parse_key(text: str, origin: str) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from vegfire.errors import InputError
+from vegfire.geometry.map_axes import MapAxes
 from vegfire.report.labels import Stored, field_label, number, path_title
 from vegfire.report.raster import dimension, raster
 from vegfire.report.style import COLOURS, Sheet, colour_map, legend, limits
@@ -37,7 +38,7 @@ def _label(item: Stored, name: str) -> str:
 
 
 def _in_time(path: StoredPath, names: list[str]) -> Figure:
-    line, across = timeline(path), min(len(names), 3)
+    line, across, on_map = timeline(path), min(len(names), 3), MapAxes.of(path.result.domain)
     sheet = Sheet(-(-len(names) // across), across, (2.4, 1.6), (0.65, 0.75), (0.65, 0.25, 0.45, 0.3), path_title(path))
     for k, name in enumerate(names):
         axes, nodes = (
@@ -45,7 +46,10 @@ def _in_time(path: StoredPath, names: list[str]) -> Figure:
             path.boundary[name][1],
         )
         for node, colour in zip(nodes, COLOURS, strict=False):
-            where = f"x = {number(path.result.points[node, 0], 4)}"
+            point = path.result.points[node]
+            where = (
+                f"x = {number(on_map.placed(point)[0], 4)} {on_map.unit}" if on_map else f"x = {number(point[0], 4)}"
+            )
             axes.plot(
                 path.times, path.values[:, node, path.names.index(name)], color=colour, linewidth=1.4, label=where
             )

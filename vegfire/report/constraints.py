@@ -12,7 +12,8 @@ NO_DEFECT = "Where a constraint binds the defect is not defined, and none is giv
 
 def about_constraints(record: Record) -> Iterator[str]:
     for entry in record.get("constraints", {}).values():
-        subject, violation = f"The constraint {printable(entry['text'], 60)}", number(entry["largest_violation"], 2)
+        kind = "lower bound" if entry.get("is_lower_bound") else "constraint"
+        subject, violation = f"The {kind} {printable(entry['text'], 60)}", number(entry["largest_violation"], 2)
         if "binds" not in entry:
             yield (
                 f"{subject} is violated by up to {violation}." if entry["largest_violation"] else f"{subject} is kept."
@@ -31,8 +32,14 @@ def _where(entry: Record) -> str:
     when = " from t = {} to {}".format(*(number(t, 3) for t in entry["times"])) if "times" in entry else ""
     if entry["is_mean"]:
         return when
-    sides = zip("xy", entry.get("region", []), strict=False)
-    region = " and ".join(f"{x} from {number(low, 3)} to {number(high, 3)}" for x, (low, high) in sides)
-    return f"{when} on {'up to ' * bool(when)}{entry['largest_share']:.0%} of the domain" + f", with {region}" * bool(
-        region
-    )
+    share = f"{when} on {'up to ' * bool(when)}{entry['largest_share']:.0%} of the domain"
+    return f"{share}, with {region}" if (region := region_in_words(entry)) else share
+
+
+def region_in_words(entry: Record) -> str:
+    """Where the land has a unit, as the axes of its maps show it."""
+    region, unit = entry.get("map_region") or entry.get("region", []), printable(entry.get("map_unit", ""), 2)
+    spans = [f"from {number(low, 3)} to {number(high, 3)}" for low, high in region]
+    if unit and len(spans) == 2:
+        return f"places {spans[0]} {unit} east and {spans[1]} {unit} north of the map's lower left corner"
+    return " and ".join(f"{axis} {span} {unit}".rstrip() for axis, span in zip("xy", spans, strict=False))

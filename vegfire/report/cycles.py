@@ -20,7 +20,7 @@ def about_time(summary: Record) -> Iterator[str]:
 def about_replay(run: Record) -> Iterator[str]:
     if run.get("regret") is not None:
         best, regret = number(run["best_value"]), number(run["regret"], 3)
-        yield f"It was planned for other weather. A plan for this one earns {best}, so not knowing costs {regret}."
+        yield f"It was planned for other parameters. A plan for these earns {best}, so not knowing costs {regret}."
 
 
 def cycle_tables(summary: Record) -> Iterator[tuple[str, str, list[str], list[list[Any]]]]:

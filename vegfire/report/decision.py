@@ -13,12 +13,16 @@ from vegfire.store.result import Result, StoredPath
 
 #: A place is at rest while its control is under this share of the control's mean over the land and the time.
 RESTING = 0.05
-#: It is left alone if it is at rest for this share of the discounted time; and rested first if for the second share.
-LEFT_ALONE, RESTED_FIRST = 0.9, 0.02
+#: It is left alone if it is at rest for this share of the discounted time.
+LEFT_ALONE = 0.9
+#: It is rested first if it begins after this share.
+RESTED_FIRST = 0.02
 #: A share of the land under this is not worth a sentence.
 MENTIONED = 0.01
-#: The main effort is this share of all; and it is even if that takes the second share of the land.
-MAIN, EVEN = 0.8, 0.7
+#: The main effort is this share of all.
+MAIN = 0.8
+#: It is even if that takes this share of the land.
+EVEN = 0.7
 #: A set of places lies to one side if its centre is this many of the land's standard deviations from the middle.
 ONE_SIDED = 0.4
 #: The simple policies are known to this share of J.
@@ -89,8 +93,10 @@ def gains(summary: Record) -> Iterator[str]:
     best, others = summary.get("best"), summary.get("baselines", {})
     for key, rival in (("uniform", "the best uniform rate"), ("private", "private harvesters")):
         if best and (value := others.get(key)) is not None:
-            gain = best["value"] - value
-            if gain <= BASELINE_ERROR * abs(value):
+            gain, error = best["value"] - value, BASELINE_ERROR * abs(value) + (best.get("value_error") or 0)
+            if gain < -error:
+                yield f"The plan earns less than {rival} (J = {number(value, 4)}), so it is not the best there is."
+            elif gain <= error:
                 yield f"The plan earns about as much as {rival} (J = {number(value, 4)})."
             else:
                 share = f", or {gain / value:.1%}," if value > 0 and gain < 10 * value else ""

@@ -13,14 +13,14 @@ Stored = StoredState | StoredPath
 Record = dict[str, Any]
 
 _LETTERS = "alpha beta gamma delta epsilon zeta eta theta kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
-_GREEK = {x: unicodedata.lookup(f"greek small letter {x.replace('lambda', 'lamda')}") for x in _LETTERS.split()}
+GREEK = {x: unicodedata.lookup(f"greek small letter {x.replace('lambda', 'lamda')}") for x in _LETTERS.split()}
 KINDS = {"fold": "fold", "branch": "branch point", "hopf": "Hopf point"}
 REGIMES = {"social": "planner", "private": "private", "open-access": "open access"}
 
 
 def symbol(name: str) -> str:
     head, bar, tail = name.partition("_")
-    return printable(_GREEK.get(head, head) + bar + tail, 20)
+    return printable(GREEK.get(head, head) + bar + tail, 20)
 
 
 def field_name(item: Stored, name: str) -> str:

@@ -42,8 +42,13 @@ PNG_DPI, PDF_DPI = 200, 300
 def write_report(
     folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, plots: Sequence[str] = ()
 ) -> Path:
-    """Writes report.html, and every figure as PNG and PDF in figures/, to `out` or else into the result's folder.
-    `plots` says what its diagrams show. Returns the page."""
+    """Writes report.html, and every figure as PNG and PDF in figures/. Returns the page.
+
+    Args:
+        folder: That of the result.
+        out: Where to write; by default into that folder.
+        plots: What its diagrams show.
+    """
     result, files, figures = open_result(folder), {}, []
     with presenting(summary_file(result)):
         for plan in plans(result, plots):

@@ -11,11 +11,10 @@ import scipy.sparse as sp
 
 from vegfire.arrays import Array
 from vegfire.geometry.domain import Box, Domain
+from vegfire.geometry.map_axes import MapAxes
 from vegfire.store.cells import Cells, linear_cells
 from vegfire.store.result import Result
 
-#: Land this many metres wide is drawn in kilometres.
-KILOMETRES_FROM = 10_000
 _RASTERS: WeakKeyDictionary[Result, dict[int, Raster]] = WeakKeyDictionary()
 _CELLS: WeakKeyDictionary[Result, Cells] = WeakKeyDictionary()
 
@@ -42,10 +41,9 @@ class Raster:
 
     def in_metres(self, land: Domain) -> Raster:
         """From the land's south-western corner, if it has a unit."""
-        if land.frame is None:
+        if land.frame is None or (on_map := MapAxes.of(land)) is None:
             return self
-        corner, is_wide = np.array(self.extent[::2]), land.width * land.frame.unit >= KILOMETRES_FROM
-        unit, name = (land.frame.unit / 1000, "km") if is_wide else (land.frame.unit, "m")
+        corner, unit, name = on_map.corner, on_map.scale, on_map.unit
         axes = [(x - low) * unit for x, low in zip(self.axes, corner, strict=True)]
         extent = tuple(((np.reshape(self.extent, (-1, 2)) - corner[:, None]) * unit).ravel().tolist())
         titles = ("east", "north") if land.frame.crs else ("x", "y")

@@ -67,7 +67,7 @@ def tables(summary: Record) -> Iterator[Table]:
         cells = [
             [
                 number(x["parameter"]),
-                x["best"] and x["best"]["id"] + " (a pattern)" * (not x["best"]["flat"]),
+                _best_target(x),
                 estimate(x["value"], x["value_error"]),
                 *(x["flat_value"], number(x["gain"], 4), number(x["lead"], 2), x["status"]),
             ]
@@ -91,6 +91,12 @@ def tables(summary: Record) -> Iterator[Table]:
         )
 
 
+def _best_target(row: Record) -> str | None:
+    if row["best"]:
+        return row["best"]["id"] + " (a pattern)" * (not row["best"]["flat"])
+    return None if row["value"] is None else "no steady state"
+
+
 def _path(path: Record) -> list[Any]:
     outcome = "stays at the start" if path.get("stays") else path["status"]
     if is_skipped(path):
@@ -108,7 +114,7 @@ def _states(summary: Record) -> Table:
     if "vary" in summary:
         columns[symbol(summary["vary"]) + " "] = [x.get("parameter") for x in states]
     columns["J"] = [estimate(x["value"], x["value_error"]) for x in states]
-    columns["Stable" if stability else "Defect"] = [x["stable" if stability else "defect"] for x in states]
+    columns["Stable" if stability else "Defect"] = [x["stable"] if stability else _defect(x) for x in states]
     columns["Margin"] = [number(x["margin"], 2) for x in states]
     columns["Flat"] = [x["flat"] for x in states]
     columns[f"Mean {symbol(field)}"] = [x["mean"].get(field) for x in states]
@@ -117,6 +123,10 @@ def _states(summary: Record) -> Table:
         columns["Bound active"] = [", ".join(x) or None for x in bounds]
     columns["Found from"] = [x["origin"] for x in states]
     return _table("states", "Steady states", list(columns), list(map(list, zip(*columns.values(), strict=True))))
+
+
+def _defect(state: Record) -> str | None:
+    return None if state["defect"] is None else f"{state['defect']}{'' if state.get('defect_certain', True) else '?'}"
 
 
 def _branches(summary: Record) -> Iterator[Table]:

@@ -82,11 +82,14 @@ def policy_map_figure(summary: Record) -> Figure:
     left, right = sheet.panel(0, 0, name, "value J"), sheet.panel(0, 1, name, "gain in J over staying flat")
     left.plot(x, _column(rows, "value"), "o-", color=BLUE, ms=4, label="best path found")
     left.plot(x, _column(rows, "flat_value"), "x--", color=GREY, ms=4, label="staying flat")
-    gain, kinds = _column(rows, "gain"), [row["best"] and row["best"]["flat"] for row in rows]
+    gain, kinds = (
+        _column(rows, "gain"),
+        [None if x["value"] is None else bool(x["best"] and x["best"]["flat"]) for x in rows],
+    )
     right.axhline(0, color="black", linewidth=0.6)
     right.plot(x, gain, ":", color=GREY, linewidth=0.8)
     for kind, marker, colour, label in (
-        (False, "o", BLUE, "a pattern is best"),
+        (False, "o", BLUE, "no flat state is best"),
         (True, "s", RED, "a flat state is best"),
         (None, "x", "black", "no answer"),
     ):

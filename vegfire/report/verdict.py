@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from vegfire.report.constraints import NO_DEFECT, about_constraints
+from vegfire.report.constraints import NO_DEFECT, about_constraints, region_in_words
 from vegfire.report.cycles import about_replay, about_time
 from vegfire.report.labels import (
     KINDS,
@@ -35,9 +35,9 @@ def verdict(summary: Record) -> list[str]:
     sentences += [*_simulation(simulation), *_diagram(summary), *_overviews(summary)]
     if not sentences and summary.get("states"):
         sentences += _states(summary)
-    sentences += [*caveats(summary), *about_time(summary), *about_land(summary.get("land"))]
+    sentences += [*_caveats(summary), *about_time(summary), *about_land(summary.get("land"))]
     if ascents := summary.get("optimisation"):
-        sentences.append(optimised(ascents))
+        sentences += [_optimised(ascents), *about_strategy(summary)]
     if summary.get("states_left_out"):
         sentences.append(f"The list of steady states is left out: {summary['states_left_out']}.")
     if search := summary.get("search"):
@@ -55,7 +55,15 @@ def about_land(land: Record | None) -> Iterator[str]:
         yield f"{points}, which changes its area by {land['area_change']:+.2%}."
 
 
-def caveats(summary: Record) -> Iterator[str]:
+def about_strategy(summary: Record) -> Iterator[str]:
+    if strategy := summary.get("strategy"):
+        constraints = f"; constraints by an {strategy['constraints']}" * bool(strategy["constraints"])
+        ascent = ", then ".join(strategy["ascent"])
+        yield f"Methods for {strategy['land']} land: {ascent}, with {strategy['linear_solver']}{constraints}."
+        yield from (f"Left out of the search: {x.partition(': ')[2]}." for x in strategy["left_out"])
+
+
+def _caveats(summary: Record) -> Iterator[str]:
     """The notions that do not carry over to this problem."""
     points = [*summary.get("states", []), *(x for branch in summary.get("branches", []) for x in branch["points"])]
     if any(x["defect"] is None for x in points):
@@ -80,6 +88,11 @@ def _policy(summary: Record) -> Iterator[str]:
         action = f"follow the path to the periodic state {best['target']}, of period {number(best['period'])}"
     worth = estimate(best["value"], best["value_error"])
     yield f"The best policy found from {best['start']} is to {action}; it earns J = {worth}."
+    if best["status"].startswith("not converged"):
+        yield "This plan is not converged: that is what it earns in a simulation, and a better one may exist."
+    elif best.get("simulated") is not None:
+        policy = "its tax" + ", with feedback," * best.get("simulated_with_feedback", False)
+        yield f"In a separate simulation {policy} earns {estimate(best['simulated'], best['simulated_error'])}."
     others = [path for path in paths[1:] if path["value"] is not None]
     slack = (best["value_error"] or 0) + 1e-9 * abs(best["value"])
     ties = [path for path in others if best["value"] - path["value"] <= slack + (path["value_error"] or 0)]
@@ -109,12 +122,11 @@ def _target(path: Record) -> Iterator[str]:
     way = "On the way" if path["target"] is None else f"On the way to {path['target']}"
     for name, bound in path.get("active_bounds", {}).items():
         first, last = (number(t, 3) for t in bound["times"])
-        sides = zip("xy", bound.get("region", []), strict=False)
-        region = " and ".join(f"{number(low, 3)} \u2264 {x} \u2264 {number(high, 3)}" for x, (low, high) in sides)
+        region = region_in_words(bound)
         share = f"up to {number(100 * bound['largest_share'], 2 + (bound['largest_share'] > 0.99))}% of the domain"
         yield (
             f"{way} a bound on {symbol(name)} is active from t = {first} to {last}, "
-            f"on {share}{f', within {region}' * bool(region)}."
+            f"on {share}{f', with {region}' * bool(region)}."
         )
 
 
@@ -156,8 +168,8 @@ def _diagram(summary: Record) -> Iterator[str]:
 
 def _overviews(summary: Record) -> Iterator[str]:
     if rows := summary.get("policy_map"):
-        name, solved = symbol(summary["vary"]), [row for row in rows if row["best"]]
-        patterned = sum(not row["best"]["flat"] for row in solved)
+        name, solved = symbol(summary["vary"]), [row for row in rows if row["value"] is not None]
+        patterned = sum(not row["best"]["flat"] for row in solved if row["best"])
         yield f"From the flat state, the best target found is a pattern at {patterned} of {len(rows)} values of {name}."
         if solved and (top := max(solved, key=lambda row: row["gain"] or 0))["gain"]:
             gain, where = number(top["gain"], 4), number(top["parameter"])
@@ -191,6 +203,9 @@ def _states(summary: Record) -> Iterator[str]:
         yield f"Of those the most valuable is {best['id']}, with J = {estimate(best['value'], best['value_error'])}."
     if not by_stability(summary):
         yield "The value of a state is that of being there already; which to aim for depends on the paths to them."
+    for name, value in states[0].get("boundary_controls", {}).items():
+        yield f"At {states[0]['id']} the mean of {symbol(name)} on its side is {number(value)}."
+    yield from about_constraints(states[0])
 
 
 def _searched(search: Record) -> str:
@@ -204,7 +219,7 @@ def _searched(search: Record) -> str:
     )
 
 
-def optimised(ascents: Record) -> str:
+def _optimised(ascents: Record) -> str:
     """What the search for a better optimum has tried."""
     tried = f"Optimised from {counted(ascents['guesses'], 'first guess', 'first guesses')} with seed {ascents['seed']}"
     if ascents["moves"]:

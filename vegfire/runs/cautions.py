@@ -6,9 +6,19 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-_ADVICE = "use more cells or intervals"
-#: Errors under this are rounding, however small the value.
-_NEGLIGIBLE = 1e-12
+from vegfire.paths.errors import ErrorBudget
+from vegfire.policy.accuracy import ACCURACY
+
+#: What helps against each part of an error.
+_ADVICE = {
+    "space": "most of it comes from the mesh, so use more domain.cells or a higher domain.degree",
+    "time": "most of it comes from the time mesh, so use more time.intervals",
+    "horizon": "most of it lies beyond the horizon, so use a longer time.horizon",
+    "solver": "most of it is what Newton's method has left, so use a smaller tolerance",
+    "regularisation": "most of it comes from smoothing a linear control, so use a smaller tolerance",
+    "simulation": "most of it is the gap to the simulation, so use more time.intervals",
+}
+_FINER = "use more time.intervals or domain.cells"
 #: The mesh alone makes the means of two copies of a pattern differ by up to about this share.
 _ALIKE = 2e-4
 #: A state that dips this share of its scale under its bound shows that the mesh is too coarse.
@@ -20,23 +30,14 @@ def _headline(summary: dict[str, Any]) -> dict[str, Any] | None:
     return summary.get("best") or (None if summary.get("paths") else next(iter(summary.get("states", [])), None))
 
 
-def _relative(record: dict[str, Any] | None, error: str) -> float:
-    if record is None or not (size := record.get(error)) or size < _NEGLIGIBLE:
-        return 0.0
-    return float(size / max(record.get("value_size", abs(record["value"])), _NEGLIGIBLE))
-
-
-def space_error(summary: dict[str, Any]) -> float:
-    """The relative error that the mesh causes in the headline value."""
-    headline = _headline(summary)
-    if headline is not None and "space_error" in headline:
-        return _relative(headline, "space_error")
-    return _relative(headline, "value_error") - regularisation_error(summary)
-
-
-def regularisation_error(summary: dict[str, Any]) -> float:
-    """The same for the softness of linear controls and constraints."""
-    return _relative(_headline(summary), "regularisation_error")
+def headline_errors(summary: dict[str, Any]) -> ErrorBudget | None:
+    """Those of the headline value. One that is not known counts as none."""
+    if (record := _headline(summary)) is None or record["value"] is None:
+        return None
+    parts = {name: record.get(f"{name}_error") or 0.0 for name in _ADVICE}
+    if "space_error" not in record:
+        parts["space"] = (record["value_error"] or 0.0) - parts["regularisation"]
+    return ErrorBudget(record.get("value_size", abs(record["value"])), **parts)
 
 
 def _are_copies(first: dict[str, Any], second: dict[str, Any]) -> bool:
@@ -45,14 +46,18 @@ def _are_copies(first: dict[str, Any], second: dict[str, Any]) -> bool:
     if "period" in first or "period" in second:
         return False
     pairs = [(first["value"], second["value"]), *zip(first["mean"].values(), second["mean"].values(), strict=True)]
-    return not first["flat"] and all(math.isclose(a, b, rel_tol=_ALIKE, abs_tol=_NEGLIGIBLE) for a, b in pairs)
+    return not first["flat"] and all(math.isclose(a, b, rel_tol=_ALIKE, abs_tol=ACCURACY.negligible) for a, b in pairs)
 
 
 def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
     headline, best, states = _headline(summary), summary.get("best"), summary.get("states", [])
-    if headline and _relative(headline, "value_error") > tolerance:
-        error = headline["value_error"]
-        yield f"the estimated error of {headline['id']}, {error:.2g}, is above the tolerance; {_ADVICE}"
+    if (
+        headline
+        and (errors := headline_errors(summary))
+        and errors.total > max(tolerance * errors.size, ACCURACY.negligible)
+    ):
+        advice = _ADVICE[max(errors.parts, key=errors.parts.__getitem__)]
+        yield f"the estimated error of {headline['id']}, {errors.total:.2g}, is above the tolerance; {advice}"
     for state in (x for x in states if not x["defect_certain"] and x["defect"] is not None):
         other = state["defect_on_other_mesh"]
         if other is None:
@@ -76,7 +81,10 @@ def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
             continue
         if best["value"] - path["value"] <= sum(x["value_error"] or 0 for x in (best, path)):
             yield f"the paths to {best['target']} and {path['target']} differ by less than their errors"
+    for entry in (x for x in best.get("constraints", {}).values() if x["bound"]):
+        if (violation := entry["largest_violation"]) > tolerance * abs(entry["bound"]):
+            yield f"the best path keeps {entry['text']} only to within {violation:.2g}; {_FINER}"
     if best.get("undershoot", 0) > _UNDERSHOOT:
-        yield f"on the best path a state dips under its lower bound by over {_UNDERSHOOT:.0%} of its scale; {_ADVICE}"
+        yield f"a state of the best path dips under its bound by over {_UNDERSHOOT:.0%} of its scale; {_FINER}"
     if best.get("stays") and (defect := targets[best["target"]]["defect"]):
         yield f"staying is the best found, but the start has defect {defect}, so a better path may well exist"

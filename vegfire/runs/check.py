@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.discrete.fields import Field, Sampled
 from vegfire.discrete.hierarchy import EXPECTED_INTERVALS
-from vegfire.discrete.level import MULTIGRID_DRIFT
 from vegfire.discrete.lumped import LumpedSystem
+from vegfire.discrete.strategy import Land
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box
 from vegfire.parallel import collectively, on_root
@@ -23,22 +24,41 @@ from vegfire.steady.sources import Source, as_field
 from vegfire.store.folder import plain
 from vegfire.store.outputs import write_outputs
 from vegfire.system import CanonicalSystem
+from vegfire.tuning import ByDimension
 
-#: The seconds of `solve` on the machine of docs/performance.md, by dimension: so many at the least, so many more where
-#: the steady states are listed, and so many for each node over the ranks.
-LEAST_SECONDS, LISTING_SECONDS, NODE_SECONDS = {1: 4, 2: 12}, {1: 6, 2: 15}, {1: 2e-2, 2: 4.4e-3}
-#: The last is multiplied by these: on a mesh, under a forcing, with soft terms, where Firedrake assembles, and where
-#: every step takes sparse factors.
-ON_MESH, FORCED, SOFT, ASSEMBLED, FACTORISED = 1.5, 3, 5, 3, 4
-#: Unless its land is large, a mesh is searched on most of its nodes, which takes this many times as long again.
-SEARCHED_WHOLE = 4
-#: A forcing multiplies the intervals by about this.
-FORCED_INTERVALS = 5
+
+@dataclass(frozen=True)
+class CostModel:
+    """The seconds of `solve` on the machine of docs/performance.md."""
+
+    least: ByDimension[float] = ByDimension(line=4, plane=12)
+    listing_states: ByDimension[float] = ByDimension(line=6, plane=15)
+    #: For each node, over the ranks; and the factors on that.
+    for_node: ByDimension[float] = ByDimension(line=2e-2, plane=4.4e-3)
+    on_mesh: float = 1.5
+    forced: float = 3
+    with_kinks: float = 5
+    assembled: float = 3
+    #: Unless its land is large, a mesh is searched on most of its nodes.
+    searched_whole: float = 4
+    #: A forcing multiplies the intervals by about this.
+    forced_intervals: int = 5
+
+
+COST = CostModel()
 
 
 def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLike[str] | None = None) -> dict[str, Any]:
-    """InputError for whatever a run would refuse at its outset. Draws `check.png` in the folder `out`, if that is
-    given. The `seconds` and `peak_mb` are those of `solve` on the system's ranks, and may be off by a factor of 3."""
+    """What was understood of a study, and what `solve` will take on the system's ranks, to a factor of about 3.
+
+    Args:
+        system: The model on its land.
+        start: The states at t = 0.
+        out: A folder in which to draw `check.png`.
+
+    Raises:
+        InputError: For whatever a run would refuse at its outset.
+    """
     from vegfire.report.inputs import inputs_figure
     from vegfire.report.raster import over_land
     from vegfire.report.style import rendered
@@ -47,7 +67,7 @@ def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLik
     levels.require_memory(paths=system.model.regime == "social")
     grid, points = over_land(land)
     fields, forcing = dict(_fields(system, origin, points)), system.problem.parameters.forcing
-    demand = levels.demand(system.intervals or EXPECTED_INTERVALS * (FORCED_INTERVALS if forcing else 1))
+    demand = levels.demand(system.intervals or EXPECTED_INTERVALS * (COST.forced_intervals if forcing else 1))
     found = {
         "command": "check",
         "status": "done",
@@ -60,6 +80,7 @@ def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLik
         "seconds": _seconds(system),
         "peak_mb": round(system.comm.size * demand.per_rank / 2**20),
     }
+    found |= {"strategy": system.strategy.described(levels.layout)} if system.model.regime == "social" else {}
     found["ranges"] = {name: [x.min(), x.max()] for name, x in fields.items()}
     found |= {"forcing": (shown := records.of_forcing(system))} if forcing else {}
     series = {f"mean {name}": np.array([shown["times"], x]) for name, x in shown["means"].items()} if forcing else {}
@@ -75,7 +96,7 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
     """A named start is shown as the flat state for the parameters' means, since finding it may take long."""
     model, problem = system.model, system.problem
     for name, values in problem.parameters.maps_at(points, system.comm).items():
-        check_range(model, name, values, points)
+        check_range(model, name, values, points, system.plan.study)
         yield f"parameter {name}", values
     if not isinstance(start, Sampled):
         states, title = np.tile(problem.scales.reference, (len(points), 1)), "flat"
@@ -95,17 +116,15 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
 def _seconds(system: CanonicalSystem) -> int:
     levels, land, problem = system.levels, system.plan.study, system.problem
     factors = (
-        (ON_MESH, not isinstance(land, Box)),
-        (SEARCHED_WHOLE, not (isinstance(land, Box) or system.plan.is_large)),
-        (FORCED, problem.parameters.forcing),
-        (SOFT, problem.structure.linear or problem.structure.constraints),
+        (COST.on_mesh, not isinstance(land, Box)),
+        (COST.searched_whole, not (isinstance(land, Box) or system.plan.is_large)),
+        (COST.forced, problem.parameters.forcing),
+        (COST.with_kinks, problem.structure.linear or problem.structure.constraints),
     )
     factor = float(np.prod([x for x, applies in factors if applies]))
-    factor *= (1 if levels.assembly is LumpedSystem else ASSEMBLED) * (
-        FACTORISED if problem.scales.drift > MULTIGRID_DRIFT else 1
-    )
+    factor *= 1 if levels.assembly is LumpedSystem else COST.assembled
     sharing = system.comm.size if system.plan.is_large else min(system.comm.size, 2) ** 0.5
-    fixed = LEAST_SECONDS[land.dimension] + LISTING_SECONDS[land.dimension] * (
-        levels.is_small and problem.is_stationary
+    fixed = COST.least[land.dimension] + COST.listing_states[land.dimension] * (
+        system.strategy.land is Land.SMALL and problem.is_stationary
     )
-    return round(float(f"{fixed + factor * NODE_SECONDS[land.dimension] * land.node_count / sharing:.2g}"))
+    return round(float(f"{fixed + factor * COST.for_node[land.dimension] * land.node_count / sharing:.2g}"))

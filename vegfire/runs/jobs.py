@@ -12,27 +12,33 @@ import numpy as np
 
 from vegfire.discrete.fields import Field
 from vegfire.errors import InputError, SolverError
-from vegfire.parallel import Clock, collectively, say, warn
-from vegfire.paths.canonical import require_planner
+from vegfire.parallel import collectively, say, warn
 from vegfire.paths.path import CanonicalPath
-from vegfire.paths.simulation import simulate
+from vegfire.paths.simulation import Simulation, simulate
+from vegfire.policy.baselines import baselines
+from vegfire.policy.confirmation import confirmed
 from vegfire.policy.convergence import OPTIMISED, converge
-from vegfire.policy.optimisation import Optimiser, Pricing, optimise
+from vegfire.policy.guesses import search_options
+from vegfire.policy.optimiser import Optimiser, SearchOptions
 from vegfire.policy.overviews import compare, policy_map
+from vegfire.policy.pricing import shortfall
 from vegfire.policy.ranking import canonical_path
 from vegfire.policy.skiba import skiba
 from vegfire.policy.solution import Observer, observed_solve
 from vegfire.problem.hamiltonian import unknowns
 from vegfire.readers.study import Study
+from vegfire.refinement.targets import require_planner
 from vegfire.runs import records
 from vegfire.runs.records import path_id
 from vegfire.runs.saving import Collection
+from vegfire.search.policies import TOLERANCE
 from vegfire.steady.diagram import diagram, traced
 from vegfire.steady.discovery import discover
 from vegfire.steady.dispersion import dispersion
 from vegfire.steady.sources import as_field, steady_state, study_start
 from vegfire.steady.state import SteadyState
-from vegfire.store.result import StoredPath, load
+from vegfire.store.relative import relative_to
+from vegfire.store.result import StoredPath, saved_path
 from vegfire.system import CanonicalSystem
 
 Job = Callable[[Collection], bool]
@@ -56,7 +62,9 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
     """The job, and the system that its results live on."""
     if options.command in ("solve", "optimise", "path", "skiba", "sweep"):
         require_planner(system)
-    if options.command in ("steady", "path", "diagram", "skiba", "sweep") or getattr(options, "guess", None):
+    if options.command in ("steady", "path", "diagram", "skiba", "sweep") or (
+        options.command == "converge" and options.guess
+    ):
         system.require_stationary(options.command + " --guess" * (options.command == "converge"))
     if options.command == "diagram":
         system = traced(system)
@@ -72,7 +80,7 @@ class _Saver(Observer):
         self._out = out
 
     def found(self, result: Any) -> None:
-        self._out.add(result)
+        self._out.add(result, replacing=True)
 
     def provisional(self, path: CanonicalPath) -> None:
         self._out.store.add_path(path)
@@ -87,24 +95,29 @@ class _Saver(Observer):
 def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     start, search = start_of(system, study, options), study.search
     effort = {"budget": search.budget, "depth": search.depth, "points": search.points}
+    searching = search_options(system, search.seconds, search.seed, options.guess, study.guess)
 
     def job(out: Collection) -> bool:
-        out.add(observed_solve(system, start, effort, search.seconds, search.seed, _Saver(out)))
+        out.add(observed_solve(system, start, effort if options.command == "solve" else None, searching, _Saver(out)))
         return out.summary.get("best") is not None
 
     return job
 
 
-def _optimise(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start, search = start_of(system, study, options), study.search
-
-    def job(out: Collection) -> bool:
-        clock = Clock(system.comm, search.seconds)
-        path = Optimiser(system, start, clock, search.seed, _Saver(out).provisional).best()
-        out.add(Pricing(system, start, clock, search.seed).priced(path))
-        return True
-
-    return job
+def add_baselines(study: Study, options: Namespace, out: Collection) -> None:
+    """What simpler policies earn. One that beats the best plan is the guess for a better one."""
+    system, best = out.system, out.summary["best"]
+    start, size = start_of(system, study, options), best.get("value_size") or abs(best["value"])
+    out.summary["baselines"] = found = baselines(system, start, out.store.discounted_means(best["id"]), size)
+    if (value := found["uniform"]) is not None and value > best["value"] + (
+        best["value_error"] or 0
+    ) + TOLERANCE * size:
+        say("a uniform rate earns more than the best path; going uphill from that")
+        optimiser = Optimiser(system, start, SearchOptions())
+        optimiser.destinations.known = out.states
+        plan = optimiser.at_least(None, "a uniform rate beat the search", [optimiser.following(found, value)])
+        if (plan.value or 0.0) > best["value"]:
+            out.add(confirmed(plan), replacing=True)
 
 
 def _effort(study: Study, options: Namespace) -> dict[str, Any]:
@@ -190,43 +203,45 @@ def parse_policy(text: str) -> tuple[str, str, str]:
     return (policy, parts[0], "") if len(parts) == 1 else (policy, ":".join(parts[:-1]), parts[-1])
 
 
-def _saved_path(folder: str, name: str) -> StoredPath:
-    result = load(folder)
-    path = result.paths.get(name, result.paths.get(f"to-{name}")) if name else result.best
-    if path is None and any(x["id"] in (name, f"to-{name}") and x["value"] for x in result.summary.get("paths", [])):
-        raise InputError(
-            f"{folder} has only the value of the path {name}; output.paths says how many are stored in full"
-        )
-    if path is None:
-        raise InputError(f"{folder} has no path{f' {name}' * bool(name)}; it has {', '.join(result.paths) or 'none'}")
-    return path
+def _was_planned_for(system: CanonicalSystem, path: StoredPath) -> bool:
+    """Whether the parameters are those of the saved path. Where it has no digest of its maps, their names decide."""
+    summary, maps = path.result.summary, records.maps_digest(system)
+    values = relative_to(path.result.folder, {"study": system.model.values})["study"]
+    return (
+        summary.get("study", {}).get("parameters") == values
+        and summary.get("forcing", {}).get("digest") == records.forcing_digest(system)
+        and summary.get("maps_digest", maps) == maps
+    )
 
 
-def _replayed(system: CanonicalSystem, start: Field, study: Study, path: StoredPath, earned: float) -> dict[str, Any]:
-    """What a saved path was to earn; and under other weather, the best that could have been done with foresight."""
-    planned, entry = path.result.summary, {"planned_value": path.value}
-    was_same = planned.get("forcing", {}).get("digest") == records.forcing_digest(system)
-    if was_same or system.model.regime != "social":
+def _replayed(
+    system: CanonicalSystem, start: Field, study: Study, path: StoredPath, earned: Simulation
+) -> dict[str, Any]:
+    """What a saved path was to earn; and under other parameters, the best that could have been done with foresight."""
+    entry = {"planned_value": path.value}
+    if _was_planned_for(system, path) or system.model.regime != "social":
         return entry
-    say("optimising under this weather, for what the replay costs")
+    say("optimising under these parameters, for what the replay costs")
     try:
-        best = optimise(system, start, seconds=study.search.seconds, seed=study.search.seed).value
+        best = Optimiser(system, start, SearchOptions(study.search.seconds, study.search.seed)).best()
     except (InputError, SolverError) as error:
-        warn(f"what the replay costs is not known, as no optimum was found under this weather: {error}")
+        warn(f"what the replay costs is not known, as no optimum was found under these parameters: {error}")
         return entry
-    return entry | {"best_value": best, "regret": max((best or 0) - earned, 0.0)}
+    if (regret := shortfall(earned.value, earned.value_error, best.value, best.value_error)) is None:
+        warn("what the replay costs is not known, as it earns more than the best plan that was found")
+    return entry | {"best_value": best.value, "regret": regret}
 
 
 def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     start, (policy, folder, name) = start_of(system, study, options), parse_policy(options.policy)
-    path = collectively(system.comm, lambda: _saved_path(folder, name)) if folder else None
+    path = collectively(system.comm, lambda: saved_path(folder, name)) if folder else None
 
     def job(out: Collection) -> bool:
-        out.add(simulate(system, start, policy, path))
+        if path is not None and (path.record.get(f"growth_under_{policy}") or 0) > system.problem.parameters["rho"] / 2:
+            warn(f"under this {policy} the path's target is unstable, so the least error can carry the run far off")
+        out.add(run := simulate(system, start, policy, path))
         if path is not None:
-            out.summary["simulation"] |= _replayed(system, start, study, path, out.summary["value"])
-            if (path.record.get(f"growth_under_{policy}") or 0) > system.problem.parameters["rho"] / 2:
-                warn(f"under this {policy} the path's target is unstable, so the least error can carry the run far off")
+            out.summary["simulation"] |= _replayed(system, start, study, path, run)
         return True
 
     return job
@@ -269,7 +284,7 @@ def _compare(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 _JOBS = {
     "solve": _solve,
-    "optimise": _optimise,
+    "optimise": _solve,
     "steady": _steady,
     "path": _path,
     "diagram": _diagram,

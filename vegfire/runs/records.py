@@ -12,12 +12,13 @@ import numpy as np
 from vegfire import __version__
 from vegfire.checkpoints import fingerprint
 from vegfire.geometry.domain import Box
-from vegfire.parallel import Comm
+from vegfire.parallel import Comm, on_root
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
 from vegfire.paths.status import PathStatus
 from vegfire.periodic.cycle import Cycle
 from vegfire.policy.stability import growth_rates
+from vegfire.runs.digests import contents, files_named
 from vegfire.spacetime.adaptation import Monitor
 from vegfire.spacetime.grading import Grading
 from vegfire.stack import MPI, PETSc, SLEPc
@@ -26,8 +27,12 @@ from vegfire.system import CanonicalSystem
 
 #: The id of the best policy of a search that has not finished.
 SO_FAR = "so-far"
-#: A forcing is shown up to this many times 1 / rho, at so many times, which miss about the last share of it.
-SHOWN_HORIZON, FEWEST_SHOWN, MOST_SHOWN, MISSED_WHEN_SHOWN = 4, 48, 600, 1e-4
+#: A forcing is shown up to this many times 1 / rho.
+SHOWN_HORIZON = 4
+FEWEST_SHOWN = 48
+MOST_SHOWN = 600
+#: The times at which it is shown miss about this share of its variation.
+MISSED_WHEN_SHOWN = 1e-4
 
 
 def of_state(state: SteadyState) -> dict[str, Any]:
@@ -84,6 +89,12 @@ def forcing_digest(system: CanonicalSystem) -> str | None:
     return None if parameters.forcing is None else fingerprint(parameters.content())[:16]
 
 
+def maps_digest(system: CanonicalSystem) -> str | None:
+    """It changes with the contents of any file that a parameter is read from; None if there is none. Collective."""
+    found = on_root(system.comm, lambda: contents(files_named(system.model.values.values())))
+    return fingerprint(found.hex())[:16] if found else None
+
+
 def of_forcing(system: CanonicalSystem) -> dict[str, Any]:
     """Each parameter's mean over the land, at times that show one period or else the time that matters."""
     forcing = system.problem.parameters.forcing
@@ -112,8 +123,12 @@ def of_path(path: CanonicalPath) -> dict[str, Any]:
     record: dict[str, Any] = {"id": SO_FAR if is_provisional else path_id(target), "start": path.start.label}
     record |= {"target": target and target.id, "target_value": target and target.value}
     record |= {name: getattr(path, name) for name in names}
-    if not path.converged:
+    record |= {"converged": path.converged}
+    if path.errors is None:
         return record | path.outcome.details
+    record |= {f"{name}_error": x for name, x in path.errors.parts.items()} | {"value_size": path.errors.size}
+    record |= {"simulated": path.simulated, "simulated_error": path.simulated_error}
+    record |= {"constraints": path.constraints} if path.constraints else {}
     grid = {"intervals": len(path.times) - 1, "horizon": float(f"{path.times[-1]:.10g}")}
     rates = dict.fromkeys(("tax", "effort")) if not isinstance(target, SteadyState) else growth_rates(target)
     stability = {f"growth_under_{name}": rate for name, rate in rates.items()}
@@ -122,14 +137,14 @@ def of_path(path: CanonicalPath) -> dict[str, Any]:
 
 
 def of_simulation(simulation: Simulation) -> dict[str, Any]:
-    names = ("policy", "value", "steps")
+    names = ("policy", "value", "value_error", "steps")
     record = {
         "id": "simulation",
         "start": simulation.start.label,
         "status": "converged",
         "horizon": simulation.times[-1],
     }
-    constraints = {"constraints": simulation.constraints} if simulation.level.structure.constraints else {}
+    constraints = {"constraints": simulation.constraints} if simulation.system.problem.structure.constraints else {}
     return record | {name: getattr(simulation, name) for name in names} | constraints
 
 

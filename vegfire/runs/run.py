@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 import time
 from argparse import Namespace
 from collections.abc import Iterator
@@ -14,16 +13,17 @@ from pathlib import Path
 from typing import Any
 
 from vegfire import __version__
-from vegfire.discrete.plan import REFINEMENT
 from vegfire.errors import InputError, SolverError
 from vegfire.parallel import on_root, say, warn
-from vegfire.policy.baselines import baselines
-from vegfire.problem.structure import SOFTNESS
+from vegfire.paths.errors import ErrorBudget
+from vegfire.policy.accuracy import within_tolerance
+from vegfire.policy.guesses import folder_and_id
 from vegfire.readers.references import Reference
 from vegfire.readers.study import Study, resolve_state
 from vegfire.readers.text import is_table
 from vegfire.runs import jobs, records
-from vegfire.runs.cautions import cautions, regularisation_error, space_error
+from vegfire.runs.cautions import cautions, headline_errors
+from vegfire.runs.digests import contents, files_named
 from vegfire.runs.saving import Collection
 from vegfire.runs.setup import read_study, system_of
 from vegfire.stack import MPI
@@ -32,15 +32,8 @@ from vegfire.store.relative import relative_to
 from vegfire.store.result import FORMAT_VERSION, read_json
 from vegfire.system import CanonicalSystem
 
-#: How often a mesh of vegfire's own choosing is refined to meet the tolerance, by dimension.
-REFINEMENTS = {1: 3, 2: 1}
-#: The softness of linear controls and constraints may leave this share of the tolerance. If it leaves more, it is
-#: divided by the second number, at most so many times.
-SOFTNESS_SHARE, HARDENING, HARDENINGS = 0.5, 4, 2
 #: So many of the best paths are stored in full, unless `output.paths` is given.
 KEPT_PATHS = 5
-#: A larger file than this is known by its size and its date, since only a window of it may be needed.
-LARGEST_HASHED = 2**28
 #: Options that do not change what is computed.
 _PRESENTATION = ("out", "json", "quiet", "overwrite", "figures", "plot", "study", "set")
 
@@ -104,26 +97,17 @@ class Run:
         )
 
     def _compute(self, system: CanonicalSystem, done: int) -> dict[str, Any]:
-        system = system.keeping_checkpoints_in(self._work / "journal")
-        allowed = REFINEMENTS[system.plan.study.dimension] * system.plan.asked.automatic
-        for refinements in range(allowed + 1):
-            if refinements >= done:
-                system, out, status = self._hard_enough(system, refinements)
-                error = space_error(plain(out.summary))
-                if error <= system.tolerance or refinements == allowed or self.options.command == "diagram":
-                    break
-                if refusal := _too_large(system.refined(REFINEMENT), paths="paths" in out.summary):
-                    warn(f"the mesh is not refined to meet the tolerance: {refusal}")
-                    break
-                say(f"the mesh's error, {error:.1e} of the value, is above the tolerance; refining it")
-                on_root(self.comm, lambda k=refinements: self._held[0].start_over(refinements=k + 1))  # type: ignore[misc]
-            system = system.refined(REFINEMENT)
-        for caution in cautions(plain(out.summary), system.tolerance) if self.options.command != "diagram" else ():
-            warn(caution)
-        if self.options.command in ("solve", "optimise"):
-            out.keep_paths((self.study.output or {}).get("paths", KEPT_PATHS))
+        def start_over(refinements: int) -> None:
+            on_root(self.comm, lambda: self._held[0].start_over(refinements=refinements))
+
+        system, command = system.keeping_checkpoints_in(self._work / "journal"), self.options.command
+        out, status = within_tolerance(system, self._judged_attempt, start_over, done)
+        if command in ("solve", "optimise"):
             if out.summary.get("best"):
-                out.summary["baselines"] = baselines(system, jobs.start_of(system, self.study, self.options))
+                jobs.add_baselines(self.study, self.options, out)
+            out.keep_paths((self.study.output or {}).get("paths", KEPT_PATHS))
+        for caution in cautions(plain(out.summary), system.tolerance) if command != "diagram" else ():
+            warn(caution)
         out.summary = (
             jobs.EMPTY[self.options.command] | out.summary | {"status": status, "arguments": _arguments(self.options)}
         )
@@ -131,16 +115,11 @@ class Run:
             self.options.command, self.study.to_dict(), time.perf_counter() - self.began, self._all_notes()
         )
 
-    def _hard_enough(self, system: CanonicalSystem, refinements: int) -> tuple[CanonicalSystem, Collection, str]:
+    def _judged_attempt(self, system: CanonicalSystem) -> tuple[tuple[Collection, str], ErrorBudget | None]:
+        """Once `search.seconds` have run out, there is no second attempt."""
         out, status = self._attempt(system)
-        for _ in range(HARDENINGS * (self.options.command != "diagram")):
-            if (error := regularisation_error(plain(out.summary))) <= SOFTNESS_SHARE * system.tolerance:
-                break
-            say(f"the regularisation leaves {error:.1e} of the value; making it weaker")
-            on_root(self.comm, lambda: self._held[0].start_over(refinements=refinements))
-            system = system.changed(system.problem.at(SOFTNESS, system.problem.parameters[SOFTNESS] / HARDENING))
-            out, status = self._attempt(system)
-        return system, out, status
+        is_final = self.options.command == "diagram" or out.summary.get("optimisation", {}).get("out_of_time")
+        return (out, status), None if is_final else headline_errors(plain(out.summary))
 
     def _attempt(self, system: CanonicalSystem) -> tuple[Collection, str]:
         system, job = jobs.prepare(system, self.study, self.options)
@@ -168,19 +147,11 @@ class Run:
         return list(dict.fromkeys(note for notes in self.comm.allgather(self.notes) for note in notes))
 
 
-def _too_large(system: CanonicalSystem, paths: bool) -> str:
-    try:
-        system.levels.require_memory(paths)
-    except InputError as error:
-        return str(error)
-    return ""
-
-
 def _states(study: Study, options: Namespace) -> Iterator[str]:
     starts = study.start.values() if isinstance(study.start, dict) else [study.start]
     given = [
         *(x for x in starts if isinstance(x, str)),
-        *(getattr(options, name, None) for name in ("start", "target", "guess")),
+        *(getattr(options, name, None) for name in ("start", "target", *["guess"] * (not _begins_from_path(options)))),
     ]
     for text in [*given, *(getattr(options, "between", None) or ()), *(getattr(options, "targets", None) or ())]:
         with suppress(InputError):
@@ -193,16 +164,24 @@ def _saved_inputs(study: Study, options: Namespace) -> list[Path]:
     for text in _states(study, options):
         folder, _, name = text.rpartition(":")
         if reference := Reference.parse(text):
-            files += [reference.file, *reference.companions()]
+            files += reference.files()
         elif is_table(text) or (folder and folder != "mode"):
             files.append(Path(text) if is_table(text) else Path(folder, "states", f"{name}.npy"))
     if getattr(options, "policy", None) and (folder := jobs.parse_policy(options.policy)[1]):
         files += sorted(Path(folder, "paths").glob("*.npy"))
+    if _begins_from_path(options):
+        files += sorted(Path(folder_and_id(options.guess)[0], "paths").glob("*.npy"))
     return files
 
 
+def _begins_from_path(options: Namespace) -> bool:
+    return options.command in ("solve", "optimise") and bool(options.guess)
+
+
 def _arguments(options: Namespace) -> dict[str, Any]:
-    return {name: value for name, value in vars(options).items() if name not in _PRESENTATION}
+    """No guess is no argument, so that such a run is the same as in releases that knew of none."""
+    unsaid = (*_PRESENTATION, *["guess"] * (options.command in ("solve", "optimise") and not options.guess))
+    return {name: value for name, value in vars(options).items() if name not in unsaid}
 
 
 def _identity(study: Study, options: Namespace) -> str:
@@ -211,13 +190,10 @@ def _identity(study: Study, options: Namespace) -> str:
     asked["solver"].pop("time_slabs", None)
     digest = hashlib.sha256(json.dumps([__version__, asked, _arguments(options)], sort_keys=True).encode())
     named = [study.domain.mesh, study.domain.outline, study.domain.sides, study.model.rpartition(":")[0]]
-    files = _saved_inputs(study, options)
-    for text in (x for x in (*named, *study.parameters.values()) if isinstance(x, str) and Path(x).is_absolute()):
-        files += [reference.file, *reference.companions()] if (reference := Reference.parse(text)) else [Path(text)]
-    for file in filter(os.path.isfile, files):
-        with suppress(OSError), file.open("rb") as content:
-            if (status := file.stat()).st_size > LARGEST_HASHED:
-                digest.update(repr((status.st_size, status.st_mtime_ns)).encode())
-            else:
-                digest.update(hashlib.file_digest(content, "sha256").digest())
+    paths = (
+        x
+        for x in (*named, *study.parameters.values(), *(study.guess or {}).values())
+        if isinstance(x, str) and Path(x).is_absolute()
+    )
+    digest.update(contents(_saved_inputs(study, options) + files_named(paths)))
     return digest.hexdigest()

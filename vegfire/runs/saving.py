@@ -41,7 +41,12 @@ class Collection:
         self._cycles: dict[str, Cycle] = {}
         self._paths: WeakSet[CanonicalPath] = WeakSet()
 
-    def add(self, thing: Any) -> None:
+    @property
+    def states(self) -> list[SteadyState]:
+        return list(self._states.values())
+
+    def add(self, thing: Any, replacing: bool = False) -> None:
+        """A second path to one destination is refused, unless it is `replacing` the first."""
         summary = self.summary
         if isinstance(thing, SteadyState):
             self._add_state(thing)
@@ -56,8 +61,10 @@ class Collection:
                 self.add(thing.target)
             if thing.searched is not None:
                 summary["optimisation"] = thing.searched
-            if records.path_id(thing.target) in (path["id"] for path in summary.get("paths", [])):
+            others = [x for x in summary.get("paths", []) if x["id"] != records.path_id(thing.target)]
+            if len(others) < len(summary.get("paths", [])) and not replacing:
                 raise InputError(f"two paths to {thing.destination} cannot share a folder")
+            summary["paths"] = others
             self.add_path_record(self.store.add_path(thing))
         elif isinstance(thing, Solution):
             self.add([*thing.states, *thing.paths])
@@ -65,7 +72,8 @@ class Collection:
             summary |= {"states_left_out": thing.states_left_out} if thing.states_left_out else {}
         elif isinstance(thing, Simulation):
             self._require_mesh(thing.system)
-            summary["simulation"], summary["value"] = self.store.add_simulation(thing), thing.value
+            summary |= {"simulation": self.store.add_simulation(thing), "value": thing.value}
+            summary["value_error"] = thing.value_error
         elif isinstance(thing, Diagram):
             self._add_diagram(thing)
         elif isinstance(thing, Dispersion):
@@ -167,14 +175,22 @@ class Collection:
             "study": records.resolved_study(system, study),
             "notes": list(notes),
         }
+        always |= {"strategy": system.strategy.described(system.levels.layout)} if "paths" in self.summary else {}
+        always |= {"maps_digest": digest} if (digest := records.maps_digest(system)) else {}
         always |= {"land": records.of_land(system)} if system.frame else {}
         always |= {"forcing": records.of_forcing(system)} if system.problem.parameters.forcing else {}
         return plain({"format_version": FORMAT_VERSION, "command": command, **self.summary, **always})
 
 
 def save(folder: str | os.PathLike[str], *results: Any, overwrite: bool = False) -> Result:
-    """Stores states, paths, a simulation, a diagram, a dispersion relation or a Skiba point, or lists of them, which
-    share one mesh. `report` and `export` can then be run on the folder, and `DIR:ID` names its states."""
+    """Stores results. `report` and `export` can then be run on the folder, and `DIR:ID` names its states.
+
+    Args:
+        folder: Where.
+        *results: States, paths, a solution, simulation, diagram, dispersion relation or Skiba point, or lists of them,
+            which share one mesh.
+        overwrite: Whether to replace a result that is there.
+    """
     began, system = time.perf_counter(), _system_of(results)
     if system is None:
         raise InputError("there is nothing to save that lives on a mesh")

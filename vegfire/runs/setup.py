@@ -23,7 +23,12 @@ def read_study(path: str | os.PathLike[str] | None, overrides: Sequence[str]) ->
 
 
 def from_study(path: str | os.PathLike[str] | None = None, overrides: Sequence[str] = ()) -> CanonicalSystem:
-    """The system of a study file, changed by `KEY=VALUE` strings as `--set` does."""
+    """The system of a study file.
+
+    Args:
+        path: The file; without one, the defaults apply.
+        overrides: `KEY=VALUE` strings, as for `--set`.
+    """
     return system_of(read_study(path, overrides))
 
 

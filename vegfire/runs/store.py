@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.arrays import Array
-from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.arrays import Array, rounded
+from vegfire.discrete.readout import Readout
 from vegfire.disk import publish, replacing
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box
@@ -24,7 +24,7 @@ from vegfire.runs import records
 from vegfire.steady.state import SteadyState
 from vegfire.store.arrays import write_array
 from vegfire.store.folder import write_json
-from vegfire.store.result import CYCLES, verified_record
+from vegfire.store.result import CYCLES, read_json, verified_record
 from vegfire.system import CanonicalSystem
 
 
@@ -36,28 +36,28 @@ class Store:
         self._has_mesh = False
 
     def add_state(self, state: SteadyState, **extra: Any) -> dict[str, Any]:
-        level, record = state.system.levels.study, records.of_state(state) | extra
-        slices = [(0, level.physical(state.solved.u))] if self.system.levels.layout.time.rank == 0 else []
-        self._write("states", record, level, slices, None)
+        readout, record = Readout(state.system.levels.study), records.of_state(state) | extra
+        slices = [(0, state.on_own_nodes())] if self.system.levels.layout.time.rank == 0 else []
+        self._write("states", record, readout, slices, None)
         return record
 
     def add_path(self, path: CanonicalPath) -> dict[str, Any]:
-        level, record = path.system.levels.study, records.of_path(path)
+        readout, record = path.readout, records.of_path(path)
         if path.value is not None:
-            slices = ((k, level.when(path.times[k]).physical(u)) for k, u in path.own_instants())
-            self._write("paths", record, level, slices, path.times)
+            slices = ((k, readout.of(u, path.times[k])) for k, u in path.own_instants())
+            self._write("paths", record, readout, slices, path.times)
         return record
 
     def add_cycle(self, cycle: Cycle, **extra: Any) -> dict[str, Any]:
         record, slabs = records.of_cycle(cycle) | extra, self.system.levels.layout.time
         slices = ((k, cycle.on_own_nodes(cycle.times[k])) for k in range(slabs.rank, len(cycle.times), slabs.size))
-        self._write(CYCLES, record, cycle.system.levels.study, slices, cycle.times)
+        self._write(CYCLES, record, Readout(cycle.system.levels.study), slices, cycle.times)
         return record
 
     def add_simulation(self, simulation: Simulation) -> dict[str, Any]:
         record = records.of_simulation(simulation)
         slices = enumerate(simulation.snapshots) if self.system.levels.layout.time.rank == 0 else []
-        self._write("paths", record, simulation.level, slices, simulation.times)
+        self._write("paths", record, simulation.readout, slices, simulation.times)
         return record
 
     def remove_path(self, name: str) -> None:
@@ -80,6 +80,15 @@ class Store:
                 return None
 
         return on_root(self.comm, read)
+
+    def discounted_means(self, name: str) -> dict[str, float]:
+        """Of each field of a saved path, over the land and the time."""
+        data = on_root(self.comm, lambda: read_json(self.folder / "paths" / f"{name}.json"))
+        times, means = np.array(data["times"], float), np.array(data["means"], float)
+        if len(times) > 1:
+            weights = np.diff(times) * np.exp(-self.system.problem.parameters["rho"] * (times[1:] + times[:-1]) / 2)
+            means = (weights @ (means[1:] + means[:-1]) / (2 * weights.sum()))[None]
+        return dict(zip(data["names"], rounded(np.nan_to_num(means[0])).tolist(), strict=True))
 
     def _write_mesh(self) -> None:
         space = self.system.levels.study.space
@@ -104,15 +113,16 @@ class Store:
         self,
         kind: str,
         record: dict[str, Any],
-        level: SemiDiscreteSystem,
+        readout: Readout,
         slices: Iterable[tuple[int, Array]],
         times: Array | None,
     ) -> None:
         if not self._has_mesh:
             self._write_mesh()
-        space, names, target = level.space, level.physical_names, self.folder / kind / f"{record['id']}.npy"
+        level = readout.level
+        space, names, target = level.space, readout.names, self.folder / kind / f"{record['id']}.npy"
         shape = (space.nodes.count, len(names)) if times is None else (len(times), space.nodes.count, len(names))
-        owners, weights = space.distribution, level.physical_weights() if level.sides else None
+        owners, weights = space.distribution, readout.weights if readout.sides else None
         means = np.zeros((1 if times is None else len(times), len(names)))
 
         def pieces() -> Iterator[tuple[int, Array]]:
@@ -129,10 +139,10 @@ class Store:
                 "controls": list(level.model.controls),
             }
             data: dict[str, Any] = {"record": record, "names": names, "roles": roles, "checksum": summed}
-            data |= {"multipliers": level.multiplier_names} if level.multiplier_names else {}
+            data |= {"multipliers": readout.multiplier_names} if readout.multiplier_names else {}
             declared: dict[str, State | Control] = {**level.model.states, **level.model.controls}
             data["labels"] = {name: [x.label, x.unit] for name, x in declared.items() if x.label or x.unit}
-            for name, side in level.sides.items():
+            for name, side in readout.sides.items():
                 nodes = np.sort(np.concatenate(level.comm.allgather(space.own[side != 0])))
                 data.setdefault("boundary", {})[name] = {"side": level.model.controls[name].on, "nodes": nodes}
             if times is not None:

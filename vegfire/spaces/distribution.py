@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from vegfire.arrays import Array, Index
 from vegfire.linear.halo import Halo, looked_up, ownership_starts
-from vegfire.parallel import Comm, shares
+from vegfire.parallel import Comm, joined, shares
 from vegfire.stack import MPI
 
 
@@ -57,7 +57,7 @@ class Distribution:
         if self.comm.size == 1:
             return values
         share = self.to_stored_share(values)
-        return np.concatenate(self.comm.allgather(share) if root is None else self.comm.gather(share, root) or [[]])
+        return joined(self.comm, share) if root is None else np.concatenate(self.comm.gather(share, root) or [[]])
 
     @cached_property
     def stored_share(self) -> range:

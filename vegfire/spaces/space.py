@@ -21,13 +21,15 @@ from vegfire.geometry.domain import Box, Domain
 from vegfire.geometry.nodes import Nodes, ScatteredNodes, TensorNodes
 from vegfire.linear.matrices import compressed, galerkin
 from vegfire.linear.stiffness import Mass
-from vegfire.parallel import largest, total
+from vegfire.parallel import joined, largest, max_abs, total
 from vegfire.spaces.distribution import Distribution
 from vegfire.spaces.transfer import Transfer
 
 #: A function of points (n, dimension).
 Coefficient = Callable[[Array], Array]
 
+#: A scaled field is flat if it is this near its mean everywhere.
+FLAT = 1e-6
 #: The step of a central difference, in cell widths.
 DIFFERENCE_STEP = 1e-4
 #: The same for a map's slope. It is shorter, since on the boundary the difference is one-sided.
@@ -88,6 +90,20 @@ class Space(ABC):
 
     def mean(self, values: Array) -> Any:
         return total(self.comm, self.weights @ values)
+
+    def inner(self, a: Array, b: Array) -> float:
+        """The mean over the domain of a . b, which does not depend on the mesh."""
+        return float(self.mean(np.einsum("ni,ni->n", a, b)))
+
+    def norm(self, a: Array) -> float:
+        return self.inner(a, a) ** 0.5
+
+    def is_flat(self, values: Array) -> bool:
+        return max_abs(self.comm, values - self.mean(values)) < FLAT
+
+    def tiled(self, values: Array) -> Array:
+        """The flat field with these values."""
+        return np.tile(values, (len(self.own), 1))
 
     def maximum(self, values: Array) -> Array:
         """Of each column."""
@@ -157,7 +173,7 @@ class CoarsenedSpace(Space):
         rows = sp.csr_array((rows.data, shared.stored(rows.indices), rows.indptr), rows.shape).sorted_indices()
         owners = shared if split else Distribution.whole(nodes.count)
         if not split:
-            order = np.argsort(np.concatenate(comm.allgather(shared.own)))
+            order = np.argsort(joined(comm, shared.own))
             rows, weights = sp.vstack(comm.allgather(rows), "csr")[order], shared.gather(weights)
         weights, couplings = rounded(weights), sp.coo_array(rows)
         is_diagonal = owners.own[couplings.row] == couplings.col

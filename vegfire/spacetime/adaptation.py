@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,12 +18,22 @@ from vegfire.problem.forcing import SCAN_STEPS, scan_times
 from vegfire.spacetime.grading import Grading
 from vegfire.stack import MPI
 
-#: This share of the intervals is spread as on the plain grading, whatever the signal.
-PLAIN_SHARE = 0.25
-#: A final time ends a layer like that at the start, which gets this share of that one's intervals.
-END_LAYER = 0.5
-#: An interval is longer than its neighbour by no more than this share.
-GROWTH = 0.35
+
+@dataclass(frozen=True)
+class AdaptationSettings:
+    #: This share of the intervals is spread as on the plain grading, whatever the signal.
+    plain_share: float = 0.25
+    #: A final time ends a layer like that at the start, which gets this share of that one's intervals.
+    end_layer: float = 0.5
+    #: An interval is longer than its neighbour by no more than this share.
+    growth: float = 0.35
+    #: Over one interval the logarithm of an unknown that grows or fades without end changes by no more than this, or
+    #: the scheme would ring. That may take up to the share `for_trends` of the intervals.
+    largest_trend: float = 0.7
+    for_trends: float = 0.5
+
+
+ADAPTATION = AdaptationSettings()
 #: The shortest interval has this many steps of the scan.
 SHORTEST = 4
 #: The price of an interval is sought over so many decades under the whole misfit, in so many bisections.
@@ -57,7 +67,7 @@ class Monitor:
         density[: np.searchsorted(self._times, plain[1]) + 1] = density.max()
         if final:
             layer = (grading.horizon - self._times + grading.onset) / grading.onset
-            density += END_LAYER * density[0] * math.exp(-grading.rho * grading.horizon / 4) / layer
+            density += ADAPTATION.end_layer * density[0] * math.exp(-grading.rho * grading.horizon / 4) / layer
         self._plain = density / (density @ self._steps)
 
     def needed(self, missed: float) -> int:
@@ -79,9 +89,14 @@ class Monitor:
         is_averaged = (shares > MOSTLY) & (late_lost[starts] > MOSTLY * late_whole[starts])
         return float(times[is_averaged.argmax()]) if is_averaged.any() else None
 
-    def grading(self, intervals: int) -> Grading:
+    def grading(self, intervals: int, trend: Callable[[Array], Array] | None = None) -> Grading:
+        """The `trend` says at any times by how many factors of e the path has grown or faded."""
+        least = np.diff(trend(self._edges)) / self._steps / ADAPTATION.largest_trend if trend else 0 * self._steps
+        least /= max(float(least @ self._steps) / (ADAPTATION.for_trends * intervals), 1)
+
         def density(price: float) -> Array:
-            return self._smoothed(1 / self._divided(price)[0] + PLAIN_SHARE * intervals * self._plain)
+            wanted = 1 / self._divided(price)[0] + ADAPTATION.plain_share * intervals * self._plain
+            return self._smoothed(np.maximum(wanted, least))
 
         price = self._price(lambda price: float(density(price) @ self._steps) >= intervals)
         adapted = density(price)
@@ -128,6 +143,6 @@ class Monitor:
         return low
 
     def _smoothed(self, density: Array) -> Array:
-        rise, lengths = GROWTH * self._times, 1 / density
+        rise, lengths = ADAPTATION.growth * self._times, 1 / density
         ahead, behind = np.minimum.accumulate(lengths - rise), np.minimum.accumulate((lengths + rise)[::-1])[::-1]
         return 1 / np.minimum(ahead + rise, behind - rise)

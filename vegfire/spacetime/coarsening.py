@@ -12,6 +12,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.geometry.nodes import Nodes, ScatteredNodes
 from vegfire.linear.matrices import NodeMatrix, galerkin
 from vegfire.linear.stiffness import Mass, Stiffness
+from vegfire.parallel import joined
 from vegfire.spaces.distribution import Distribution
 from vegfire.spaces.space import Space
 
@@ -77,7 +78,7 @@ class GridSequence:
 def averaged(fine: Grid) -> Coarsening:
     """The step from a grid of few nodes to a single one, which carries the mean and lives on the first rank."""
     comm, count = fine.distribution.comm, len(fine.weights)
-    own, weights = int(comm.rank == 0), np.concatenate(comm.allgather(fine.weights))
+    own, weights = int(comm.rank == 0), joined(comm, fine.weights)
     stiffness = Stiffness([sp.csr_array((own, 1))] * len(fine.stiffness.matrices), Mass(comm, own))
     return Coarsening(
         Grid(ScatteredNodes(fine.nodes.points[:1]), Distribution(comm, np.arange(own)), np.ones(own), stiffness),

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
+from vegfire.parallel import joined
 from vegfire.spacetime.jacobian import AllAtOnceJacobian
 
 
 def assemble(jacobian: AllAtOnceJacobian) -> sp.csr_array:
     """This rank's rows, with the columns in the order of the distributed vector: by slabs, then by parts of the mesh.
 
-    The terminal condition is included only if it has a `gain`.
+    The terminal condition is included only if it has a `gain`. Where constraints bind, the unknowns are the costates
+    after their jumps.
     """
     time_mesh, slices, (_, n, m) = jacobian.time_mesh, jacobian.slices, jacobian.shape
     mass, parts = slices.mass.rows(m), m * slices.mass.starts
@@ -35,6 +37,13 @@ def assemble(jacobian: AllAtOnceJacobian) -> sp.csr_array:
             row += placed(departure @ sp.diags_array(~is_state * 1.0), k + 1)
         elif gain is not None:
             row += placed(sp.csr_array(departure[:, ~is_state] @ gain) @ sp.eye_array(width, format="csr")[is_state], k)
+        if jacobian.slopes is not None:
+            gains = joined(slices.mass.comm, jacobian.slopes.gains[k]).ravel()
+            row -= placed(
+                departure
+                @ sp.csr_array((gains, (np.flatnonzero(~is_state), np.flatnonzero(is_state))), (width, width)),
+                k,
+            )
         rows.append(row)
     stacked = sp.csr_array(sp.vstack(rows))
     stacked.eliminate_zeros()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,9 +18,11 @@ FIRST = 0.25
 FADING = 0.7
 #: Intervals start to grow after this many reaction times, but no later than after this many times 1 / rho.
 ONSET, LATEST_ONSET = 3.5, 0.5
-#: In log(t + onset) the density of intervals is a floor plus exp(-rho t `DECAY`). The second floor is for paths that
-#: leave a weak saddle late.
-USUAL_FLOOR, LATE_FLOOR, DECAY = 0.15, 3, 0.5
+#: In log(t + onset) the density of intervals is this floor plus exp(-rho t `DECAY`).
+USUAL_FLOOR = 0.15
+#: The floor for paths that leave a weak saddle late.
+LATE_FLOOR = 3
+DECAY = 0.5
 #: The density is integrated on this many points.
 SAMPLES = 2001
 #: Under this value of rho dt, theta's formula loses its digits; it is then 1/2 anyway.
@@ -39,6 +42,11 @@ class Grading:
     open_sides: bool = False
     #: On a mesh that has been adapted: times with equally many intervals between them, in place of all that.
     knots: Array | None = None
+    #: Whether intervals damp once they are long beside the reaction's time. That is less accurate, but a path far from
+    #: any solution then does not ring.
+    is_damped: bool = False
+    #: After this time the scheme turns into implicit Euler's, so that nothing rings back from an open end.
+    implicit_from: float = math.inf
 
     @staticmethod
     def onset_for(rate: float, rho: float) -> float:
@@ -52,6 +60,7 @@ class Grading:
         progress, t = self._plain() if self.knots is None else (np.linspace(0, 1, len(self.knots)), self.knots)
         lengths = np.diff(np.interp(np.r_[0, np.arange(intervals) + FIRST] / regular(intervals), progress, t))
         least = 0.5 + 0.5 * self.open_sides * FADING ** np.arange(intervals - 1)
+        least = np.maximum(least, np.minimum(np.cumsum(lengths)[:-1] / self.implicit_from - 0.5, 1))
         return TimeMesh(1 / lengths, np.r_[1, np.maximum(self.theta(lengths[1:]), least)], comm)
 
     def _plain(self) -> tuple[Array, Array]:
@@ -65,7 +74,7 @@ class Grading:
 
         The midpoint rule alone would let fast modes ring through the long intervals to the end.
         """
-        z = np.maximum(self.rho * lengths, SHORTEST_STEP)
+        z = np.maximum(max(self.rho, 2 * self.reaction_rate * self.is_damped) * lengths, SHORTEST_STEP)
         return -1 / np.expm1(-z) - 1 / z
 
 

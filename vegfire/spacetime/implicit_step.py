@@ -7,6 +7,7 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.discrete import memory
 from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.strategy import has_strong_drift
 from vegfire.linear.factorisation import Inverse, factorise
 from vegfire.linear.jacobians import Jacobians, NodalJacobians
 from vegfire.parallel import total, warn
@@ -19,6 +20,8 @@ from vegfire.spacetime.time_mesh import TimeMesh
 
 #: A whole mesh is factorised up to this many nodes, or this many times the search level's; beyond, multigrid is faster.
 FACTORISED_NODES, FACTORISED_RATIO = 6000, 2
+#: The same for steps in time on a plane.
+MARCHED_NODES = 600
 #: MUMPS takes up to this many times the memory of its factors.
 MUMPS_OVERHEAD = 2
 
@@ -34,8 +37,8 @@ class ImplicitStep:
     ) -> None:
         self._level, self._search = level, search
         self._nested: NestedMultigrid | None = None
-        if not level.suits_multigrid and factors_fit(level):
-            search, factorise_nothing = None, False
+        if (level.has_means or has_strong_drift(level.problem)) and not factorise_nothing and factors_fit(level):
+            search = None
         if factorise_nothing:
             slow = level.slow_rate
             self._nested = NestedMultigrid(level, TimeMesh.steady(slow), Grading(1 / slow, slow, 1.0))
@@ -48,6 +51,12 @@ class ImplicitStep:
         )
         self._factors: Inverse | None = None
         self._cycle: SpaceMultigrid | None = None
+
+    @classmethod
+    def for_marching(cls, level: SemiDiscreteSystem, search: SemiDiscreteSystem | None = None) -> ImplicitStep:
+        """For steps in time, which are short: on a plane, multigrid of their own beats any factors."""
+        is_wide = level.dimension == 2 and (level.comm.size > 1 or level.node_count >= MARCHED_NODES)
+        return cls(level, search, factorise_nothing=is_wide)
 
     def update(self, jacobian: Jacobians, rate: float = 0.0) -> None:
         level, search = self._level, self._search

@@ -8,6 +8,7 @@ from vegfire import compiled
 from vegfire.arrays import Array, Index
 from vegfire.linear.jacobians import Jacobians, NodalJacobians
 from vegfire.linear.stiffness import Mass
+from vegfire.spacetime.multipliers import Augmentation, Slopes
 from vegfire.spacetime.terminal import TerminalCondition
 from vegfire.spacetime.time_mesh import TimeMesh
 from vegfire.stack import PETSc
@@ -63,18 +64,39 @@ class AllAtOnceJacobian:
         self.slices, self.time_mesh, self.states, self.terminal = slices, time_mesh, states, terminal
         self.shape, self.scheme = slices.shape, ThetaScheme(time_mesh, slices.shape[2], states)
         self._ends = np.zeros((2, *self.shape[1:]))
+        #: Those of the multipliers, if a constraint binds.
+        self.slopes: Slopes | None = None
 
     def apply(self, z: Array, out: Array) -> Array:
         if not self.time_mesh.count:
             return out
         with _APPLY:
-            slices, (earlier, later) = self.slices, self._ends
-            self.time_mesh.neighbours(z, earlier, later)
-            if self.terminal is not None and self.time_mesh.has_end:
-                later[:, self.states :] = self.terminal.derivative(z[-1])
+            slices, (earlier, later) = self.slices, self._neighbours(z)
             if isinstance(slices, NodalJacobians) and slices.mass.lumped:
                 self.scheme.fused_product(slices, z, earlier, later, out)
             else:
                 slices.apply(self.scheme.stages(z, earlier, later), out)
                 self.scheme.add_differences(slices.mass, z, earlier, later, out)
+            if self.slopes is not None:
+                self.add_multipliers(self.slopes.augmentation, self.slopes.answer(z), out)
         return out
+
+    def stages(self, z: Array) -> Array:
+        """The change of the stages for the change z of the unknowns."""
+        stages = self.scheme.stages(z, *self._neighbours(z))
+        if self.slopes is not None:
+            stages[..., self.states :] += self.slopes.augmentation.stage_offsets(self.slopes.answer(z))
+        return stages
+
+    def add_multipliers(self, augmentation: Augmentation, change: Array, out: Array) -> None:
+        """Adds what this change of the multipliers changes in the equations."""
+        offsets = np.zeros(self.shape)
+        offsets[..., self.states :] = augmentation.stage_offsets(change)
+        out += self.slices.apply(offsets, np.empty(self.shape))
+        augmentation.add_sources(change, out)
+
+    def _neighbours(self, z: Array) -> Array:
+        self.time_mesh.neighbours(z, *self._ends)
+        if self.terminal is not None and self.time_mesh.has_end:
+            self._ends[1, :, self.states :] = self.terminal.derivative(z[-1])
+        return self._ends

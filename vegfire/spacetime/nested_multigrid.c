@@ -44,7 +44,9 @@ typedef struct {
 typedef struct { float rate, theta, decay, parent, length, from, to, is_long; } interval;
 
 /* An interval has `size` blocks and as many inverses, for all grids; and n nodes of r and of z. `steps` has a cycle of
- * `step_count` entries for short intervals and then one for long ones, padded with negative numbers. */
+ * `step_count` entries for short intervals and then one for long ones, padded with negative numbers. Where
+ * constraints bind, `gains` has those of multipliers.py at each node of the finest time mesh; else it is null. With
+ * `only_sweeps` the coarser time meshes are left out. */
 typedef struct {
   grid *grids;
   long grid_count, size, n;
@@ -54,7 +56,8 @@ typedef struct {
   block *blocks, *inverses;
   node *r, *z;
   const float *steps;
-  long step_count;
+  long step_count, only_sweeps;
+  const node *gains;
 } hierarchy;
 
 /* Returns the number of `requests`. */
@@ -147,6 +150,20 @@ static node states_only(void)
   return mask;
 }
 
+/* The gains of the interval k, or null. */
+static const node *gains_of(const hierarchy *h, long k)
+{
+  return h->gains && k < h->first_intervals[1] ? h->gains + k * h->n : NULL;
+}
+
+/* By how much the costates jump down for these states. */
+INLINE node jump(node gain, node x)
+{
+  node y = {0};
+  for (int a = 0; S + a < M; a++) y[S + a] = gain[a] * x[a];
+  return y;
+}
+
 /* Gauss-Seidel over the intervals from `k` up to `end`, or down to it. It adds to z the answer to the preceding
  * interval's unknowns, `handed` at first, and `with_r` to r as well. See time_multigrid.py. */
 static void pass(const hierarchy *h, long k, long end, long way, const node *handed, int with_r)
@@ -161,12 +178,16 @@ static void pass(const hierarchy *h, long k, long end, long way, const node *han
     const node *r = h->r + k * n;
     if (handed) for (long i = 0; i < n; i++) b[i] = own * r[i] + pull * handed[i];
     else for (long i = 0; i < n; i++) b[i] = own * r[i];
+    const node *gains = gains_of(h, k);
+    const float lag = (1 - t.theta) / t.theta;
+    if (gains && handed) for (long i = 0; i < n; i++) b[i] += lag * jump(gains[i], pull * handed[i]);
     descend(h->grids, h->grid_count, h->blocks + k * h->size, h->inverses + k * h->size,
             h->steps + (long)t.is_long * h->step_count, h->step_count);
     const node *x = h->grids->x;
     if (!handed) memcpy(z, x, n * sizeof(node));
     else if (with_r) for (long i = 0; i < n; i++) z[i] = x[i] - kept * handed[i];
     else for (long i = 0; i < n; i++) z[i] += x[i] - kept * handed[i];
+    if (gains) for (long i = 0; i < n; i++) z[i] += lag * jump(gains[i], handed ? x[i] - kept * handed[i] : x[i]);
   }
 }
 
@@ -186,6 +207,12 @@ static void hand_down(const hierarchy *h, long k, const node *before, const node
     g.x[i] = t.theta * z[i] + (1 - t.theta) * departure;
     g.b[i] = r[i] + t.rate / t.theta * departure + t.decay * g.x[i];
   }
+  const node *gains = gains_of(h, k);
+  for (long i = 0; gains && i < n; i++) {
+    const node fall = jump(gains[i], z[i]);
+    g.x[i] -= (1 - t.theta) * fall;
+    g.b[i] += t.rate / (t.theta * t.theta) * jump(gains[i], g.x[i]) - (t.rate / t.theta + t.decay * (1 - t.theta)) * fall;
+  }
   if (t.from == 0) memset(coarse, 0, n * sizeof(node));
   FOR_ROWS(g.stiffness, g.x, coarse[i] += t.length * (beside_block(&g, i) - times(blocks + i, g.x[i])))
 }
@@ -202,8 +229,14 @@ static void cycle_in_time(const hierarchy *h, long mesh)
   memcpy(spare, h->z + (middle - 1) * n, n * sizeof(node));
   pass(h, middle - 1, first - 1, -1, h->z + middle * n, 0);
   pass(h, middle, end, 1, spare, 0);
-  for (long k = first; k < end; k++)
+  for (long k = first; k < end && !h->only_sweeps; k++)
     hand_down(h, k, k > first ? h->z + (k - 1) * n : NULL, k + 1 < end ? h->z + (k + 1) * n : NULL);
+  for (long k = first + 1; k < end && gains_of(h, k); k++) { /* Slopes.smoothed */
+    const interval t = h->intervals[k], before = h->intervals[k - 1];
+    const float later = (1 - t.theta) / t.rate, share = later / (later + before.theta / before.rate);
+    for (long i = 0; i < n; i++) h->z[k * n + i] -= share * jump(gains_of(h, k - 1)[i], h->z[(k - 1) * n + i]);
+  }
+  if (h->only_sweeps) return;
   cycle_in_time(h, mesh + 1);
   const node states = states_only(), costates = 1 - states;
   for (long k = first; k < end; k++) {
@@ -268,6 +301,12 @@ static void prepare_grids(const grid *grids, long count, float rate, block *bloc
   }
 }
 
+static void stiffen(block *blocks, const node *gains, long n, float weight)
+{
+  for (long i = 0; gains && i < n; i++)
+    for (int a = 0; S + a < M; a++) blocks[i].column[a][S + a] += weight * gains[i][a];
+}
+
 /* `reaction` has the blocks of the finest time mesh, by rows. A longer interval takes their average. The
  * Jacobian is shifted by the `damping` at each node, if that is given. */
 void prepare(const hierarchy *h, const double *reaction, const float *damping)
@@ -283,8 +322,10 @@ void prepare(const hierarchy *h, const double *reaction, const float *damping)
         if (damping) EACH(a) negated.column[a][a] += damping[k * n + i];
         own[i] = negated;
       }
+    stiffen(own, gains_of(h, k), n, t.rate);
     if (t.parent > k && t.from == 0) for (long i = 0; i < n; i++) EACH(j) parent[i].column[j] = t.length * own[i].column[j];
     if (t.parent > k && t.from > 0) for (long i = 0; i < n; i++) EACH(j) parent[i].column[j] += t.length * own[i].column[j];
+    stiffen(own, gains_of(h, k), n, t.rate / (t.theta * t.theta) - t.rate);
     prepare_grids(h->grids, h->grid_count, t.rate / t.theta + t.decay, own, h->inverses + k * h->size);
   }
 }

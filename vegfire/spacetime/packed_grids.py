@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 
-from vegfire.arrays import Array, Index
+from vegfire.arrays import TINY, Array, Index, rounded
 from vegfire.discrete.level import SemiDiscreteSystem
-from vegfire.linear.matrices import merged
+from vegfire.linear.matrices import merged, row_of_each_entry
+from vegfire.linear.stiffness import Stiffness
 from vegfire.spacetime.coarsening import Coarsening, Grid, averaged, coarsened
 
 #: Each grid's spacing over that of the one above.
@@ -15,8 +18,10 @@ COARSENING = 2
 #: Below a grid with no more nodes than this there is only the mean.
 FEW_NODES = {1: 4, 2: 30}
 #: A grid that is too wide for an unknown's fronts would find false resonances. So there the unknown decays at up to
-#: this multiple of the reaction's rate, half of which is reached at a spacing of the second number of fronts.
-DECAY, UNRESOLVED = 0.5, 2
+#: this multiple of the reaction's rate.
+DECAY = 0.5
+#: Half of that is reached at a spacing of this many fronts.
+UNRESOLVED = 2
 #: The kernel adds up this many entries of a row at once.
 ROW_PADDING = 3
 #: An entry under this share of its row is lost in single precision.
@@ -28,12 +33,12 @@ class PackedGrids:
     and this rank has `size` nodes on all grids together. Collective."""
 
     def __init__(self, level: SemiDiscreteSystem) -> None:
-        m, rate, (low, mean, high) = level.shape[1], level.problem.scales.rate, level.diffusion_range
+        m, rate, (low, mean, high) = level.shape[1], level.problem.scales.rate, level.diffusion.extremes
         self.width = max(2, 1 << (m - 1).bit_length())
         self.is_wide = bool((low < high).any() or level.structure.dimension or not low[0])
         self._comm, self._kept = level.comm, []  # type: ignore[var-annotated]
         fronts = np.sqrt(np.resize(mean, m) / rate)
-        grids, steps, spacings = _sequence(level, fronts.max())
+        grids, steps, spacings = _sequence(level, fronts.max() * max(level.problem.scales.drift, 1))
         # Each grid's stiffness, restriction and prolongation, with the room that each needs in its operand.
         matrices = [[self._matrix(x.stiffness.matrices[: m if self.is_wide else 1], x, self.is_wide)] for x in grids]
         for k, step in enumerate(steps):
@@ -46,7 +51,7 @@ class PackedGrids:
             room = max(room for _, room in [*matrices[k][:2], *(matrices[k - 1][2:] if k else [])])
             ratios = (spacings[k] / (UNRESOLVED * fronts + NEGLIGIBLE * spacings[k])) ** 4
             constants = factor, grid.stiffness.smoothing_diagonal, DECAY * rate * (k > 0) * ratios / (1 + ratios)
-            vectors = [*map(self._padded, constants), *np.zeros((3, room, self.width), np.float32)]
+            vectors = [*map(self.padded, constants), *np.zeros((3, room, self.width), np.float32)]
             entries = [entry for fields, _ in (3 * matrices[k])[:3] for entry in fields]  # the last has no transfers
             table.append([*entries, *map(self._address, vectors), self.size])
             self.size += len(grid.weights)
@@ -56,7 +61,7 @@ class PackedGrids:
     def of(cls, level: SemiDiscreteSystem) -> PackedGrids:
         return level.stiffness.cache.built(cls, lambda: cls(level))
 
-    def _padded(self, values: Array) -> np.ndarray:
+    def padded(self, values: Array) -> np.ndarray:
         padded = np.zeros((*values.shape[:-1], self.width), np.float32)
         padded[..., : values.shape[-1]] = values
         return padded
@@ -103,10 +108,29 @@ def _in_stored_order(starts: Index, columns: Index, values: Array, source: Grid)
 
 def _sequence(level: SemiDiscreteSystem, reach: float) -> tuple[list[Grid], list[Coarsening], list[float]]:
     """The grids until their spacing is `reach`, the steps between them, and their spacings."""
-    grids, steps, spacings = [Grid.of(level)], [], [level.space.nodes.spacing]
+    grids, steps, spacings = [Grid.of(level)], [], [level.space.nodes.spacing if level.node_count > 1 else reach]
     while spacings[-1] < reach and (grid := grids[-1]).nodes.count > 1:
         spacing, is_few = COARSENING * spacings[-1], grid.nodes.count <= FEW_NODES[level.dimension]
         steps.append(averaged(grid) if is_few else coarsened(grid, grid.nodes.thinned(spacing)))
         grids.append(steps[-1].grid)
         spacings.append(level.space.domain.width if is_few else spacing)
+    if level.problem.scales.drift > 1:
+        grids[1:] = map(_upwinded, grids[1:])
     return grids, steps, spacings
+
+
+def _upwinded(grid: Grid) -> Grid:
+    """Galerkin's operator of a drift is centred, and on a coarse grid no smoother copes with that. So each row gets as
+    much diffusion as its positive couplings call for: for a drift alone that gives the upwind scheme."""
+
+    def upwinded(matrix: sp.csr_array) -> sp.csr_array:
+        rows, first = row_of_each_entry(matrix), int(grid.distribution.starts[grid.distribution.comm.rank])
+        sizes = np.where(matrix.indices == first + rows, 0, abs(matrix.data))
+        positive, negative = (np.bincount(rows, sizes * (x * matrix.data > 0), matrix.shape[0]) for x in (1, -1))
+        added = sp.csr_array(
+            (rounded(np.minimum(positive / (negative + TINY), 1))[rows] * sizes, matrix.indices, matrix.indptr),
+            matrix.shape,
+        )
+        return sp.csr_array(matrix - added + sp.diags_array(added.sum(1), offsets=first, shape=matrix.shape))
+
+    return replace(grid, stiffness=Stiffness(list(map(upwinded, grid.stiffness.matrices)), grid.stiffness.mass))

@@ -1,4 +1,4 @@
-"""The preconditioners of the all-at-once Jacobian, when each is rebuilt, and what takes over if it fails."""
+"""The preconditioners of the all-at-once Jacobian, and when each is rebuilt. The strategy chooses among them."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from vegfire.arrays import Array
-from vegfire.discrete import memory
+from vegfire.discrete.strategy import LinearSolver
 from vegfire.linear import krylov
 from vegfire.linear.factorisation import Mumps
 from vegfire.linear.polynomial import GmresPolynomial
@@ -22,8 +22,6 @@ from vegfire.spacetime.time_multigrid import TimeMultigrid
 
 #: Inner iterations on the search level reduce its residual by this factor, beyond which the outer ones gain nothing.
 INNER_REDUCTION, MAX_INNER_ITERATIONS = 0.02, 20
-#: A direct solver is no fallback if its factors would have more bytes than this, since each then takes minutes.
-LARGEST_FALLBACK = 4e9
 #: New factors in time cost as much as this many iterations in one dimension; in two, this many times the root of the
 #: number of nodes.
 REBUILD_COST_1D, REBUILD_COST_2D = 3, 0.2
@@ -57,29 +55,23 @@ class Preconditioner(ABC):
         """Asks for a rebuild at the next update; says whether that would change anything."""
         return False
 
-    def fallback(self, form: AllAtOnceForm) -> Preconditioner | None:
-        """A slower but surer one, if there is one that fits."""
-        level, ranks = form.level, form.layout.world
-        need = memory.factor_bytes(level.node_count, level.dimension, level.shape[1] * len(form.time_mesh)) / 2
-        return Direct() if need < LARGEST_FALLBACK and memory.fits(need / ranks.size, ranks) else None
-
 
 class Direct(Preconditioner):
     """One sparse LU of the whole Jacobian at every step. With the full Psi, GMRES then needs one iteration."""
 
-    name = "a sparse LU"
+    name = LinearSolver.DIRECT.value
     _factors: Mumps | None = None
 
     def update(self, form: AllAtOnceForm) -> None:
         self.close()
         self._factors = Mumps(direct.assemble(form.jacobian), form.layout.world, "direct_")
+        self._slopes = form.jacobian.slopes
 
     def apply(self, r: Array, out: Array) -> None:
         assert self._factors is not None
         out[:] = self._factors.solve(r)
-
-    def fallback(self, form: AllAtOnceForm) -> None:
-        return None
+        if self._slopes is not None:
+            self._slopes.smoothed(out)
 
     def close(self) -> None:
         if self._factors is not None:
@@ -90,7 +82,7 @@ class Direct(Preconditioner):
 class InTime(Preconditioner):
     """Multigrid in time. Its factors stay frozen until the extra iterations have cost as much as new ones would."""
 
-    name = "multigrid in time"
+    name = LinearSolver.IN_TIME.value
 
     def __init__(self, grading: Grading) -> None:
         self.grading = grading
@@ -101,7 +93,8 @@ class InTime(Preconditioner):
         self._age += 1
         cost = REBUILD_COST_1D if form.level.dimension == 1 else REBUILD_COST_2D * form.level.node_count**0.5
         # Where a node reaches a constraint, or a linear control its bound, old factors are far off.
-        if self._cycle is None or self._extra_iterations > cost or form.level.is_soft:
+        has_kinks = form.level.is_soft or form.jacobian.slopes
+        if self._cycle is None or self._extra_iterations > cost or has_kinks:
             self.close()
             self._cycle = TimeMultigrid(form.jacobian, self.grading)
             self._fewest_iterations, self._extra_iterations, self._age = np.inf, 0, 0
@@ -128,47 +121,38 @@ class InTimeAndSpace(Preconditioner):
     """Multigrid in time with a V-cycle for each interval. It factorises nothing, and is brought up to date for every
     step. The form must have one time slab."""
 
-    name = "multigrid in time and space"
+    name = LinearSolver.IN_TIME_AND_SPACE.value
 
     def __init__(self, grading: Grading, restart: int = krylov.RESTART) -> None:
         self.grading, self.restart = grading, restart
         self._cycle: NestedMultigrid | None = None
+        #: What `NestedMultigrid.update` adds to the Jacobian.
+        self.damping: np.ndarray | None = None
 
     def update(self, form: AllAtOnceForm) -> None:
         self._cycle = self._cycle or NestedMultigrid(form.level, form.time_mesh, self.grading)
-        self._cycle.update(form.jacobian.slices.node_blocks())
+        slopes = form.jacobian.slopes
+        self._cycle.update(
+            form.jacobian.slices.node_blocks(), self.damping, slopes.gains if slopes and slopes.binds_locally else None
+        )
 
     def apply(self, r: Array, out: Array) -> None:
         assert self._cycle is not None
         self._cycle.solve(r, out)
 
-    def fallback(self, form: AllAtOnceForm) -> Preconditioner | None:
-        """Among kinks a failure means that Newton's method has strayed, and a softer level is the quicker remedy."""
-        return InTime(self.grading) if factors_in_time_fit(form) and not form.level.is_soft else None
-
     def close(self) -> None:
         self._cycle = None
-
-
-def factors_in_time_fit(form: AllAtOnceForm) -> bool:
-    """Whether there is memory for `InTime`. Collective."""
-    level, ranks = form.level, form.layout.world
-    need = 2 * len(form.time_mesh) * memory.factor_bytes(level.node_count, level.dimension, level.shape[1])
-    return memory.fits(need / ranks.size, ranks)
 
 
 class InSpace(Preconditioner):
     """Multigrid in space, down to the form `coarse` of the same path on the search level. That one is solved, and it
     and its preconditioner `in_time` stay frozen.
 
-    `inner_iterations` there pay once it is cheap beside the fine level. The first fallback is to choose the opposite.
+    `inner_iterations` there pay once it is cheap beside the fine level.
     """
 
-    def __init__(
-        self, coarse: AllAtOnceForm, in_time: InTime, inner_iterations: bool, restart: int, is_fallback: bool = False
-    ) -> None:
-        self._coarse, self._in_time, self._inner_iterations = coarse, in_time, inner_iterations
-        self.restart, self._is_fallback = restart, is_fallback
+    def __init__(self, coarse: AllAtOnceForm, in_time: InTime, inner_iterations: bool, restart: int) -> None:
+        self._coarse, self._in_time, self._inner_iterations, self.restart = coarse, in_time, inner_iterations, restart
         self.name = f"multigrid in space {'with' if inner_iterations else 'without'} inner iterations"
         self._cycle: SpaceMultigrid | None = None
         self._polynomial: GmresPolynomial | None = None
@@ -183,13 +167,6 @@ class InSpace(Preconditioner):
     def apply(self, r: Array, out: Array) -> None:
         assert self._cycle is not None
         self._cycle.solve(r, out)
-
-    def fallback(self, form: AllAtOnceForm) -> Preconditioner | None:
-        if not self._is_fallback:
-            return InSpace(self._coarse, self._in_time, not self._inner_iterations, self.restart, is_fallback=True)
-        if form.level.comm.size == 1 and factors_in_time_fit(form):
-            return InTime(self._in_time.grading)
-        return super().fallback(form)
 
     def close(self) -> None:
         if self._cycle is not None:

@@ -20,6 +20,9 @@ class TerminalCondition(ABC):
     #: Or, if each costate follows its own state at its own node, the factor for each.
     local_gain: Array | float = 0.0
 
+    def follow(self, u: Array) -> None:  # noqa: B027
+        """One that depends on the path itself is moved to the end of this one."""
+
     @abstractmethod
     def costates(self, last: Array) -> Array:
         """The scaled costates, as an array (own nodes, costates)."""

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vegfire.arrays import Array, interpolation_matrix
-from vegfire.parallel import Comm, shares
+from vegfire.parallel import Comm, joined, shares
 from vegfire.stack import MPI
 
 #: Under this value of rho t, discounting is lost in rounding.
@@ -52,6 +52,11 @@ class TimeMesh:
     def times(self) -> Array:
         return np.r_[0, np.cumsum(1 / self.inverse_lengths)]
 
+    @cached_property
+    def spans(self) -> Array:
+        """The time that the end of each interval stands for. With its discount factor it sums as `discounted` does."""
+        return self.theta / self.inverse_lengths + np.r_[((1 - self.theta) / self.inverse_lengths)[1:], 0]
+
     def discounted(self, rho: float) -> Array:
         """The integral of exp(-rho t) over each interval."""
         return -np.diff(np.exp(-rho * self.times)) / rho if rho * self.times[-1] > FAINT else np.diff(self.times)
@@ -70,7 +75,7 @@ class TimeMesh:
 
     def gather(self, z: NDArray[Any]) -> NDArray[Any]:
         """All intervals, on every rank."""
-        return z if self.comm.size == 1 else np.concatenate(self.comm.allgather(z))
+        return joined(self.comm, z)
 
 
 class Combination:

@@ -10,8 +10,10 @@ import numpy as np
 
 from vegfire.arrays import Array, Index
 from vegfire.linear.factorisation import factorise
+from vegfire.linear.jacobians import Jacobians
 from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.jacobian import AllAtOnceJacobian
+from vegfire.spacetime.multipliers import costate_blocks
 from vegfire.spacetime.time_mesh import Combination, TimeMesh, time_interpolation
 from vegfire.stack import PETSc
 
@@ -22,6 +24,12 @@ _SWEEP = PETSc.Log.Event("TimeSweeps")
 def artificial_decay(mesh: TimeMesh, grading: Grading) -> Array:
     """What each interval's rough inverse adds to the Jacobian."""
     return grading.reaction_rate / (1 + (grading.reaction_rate / mesh.inverse_lengths) ** 2)
+
+
+def only_sweeps(grading: Grading) -> bool:
+    """Whether longer intervals are of no use where a constraint binds at some nodes. Unless the scheme damps, the
+    costates then ring from one interval to the next, which those cannot follow."""
+    return not grading.is_damped
 
 
 def kept_instants(mesh: TimeMesh) -> Index:
@@ -40,12 +48,20 @@ class TimeMultigrid:
     def __init__(self, jacobian: AllAtOnceJacobian, grading: Grading) -> None:
         mesh, slices = jacobian.time_mesh, jacobian.slices
         self.operator = AllAtOnceJacobian(slices.with_values(slices.values.copy()), mesh, jacobian.states)
+        self.operator.slopes = slopes = jacobian.slopes and jacobian.slopes.without_means()
+
+        def stiffened(weights: Array) -> Jacobians:
+            if slopes is None:
+                return slices
+            copy = slices.with_values(slices.values.copy())
+            copy.add_mass(costate_blocks(weights[:, None, None] * slopes.gains))
+            return copy
+
         rates = (mesh.inverse_lengths + mesh.theta * artificial_decay(mesh, grading))[mesh.own]
-        self.factors = [
-            factorise(slices, k, rates[k], mesh.theta[mesh.first + k], rough=True) for k in range(mesh.count)
-        ]
+        own = stiffened(mesh.inverse_lengths / mesh.theta**2)
+        self.factors = [factorise(own, k, rates[k], mesh.theta[mesh.first + k], rough=True) for k in range(mesh.count)]
         self.coarse: TimeMultigrid | None = None
-        if len(mesh) == 1:
+        if len(mesh) == 1 or (slopes and slopes.binds_locally and only_sweeps(grading)):
             return
         kept = kept_instants(mesh)
         lengths = np.diff(mesh.times[kept])
@@ -57,7 +73,7 @@ class TimeMultigrid:
             Combination(mesh, average),
             Combination(coarse, weights[1:, 1:], weights[:-1, :-1]),
         )
-        averaged = slices.with_values(self._average(slices.values)[0])
+        averaged = slices.with_values(self._average(stiffened(mesh.inverse_lengths).values)[0])
         self.coarse = TimeMultigrid(AllAtOnceJacobian(averaged, coarse, jacobian.states), grading)
 
     def close(self) -> None:
@@ -68,6 +84,8 @@ class TimeMultigrid:
 
     def solve(self, r: Array) -> Array:
         z = self._sweep(r)
+        if self.operator.slopes is not None:
+            self.operator.slopes.smoothed(z)
         if self.coarse is not None:
             left = self._average(r - self.operator.apply(z, np.empty(r.shape)))[0]
             z += np.where(np.arange(r.shape[2]) < self.operator.states, *self._prolong(self.coarse.solve(left)))
@@ -108,9 +126,18 @@ class TimeMultigrid:
             mesh.comm.Recv(handed := np.empty(z.shape[1:]), source, _TAG)
         for k in mine:
             theta, own, departure = mesh.theta[k], k - mesh.first, handed * carried
-            pull = mesh.inverse_lengths[k] / theta * (mass @ departure)
-            z[own] += self.factors[own].solve(pull if r is None else pull + r[own]) - (1 - theta) / theta * departure
+            kept = (1 - theta) / theta
+            pull = mesh.inverse_lengths[k] / theta * (mass @ self._with_jump(k, kept, departure))
+            step = self.factors[own].solve(pull if r is None else pull + r[own]) - kept * departure
+            z[own] += self._with_jump(k, kept, step)
             handed = z[own]
         if mine and mine[-1] != way[-1]:
             assert sink is not None
             mesh.comm.Send(handed, sink, _TAG)
+
+    def _with_jump(self, k: int, share: float, z: Array) -> Array:
+        """With this share of the jump that its states cause at the end of the interval k added to its costates."""
+        if (slopes := self.operator.slopes) is None:
+            return z
+        states, costates = np.hsplit(z, 2)
+        return np.c_[states, costates + share * slopes.gains[k] * states]

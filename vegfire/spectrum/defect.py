@@ -14,14 +14,15 @@ from vegfire.discrete.shifts import shift_modes
 from vegfire.errors import SolverError
 from vegfire.linear.factorisation import factorise
 from vegfire.linear.jacobians import Jacobians
-from vegfire.parallel import largest, total
+from vegfire.parallel import joined, largest, total
 from vegfire.spectrum.dispersion import Waves, edge_distance, laplace_modes
 from vegfire.spectrum.slow import Spectrum, real_parts, with_neutral
 from vegfire.spectrum.subspace import BEYOND_LAST, ShiftInvert, nearest_distance, nearest_eigenpairs
 
-#: At least this many decaying modes are computed; they make the end condition of paths. At a flat state, where they
-#: cost nothing, the second number is.
-SLOW_MODES, FLAT_SLOW_MODES = 3, 12
+#: At least this many decaying modes are computed; they make the end condition of paths.
+SLOW_MODES = 3
+#: At a flat state, where they cost nothing, this many are.
+FLAT_SLOW_MODES = 12
 #: The disc that is searched is this much wider than the region needs.
 RADIUS_MARGIN = 1.02
 #: Each eigenvalue must have its partner to this share of the radius, or the count is refused.
@@ -164,8 +165,8 @@ def _frozen_bounds(level: SemiDiscreteSystem, u: Array) -> tuple[float, float]:
     spread = np.argsort(entries[:, 0])[:: max(1, len(blocks) // FROZEN_NODES)]
     picked = blocks[np.unique(np.r_[entries.argmax(0), entries.argmin(0), spread])]
     mean = total(level.comm, np.tensordot(level.space.weights, blocks, 1))
-    frozen = np.concatenate([*level.comm.allgather(picked), mean[None]])
-    waves = Waves(abs(frozen).max(0), np.resize(level.least_diffusion, m), level.signs, rho)
+    frozen: Array = np.r_[joined(level.comm, picked), mean[None]]
+    waves = Waves(abs(frozen).max(0), np.resize(level.diffusion.extremes[0], m), level.signs, rho)
     diffusion = np.multiply.outer(waves.scan()[::SCAN_STRIDE], np.diag(waves.diffusion))
     values = np.linalg.eigvals(level.signs[:, None] * (frozen[:, None] - diffusion))
     could_count = edge_distance(values, rho) <= abs(values.imag)

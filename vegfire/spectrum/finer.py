@@ -21,9 +21,11 @@ from vegfire.stack import PETSc, SLEPc
 
 #: Beside those that count, the eigenvalues within this share of rho of counting are followed, and this many more.
 NEAR_EDGE, SPARE = 0.1, 2
-#: An eigenvalue has settled once it changes by under this share of its distance to the strip's edge, or else by under
-#: the second share of its distance to the shift. Each sweep shrinks the error, so the last change bounds it.
-SETTLED, SETTLED_AT_EDGE = 0.25, 1e-3
+#: An eigenvalue has settled once it changes by under this share of its distance to the strip's edge. Each sweep shrinks
+#: the error, so the last change bounds it.
+SETTLED = 0.25
+#: One at that edge has settled at this share of its distance to the shift.
+SETTLED_AT_EDGE = 1e-3
 #: The most Rayleigh-Ritz steps, between which SLEPc takes ever more sweeps.
 MAX_PROJECTIONS = 8
 #: Each linear solve starts from what the coarse eigenvalues predict, and reduces that guess's error by this factor.

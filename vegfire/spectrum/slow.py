@@ -19,8 +19,9 @@ from vegfire.spectrum.dispersion import edge_distance
 
 #: A pair this near the strip's middle line, relative to rho, is on it.
 ON_MIDDLE_LINE = 1e-6
-#: Eigenvalues whose real parts differ by less than this share, or by less than the second number, are kept together.
-TOGETHER, ROUNDING = 1e-4, 1e-9
+#: Eigenvalues whose real parts differ by less than this share, or by `ROUNDING`, are kept together.
+TOGETHER = 1e-4
+ROUNDING = 1e-9
 
 
 @storable

@@ -17,8 +17,10 @@ from vegfire.linear.halo import ownership_starts
 from vegfire.parallel import Comm, max_abs, total
 from vegfire.stack import PETSc, SLEPc, callback_errors
 
-#: The first search asks for this many eigenvalues. Each later one doubles their number, but adds at most the second.
-FIRST_BATCH, LARGEST_BATCH = 12, 100
+#: The first search asks for this many eigenvalues.
+FIRST_BATCH = 12
+#: Each later one doubles their number, but adds at most this many.
+LARGEST_BATCH = 100
 #: A search keeps twice as many Krylov vectors as it wants eigenvalues, and this many more.
 SPARE_VECTORS = 20
 #: The relative residual of an eigenvalue; and of the one that only has to show that none is left within the radius.
@@ -96,7 +98,7 @@ def nearest_eigenpairs(
             tolerance = operator.tolerances[wanted == 1]
             found, vectors = _search(eps, operator, basis, wanted, tolerance, 2 * wanted + SPARE_VECTORS, guesses)
             if len(values) and abs(found).min() > radius(values):
-                reached = abs(found).min() if gapless else np.inf
+                reached = float(abs(found).min()) if gapless else np.inf
                 break
             basis, values, guesses = np.r_[basis, vectors], np.r_[values, found], None
             wanted = (

@@ -29,8 +29,10 @@ NEAR_MISS, CROWDED = 0.5, 0.15
 TOWARDS_TURN = 0.75
 #: A crossing on such a step is the fold itself if its slope is under this share of that at the step's ends.
 LEVEL_SLOPE = 0.1
-#: A crossing is located to this share of its step; to the second where each trial takes a spectrum in two dimensions.
-SHARP, ROUGH = 1e-4, 5e-3
+#: A crossing is located to this share of its step.
+SHARP = 1e-4
+#: Where each trial takes a spectrum in two dimensions, this share is enough.
+ROUGH = 5e-3
 #: Eigenvalues cross together with the located one if they are this near it, relative to rho and to how far it moves
 #: over the step. A frequency under the first is none.
 TOGETHER, TOGETHER_IN_STEP = 2e-3, 0.02

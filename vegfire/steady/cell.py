@@ -24,8 +24,10 @@ from vegfire.steady.guesses import cosine
 NODES_PER_HALF_WAVE, MOST_HALF_WAVES = 3, 30
 #: It holds a mode whose amplitude is above this share of the largest.
 PRESENT = 5e-3
-#: Its cell's mesh has this share of the spacing, and must give it back to within the second share of its size.
-CELL_SPACING, REPRODUCED = 0.75, 0.03
+#: Its cell's mesh has this share of the spacing.
+CELL_SPACING = 0.75
+#: That mesh must give it back to within this share of its size.
+REPRODUCED = 0.03
 
 
 class SymmetryCell:
@@ -51,7 +53,7 @@ class SymmetryCell:
     def repeated_in(cls, whole: SemiDiscreteSystem, u: Array) -> SymmetryCell | None:
         """The least cell of a pattern, judged by which cosine modes it holds; None if that is the whole box."""
         box, space = whole.space.domain, whole.space
-        if not isinstance(box, Box) or not whole.uniform or whole.is_flat(u):
+        if not isinstance(box, Box) or not whole.uniform or whole.space.is_flat(u):
             return None
         pattern = u - space.mean(u)
         counts = (min(int(x / space.nodes.spacing / NODES_PER_HALF_WAVE), MOST_HALF_WAVES) + 1 for x in box.size)
@@ -62,7 +64,11 @@ class SymmetryCell:
         if all(n == 1 for n in numbers) or not any(numbers):
             return None
         cell = cls(whole, numbers, CELL_SPACING * space.nodes.spacing)
-        return cell if whole.norm(cell.unfold[0] @ (cell.fold @ u) - u) < REPRODUCED * whole.norm(pattern) else None
+        return (
+            cell
+            if whole.space.norm(cell.unfold[0] @ (cell.fold @ u) - u) < REPRODUCED * whole.space.norm(pattern)
+            else None
+        )
 
     def mode(self) -> Array:
         return cosine(self._box, self.level.space.points, [min(n, 1) for n in self.numbers])

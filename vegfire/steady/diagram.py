@@ -11,6 +11,7 @@ import numpy as np
 
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.plan import REFINEMENT
+from vegfire.discrete.readout import Readout
 from vegfire.errors import InputError, SolverError
 from vegfire.geometry.domain import Box
 from vegfire.nonlinear.arclength import StepControl
@@ -108,10 +109,15 @@ def continuation(
     direction: int = 1,
     at: Sequence[float] = (),
 ) -> Iterator[BranchPoint]:
-    """The branch through `start`, point by point, as the parameter `vary` first rises (`direction` 1) or falls (-1).
+    """One branch of steady states, point by point. It ends where it leaves the range, closes on itself, loses a state
+    or stalls.
 
-    It has exact points at the values `at`. It ends where it leaves the range, closes on itself, loses a state or
-    stalls.
+    Args:
+        system: The model on its land.
+        start: A steady state on it.
+        vary, low, high: The parameter that changes, and its range.
+        direction: 1 if that rises at first, and -1 if it falls.
+        at: Values at which the branch has exact points.
     """
     system = traced(system)
     varied, level = _parameter_range(system, vary, low, high, at), system.levels.search
@@ -153,9 +159,16 @@ def diagram(
     budget: int | None = None,
     seed: int = 0,
 ) -> Diagram:
-    """Follows the flat branch, or the one through `start`, and those that leave it for `depth` generations and up to
-    `points` points. At a few values of the parameter, `budget` guesses each look for branches that are detached.
-    Cycles are followed from the Hopf points."""
+    """A bifurcation diagram, with the cycles that leave its Hopf points.
+
+    Args:
+        system: The model on its land.
+        vary, low, high: The parameter that changes, and its range.
+        start: A state on the first branch; by default the flat one.
+        at: Values at which the states are kept.
+        depth, points: Branches that leave it are followed for so many generations, and so many points in all.
+        budget, seed: At a few values so many guesses each, from this seed, look for detached branches.
+    """
     system = traced(system)
     varied, level = _parameter_range(system, vary, low, high, at), system.levels.search
     effort, samples = EFFORT[level.dimension].overridden(budget, depth, points), _sampled_values(level, varied)
@@ -289,13 +302,14 @@ def _public_branch(system: CanonicalSystem, name: str, number: int, branch: Trac
 
 def _public(system: CanonicalSystem, name: str, point: TracedPoint, flat: bool) -> BranchPoint:
     level, u = system.levels.search.at(name, point.parameter), point.solution.u
-    values = level.physical(u)[:, :-1]
+    readout = Readout(level)
+    values = readout.of(u)[:, :-1]
     profit = level.reaction.outcome(u)[0, -1] if flat else level.profit(u)
-    means = values[0] if flat else (level.physical_weights()[:, :-1] * values).sum(0)
-    mean, top = (dict(zip(level.physical_names[:-1], x.tolist(), strict=True)) for x in (means, values.max(0)))
+    means = values[0] if flat else (readout.weights[:, :-1] * values).sum(0)
+    mean, top = (dict(zip(readout.names[:-1], x.tolist(), strict=True)) for x in (means, values.max(0)))
     modes = _modes(level, point) if flat and point.kind is Kind.BRANCH else []
     kind, source = (point.kind.value, point.multiplicity, point.frequency, modes), (system, name, point)
-    defect = None if level.binds(u) else point.defect
+    defect = None if level.softening.binds(u) else point.defect
     if defect is None and point.kind is Kind.HOPF:  # its frequency would be the softness's
         kind = Kind.STEP.value, 0, 0.0, []
     return BranchPoint(point.parameter, profit / level.rho, profit, defect, mean, top, *kind, source)

@@ -61,10 +61,17 @@ def discover(
     seconds: float | None = None,
     extinct: bool = False,
 ) -> SteadyStates:
-    """Tries your `guesses`, follows branches for `depth` generations and `points` points, then tries `budget` guesses
-    of its own. The same seed gives the same states on any number of ranks. More states may exist than any search
-    finds. No further guesses are tried after `seconds`. With `extinct`, flat states in which some state rests at its
-    lower bound are listed too."""
+    """Searches for steady states. More may exist than any search finds.
+
+    Args:
+        system: The model on its land.
+        guesses: Your own, which are tried first.
+        budget: The guesses of vegfire's own, which are tried last.
+        depth, points: Branches are followed for so many generations, and so many points in all.
+        seed: The same one gives the same states on any number of ranks.
+        seconds: No further guesses are tried after this time.
+        extinct: Whether to list flat states in which some state rests at its lower bound too.
+    """
     system.require_stationary("the search")
     clock = Clock(system.comm, seconds)
     require_room_for_modes(system)
@@ -76,7 +83,7 @@ def discover(
             with suppress(SolverError):
                 search.add([root_of(system, source)])
         if level.uniform:
-            search.add([Root(level.tiled(u), "flat") for u in flat_states(level)])
+            search.add([Root(level.space.tiled(u), "flat") for u in flat_states(level)])
         followed = _follow_branches(search, effort)
         search.run(effort.budget, seed, clock)
         if extinct:
@@ -91,7 +98,7 @@ def discover(
 
 def _extinct_roots(level: SemiDiscreteSystem) -> list[Root]:
     guesses = extinct_states(level.model, level.parameters.values) / level.scale
-    return [Root(x.u, "an extinction") for x in (solve_steady(level, level.tiled(u)) for u in guesses) if x]
+    return [Root(x.u, "an extinction") for x in (solve_steady(level, level.space.tiled(u)) for u in guesses) if x]
 
 
 def _name(states: Sequence[SteadyState], level: SemiDiscreteSystem) -> None:
@@ -122,7 +129,7 @@ def _follow_branches(search: Search, effort: Effort) -> dict[str, Any]:
     network = BranchNetwork(
         level, varied, search.groups, search.journal, effort.depth, effort.points, classify_last=False
     )
-    network.seed(level.tiled(u / level.scale), value, 0, "flat")
+    network.seed(level.space.tiled(u / level.scale), value, 0, "flat")
     network.explore()
     roots = []
     for branch in network.branches:

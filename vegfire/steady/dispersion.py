@@ -32,14 +32,18 @@ class Dispersion:
 
 
 def dispersion(system: CanonicalSystem) -> Dispersion:
-    """Of the flat state of highest value, for the mean parameters."""
+    """The dispersion relation of the flat state of highest value, for the mean parameters.
+
+    Args:
+        system: The model on its land.
+    """
     system.require_stationary("the dispersion relation")
     if not system.problem.promises.dispersion_relation:
         raise SolverError(
             "there is no dispersion relation, as that needs plain diffusion, closed sides and no constraint on a mean"
         )
     level = flattened(system.levels.search)
-    if level.binds(u := named.flat_root(level).u):
+    if level.softening.binds(u := named.flat_root(level).u):
         raise SolverError("there is no dispersion relation, as a constraint binds at the flat state")
     waves = Waves.at(level.reaction, u[0])
     k = np.linspace(0, BEYOND_CRITICAL * max(waves.critical(), LEAST_CRITICAL / system.problem.scales.length), SAMPLES)

@@ -19,9 +19,10 @@ from vegfire.spectrum.slow import ROUNDING
 from vegfire.steady.state import Root
 from vegfire.steady.symmetry import SAME_WHEN_MOVED, Symmetries
 
-#: Modes are tried up to this multiple of the critical wave number, those nearest to the second multiple first, since
-#: patterns of large amplitude coarsen.
-HIGHEST_WAVE, LIKELIEST_WAVE = 1.7, 0.8
+#: Modes are tried up to this multiple of the critical wave number.
+HIGHEST_WAVE = 1.7
+#: Those nearest to this multiple come first, since patterns of large amplitude coarsen.
+LIKELIEST_WAVE = 0.8
 #: The logarithm of a guess's contrast: for relaxation, for deflation, and of a front between two flat states.
 STRONG, WEAK, FRONT = 2, 0.7, 4
 #: Fronts are tried between the best flat state and the others among this many.
@@ -29,9 +30,12 @@ FRONT_STATES = 3
 #: Bumps are the critical wave length apart, times e to a power in this range. Their radius is this many inverse wave
 #: numbers, and for deflation the logarithm of their contrast lies in the last range.
 BUMP_SPACINGS, BUMP_RADIUS, BUMP_STRENGTHS = (-0.5, 0.4), 1.5, (0.5, 2)
-#: Only states up to this defect are varied, by a push of this scaled size. It leaves each state the last share of its
-#: height above its bound.
-VARIED_DEFECT, PUSH, HEIGHT_KEPT = 2, 0.25, 0.2
+#: Only states up to this defect are varied.
+VARIED_DEFECT = 2
+#: The scaled size of the push that varies one.
+PUSH = 0.25
+#: It leaves each state this share of its height above its bound.
+HEIGHT_KEPT = 0.2
 #: Passes are sought towards this many of the nearest states of defect 0.
 NEIGHBOURS = 3
 #: A state whose scaled height is under this has all but died out. It has this share of the usual chance in a blend.
@@ -97,7 +101,7 @@ class Guesser:
         is_bounded = lower > UNBOUNDED
         room = np.where(is_bounded, flat[:s] - np.maximum(lower, UNBOUNDED), 1)
         direction = self.waves.direction(self.wave_number**2)[:s] / room
-        growth, u = np.exp(strength * np.outer(shape, _peaking_at_1(direction))), self.level.tiled(flat)
+        growth, u = np.exp(strength * np.outer(shape, _peaking_at_1(direction))), self.level.space.tiled(flat)
         u[:, :s] += room * np.where(is_bounded, growth / self.level.space.mean(growth) - 1, np.log(growth) / 2)
         return u
 
@@ -146,7 +150,7 @@ class Guesser:
         first, self._varied = self._varied, len(roots)
         for k, root in enumerate(roots[first:], first):
             slow = root.spectrum(self.level)
-            if slow.defect > VARIED_DEFECT or self.level.is_flat(root.u) or self._is_barren(root.u):
+            if slow.defect > VARIED_DEFECT or self.level.space.is_flat(root.u) or self._is_barren(root.u):
                 continue
             side = np.flatnonzero((slow.rho is None) | (slow.values.real <= self.level.rho / 2 + ROUNDING))
             side = side[np.argsort(abs(slow.values[side]))[slow.neutral :]]
@@ -170,9 +174,9 @@ class Guesser:
     def _pushed(self, u: Array, mode: Array, defect: int) -> Iterator[Guess]:
         """Both ways along the mode, unless those are mirror images. The first is not left to the eigensolver's sign."""
         level, origin, whole = self.level, "a slow mode of a known state", self.level.space.gather(mode).ravel()
-        push = PUSH * mode / level.norm(mode) * np.sign(whole @ np.cos(np.arange(whole.size)))
+        push = PUSH * mode / level.space.norm(mode) * np.sign(whole @ np.cos(np.arange(whole.size)))
         is_even = any(
-            level.norm(mirror @ (u + push) - u + push) < SAME_WHEN_MOVED for mirror in self.symmetries.mirrors
+            level.space.norm(mirror @ (u + push) - u + push) < SAME_WHEN_MOVED for mirror in self.symmetries.mirrors
         )
         s, lower = level.states, level.reaction.lower
         for direction in (push,) if is_even else (push, -push):
@@ -185,7 +189,10 @@ class Guesser:
         """Between two states of defect 0 there is a pass. It is sought towards the nearest few."""
         saddles = [x.u for x in earlier if x.spectrum(self.level).defect == 0]
         others = [mirror @ u for u in saddles for mirror in self.symmetries.mirrors]
-        distances, origin = np.array([self.level.norm(u - root.u) for u in others]).round(4), "between two known states"
+        distances, origin = (
+            np.array([self.level.space.norm(u - root.u) for u in others]).round(4),
+            "between two known states",
+        )
         for i in np.unique(distances, return_index=True)[1][:NEIGHBOURS]:
             yield Guess(root.u, origin, Method.NEWTON_HOMOTOPY, others[i] - root.u, rank=1)
             yield Guess((root.u + others[i]) / 2, origin, Method.DEFLATION, rank=1)

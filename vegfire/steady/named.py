@@ -33,9 +33,10 @@ MODE_CONTROL, MAP_CONTROL = StepControl(longest=0.3, turn=0.35, tolerance=1e-6),
 FIRST_STEP = 0.05
 #: The most steps as the maps grow, along a flat branch, and along a mode's branch.
 MAP_STEPS, FLAT_STEPS, MODE_STEPS = 80, 200, 150
-#: A mode's bifurcation is sought within this factor of the first parameter. Its branch is followed until it is the
-#: second factor beyond both that bifurcation and the present value.
-BIFURCATION_RANGE, BRANCH_RANGE = 10, 2.5
+#: A mode's bifurcation is sought within this factor of the model's first parameter.
+BIFURCATION_RANGE = 10
+#: Its branch is followed until it is this factor beyond both that bifurcation and the present value.
+BRANCH_RANGE = 2.5
 #: A range keeps this share of the distance away from a parameter's open limit.
 LIMIT_MARGIN = 0.02
 #: The spacing on a mode's symmetry cell, in widths of the model's sharpest front.
@@ -74,7 +75,7 @@ def extinct_ids() -> Iterator[str]:
 
 def flat_number(level: SemiDiscreteSystem, u: Array) -> int | None:
     """Which of the flat states u is, counted from the most valuable; None if it is none of them."""
-    if (level.shaping_fields and not level.uniform) or not level.is_flat(u):
+    if (level.shaping_fields and not level.uniform) or not level.space.is_flat(u):
         return None
     matches = np.flatnonzero(np.isclose(flat_states(level), level.space.mean(u), rtol=SAME, atol=SAME).all(1))
     return int(matches[0]) + 1 if len(matches) else None
@@ -83,8 +84,8 @@ def flat_number(level: SemiDiscreteSystem, u: Array) -> int | None:
 def from_flat(level: SemiDiscreteSystem, values: Array) -> Array:
     """The steady state that a root of the reaction, at the mean parameters, stands for."""
     if level.promises.dispersion_relation:
-        return _with_maps(level, level.tiled(values))
-    return guessed_root(level, level.tiled(values), "the flat state").u
+        return _with_maps(level, level.space.tiled(values))
+    return guessed_root(level, level.space.tiled(values), "the flat state").u
 
 
 def _with_maps(level: SemiDiscreteSystem, u: Array) -> Array:
@@ -130,7 +131,7 @@ def mode_root(level: SemiDiscreteSystem, numbers: Sequence[int]) -> Root:
         ):
             for u in _at_present_value(cell.level, varied, origin, first):
                 attempts = (solve_steady(even, unfold @ u) for unfold in unfoldings)
-                met += [Root(attempt.u, label) for attempt in attempts if attempt and not even.is_flat(attempt.u)]
+                met += [Root(attempt.u, label) for attempt in attempts if attempt and not even.space.is_flat(attempt.u)]
         if any(root.spectrum(even).defect == 0 for root in met):
             break
     if not met:
@@ -179,7 +180,10 @@ def _half_branches(level: SemiDiscreteSystem, varied: ParameterRange, origin: Po
     if (first := step_off(problem, origin, (wave, 0.0), varied.control)) is None:
         return []
     pattern = first.u - level.space.mean(first.u)
-    if any(level.inner(x @ pattern, -pattern) > PARALLEL * level.norm(pattern) ** 2 for x in Symmetries(level).mirrors):
+    if any(
+        level.space.inner(x @ pattern, -pattern) > PARALLEL * level.space.norm(pattern) ** 2
+        for x in Symmetries(level).mirrors
+    ):
         return [first]
     second = step_off(problem, origin, (-pattern, 0.0), varied.control)
     return [first] if second is None else [first, second]
@@ -202,7 +206,7 @@ def guessed_root(level: SemiDiscreteSystem, guess: Array, label: str) -> Root:
     is_complete, s = guess.shape[1] == level.shape[1], level.states
     if not is_complete:
         costates = reference_state(level.problem)[s:] / level.scale[s:]
-        guess = np.c_[guess[:, :s], level.tiled(costates)]
+        guess = np.c_[guess[:, :s], level.space.tiled(costates)]
     attempt = (is_complete and solve_steady(level, guess)) or relax(level, guess, level.problem.scales.rate)
     if not attempt:
         raise SolverError(f"no steady state near {label}: {attempt.failure}")

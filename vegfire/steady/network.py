@@ -11,6 +11,7 @@ from functools import partial
 
 from vegfire.arrays import Array
 from vegfire.checkpoints import Journal
+from vegfire.discrete.faults import fault
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
 from vegfire.parallel import Comm, largest, parallel_map, say, warn
@@ -20,9 +21,10 @@ from vegfire.steady.switching import departures
 from vegfire.steady.symmetry import SAME, Symmetries
 from vegfire.steady.tracing import BranchTracer
 
-#: Up to this many branches are traced at once, if each can have the second number of points. It is fixed so that the
-#: result does not depend on the number of ranks.
-BATCH, POINTS_IN_BATCH = 6, 50
+#: Up to this many branches are traced at once, if each can have `POINTS_IN_BATCH`. It is fixed so that the result does
+#: not depend on the number of ranks.
+BATCH = 6
+POINTS_IN_BATCH = 50
 LONGEST_BRANCH = 400
 #: Of a seed's points, its first direction may take this share.
 FIRST_DIRECTION = 2 / 3
@@ -35,8 +37,9 @@ NEAR_STEPS = 10
 #: Two branch points are one if they are this near in the parameter, relative to its size, and in the scaled state.
 TWIN_PARAMETER, TWIN_STATE = 1e-3, 0.02
 #: Each branch takes dozens of points, so daughters are sought at the branch points of least defect alone: at one for
-#: each so-many points left in the budget, and at least at the second number.
-POINTS_PER_DAUGHTER, FEWEST_BRANCH_POINTS = 40, 4
+#: each so-many points left in the budget, or at `FEWEST_BRANCH_POINTS`.
+POINTS_PER_DAUGHTER = 40
+FEWEST_BRANCH_POINTS = 4
 SECONDS_BETWEEN_CHECKPOINTS = 1
 
 
@@ -92,7 +95,7 @@ class BranchNetwork:
                 continue
             share, first, last = (parameter - a.parameter) / (b.parameter - a.parameter), self._u(a), self._u(b)
             guess = (1 - share) * first + share * last
-            if abs(level.space.mean(guess - u)).max() < level.norm(last - first) + SAME:
+            if abs(level.space.mean(guess - u)).max() < level.space.norm(last - first) + SAME:
                 attempt = solve_steady(level, guess, max_steps=NEAR_STEPS)
                 if attempt and self.symmetries.same(u, attempt.u):
                     return True
@@ -213,7 +216,7 @@ class BranchNetwork:
 
     def _daughters(self, branch: TracedBranch) -> list[TracedPoint]:
         varied, problem = self.varied, SteadyProblem(self.level, None, self.varied.name, self.varied.span)
-        origins = [x for x in branch.points if x.kind is Kind.BRANCH and self.level.fault(self._u(x)) is None]
+        origins = [x for x in branch.points if x.kind is Kind.BRANCH and fault(self.level, self._u(x)) is None]
         count = max(FEWEST_BRANCH_POINTS, (self.budget - self.spent) // POINTS_PER_DAUGHTER)
         return [
             TracedPoint(Kind.STEP, first, origin.defect)

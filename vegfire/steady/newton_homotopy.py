@@ -10,6 +10,7 @@ from __future__ import annotations
 from itertools import islice
 
 from vegfire.arrays import Array
+from vegfire.discrete.faults import fault
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.nonlinear.arclength import StepControl, correct, follow
 from vegfire.nonlinear.events import crossings
@@ -36,7 +37,7 @@ class _Forced(SteadyProblem):
         return super().metric(u, parameter)[0], 1.0
 
     def admits(self, u: Array) -> bool:
-        return self.level.fault(u) is None
+        return fault(self.level, u) is None
 
     def residual(self, u: Array, out: Array) -> None:
         super().residual(u, out)
@@ -45,7 +46,7 @@ class _Forced(SteadyProblem):
 
 def neighbour_along(level: SemiDiscreteSystem, u: Array, mode: Array) -> Array | None:
     """The next steady state from u in this direction, if one is met."""
-    unit = mode / level.norm(mode)
+    unit = mode / level.space.norm(mode)
     problem = _Forced(level, unit)
     if (point := correct(problem, u + OFFSET * unit, 0.0, (mode, 0.0), STEP_CONTROL)) is None:
         return None

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from vegfire.arrays import TINY, Array, Cache
+from vegfire.discrete.faults import fault, imbalance
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.shifts import shift_modes
 from vegfire.nonlinear.arclength import ParametrisedProblem
@@ -24,8 +25,10 @@ PLAIN_STEPS, DEFLATED_STEPS, PSEUDO_STEPS = 50, 40, 70
 #: The share of an equation's terms that a root may leave over. Most leave only rounding errors, but the mesh pulls at
 #: a pattern that is held in place on a periodic box; a false root leaves a share near 1.
 IMBALANCE = 1e-3
-#: The longest Newton step, relative to an unknown's size at that node plus the second share of its scale.
-LONGEST_STEP, STEP_ALLOWANCE = 0.4, 0.5
+#: The longest Newton step, relative to an unknown's size at that node.
+LONGEST_STEP = 0.4
+#: That size includes this share of its scale.
+STEP_ALLOWANCE = 0.5
 #: One step takes a state at most this share of the way to its bound.
 TOWARDS_BOUND = 0.9
 #: How far under its bound the mesh may take a state, relative to the state's peak, where it has all but died out.
@@ -89,8 +92,8 @@ class SteadyProblem(ParametrisedProblem):
         return self.level.space.weights[:, None] / sizes, 1 / unit**2
 
     def admits(self, u: Array) -> bool:
-        travels = self._phase is not None and not self.level.imbalance(u) <= IMBALANCE
-        return self.level.fault(u) is None and not travels
+        travels = self._phase is not None and not imbalance(self.level, u) <= IMBALANCE
+        return fault(self.level, u) is None and not travels
 
     def residual(self, u: Array, out: Array) -> None:
         self.level.residual(u.reshape(self.level.shape), out.reshape(self.level.shape), self._jacobian)
@@ -204,10 +207,10 @@ def _solve(problem: SteadyProblem, guess: Array, pseudo_rate: float, max_steps: 
     problem.close()
     if not attempt:
         return attempt
-    cause = problem.level.fault(attempt.u, may_die_out=problem.level.extinct(guess))
+    cause = fault(problem.level, attempt.u, may_die_out=problem.level.extinct(guess))
     # Multigrid starts from a true root of the search level. On a very fine mesh, diffusion magnifies the small error
     # that it leaves into a large residual, which then says nothing.
-    if cause is None and problem.exact and not problem.level.imbalance(attempt.u) <= IMBALANCE:
+    if cause is None and problem.exact and not imbalance(problem.level, attempt.u) <= IMBALANCE:
         cause = "Newton's method came to rest at no root"
     dead = np.flatnonzero(problem.level.extinct(attempt.u))
     attempt.u[:, dead] = problem.level.reaction.lower[dead]

@@ -157,4 +157,4 @@ class Search:
 
     def _distinct_images(self, u: Array) -> list[Array]:
         images = [mirror @ u for mirror in self.symmetries.mirrors]
-        return [x for k, x in enumerate(images) if all(self.level.norm(x - y) >= COINCIDENT for y in images[:k])]
+        return [x for k, x in enumerate(images) if all(self.level.space.norm(x - y) >= COINCIDENT for y in images[:k])]

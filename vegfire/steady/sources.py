@@ -21,7 +21,7 @@ from vegfire.geometry.nodes import Nodes, TensorNodes
 from vegfire.parallel import collectively, on_root, stage
 from vegfire.problem import flat
 from vegfire.problem.hamiltonian import unknowns
-from vegfire.problem.maps import placed, read_field
+from vegfire.problem.maps import FileCoordinates, read_field
 from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.keys import NAMED_STATE
 from vegfire.readers.references import Reference
@@ -70,7 +70,7 @@ class Named(Field):
         if level.space is levels.search.space:
             return u
         if levels.search.is_flat_state(u):
-            return level.tiled(levels.search.space.mean(u))
+            return level.space.tiled(levels.search.space.mean(u))
         guess = levels.search.space.to(level.space) @ u
         attempt = solve_steady(levels.finer if level.space is levels.finer.space else level, guess, levels.search)
         if not attempt and level.space is levels.study.space:
@@ -123,7 +123,15 @@ def root_of(system: CanonicalSystem, source: Source) -> Root:
 
 
 def steady_state(system: CanonicalSystem, source: Source = "flat") -> SteadyState:
-    """The steady state that `source` names, or that Newton's method finds from it; SolverError if there is none."""
+    """One steady state.
+
+    Args:
+        system: The model on its land.
+        source: Its name, or a guess from which Newton's method finds it.
+
+    Raises:
+        SolverError: If there is none.
+    """
     system.require_stationary("this")
     if isinstance(source, SteadyState) and source.system is system:
         return source
@@ -204,7 +212,7 @@ def _surveyed(system: CanonicalSystem, path: Path) -> Field:
     model, domain = system.model, system.plan.study
     ranges = {name: (state.lower, math.inf) for name, state in model.states.items()}
     names = list(model.states), model.costate_names()
-    place = partial(placed, domain, path)
+    place = FileCoordinates(domain, path)
     survey = SharedSurvey.read(
         system.comm, lambda: read_survey(path, domain.dimension, *names, ranges, False, domain, place)
     )

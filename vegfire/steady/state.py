@@ -14,6 +14,7 @@ from vegfire.checkpoints import storable
 from vegfire.discrete.fields import Field, OnLevels
 from vegfire.discrete.hierarchy import Hierarchy
 from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.readout import Readout
 from vegfire.errors import InputError, SolverError
 from vegfire.nonlinear.hardening import SHARE_LEFT, SOFTER
 from vegfire.parallel import parallel_map, stage, total, warn
@@ -23,6 +24,7 @@ from vegfire.spacetime.implicit_step import factors_fit
 from vegfire.spectrum.defect import Region, by_shift_invert, spectrum
 from vegfire.spectrum.finer import follow
 from vegfire.spectrum.slow import Spectrum
+from vegfire.steady.constraints import Kept, kept
 from vegfire.steady.problem import solve_steady
 from vegfire.system import CanonicalSystem
 
@@ -32,10 +34,12 @@ KEPT_MODES = 8
 ANOTHER_STATE = 0.5
 #: A mesh that the user made very coarse can move any eigenvalue, so a richer one under this size is counted afresh.
 RECOUNTED_NODES = 1000
-#: The error of the eigenvalue nearest to the strip is this many times its change between the levels. Within
-#: `PINNED_MARGIN` rho of the strip it is the second many: modes that barely move a spot converge erratically, as the
-#: mesh pins the spot here or there.
-MARGIN_SAFETY, PINNED_SAFETY, PINNED_MARGIN = 2, 10, 0.02
+#: The error of the eigenvalue nearest to the strip is this many times its change between the levels.
+MARGIN_SAFETY = 2
+#: Within `PINNED_MARGIN` times rho of the strip it is this many: modes that barely move a spot converge erratically, as
+#: the mesh pins the spot here or there.
+PINNED_SAFETY = 10
+PINNED_MARGIN = 0.02
 
 
 @storable
@@ -55,11 +59,13 @@ class Root:
 
 @dataclass(frozen=True)
 class Solved:
-    """A root with its spectrum; and `u` and `spectrum`, the same on the study's level."""
+    """A root with its spectrum, and that on the study's level. The state itself is `on_search` and `on_study`, where
+    it keeps its constraints exactly."""
 
     root: Root
     search_spectrum: Spectrum
-    u: Array
+    on_search: Kept
+    on_study: Kept
     spectrum: Spectrum
     #: The part of `value_error` that comes from maps between the nodes.
     oscillation_error: float
@@ -68,6 +74,10 @@ class Solved:
     other_defect: int | None = None
     margin_error: float = np.nan
     regularisation_error: float = 0.0
+
+    @property
+    def u(self) -> Array:
+        return self.on_study.u
 
 
 class SteadyState(Field):
@@ -81,13 +91,13 @@ class SteadyState(Field):
         self.value, self.value_error = self.profit / level.rho, solved.value_error
         #: Whether paths can end here. Under a binding constraint, that is judged with its softness.
         self.is_target, self.decay_rate = slow.defect == 0, slow.decay_rate
-        self.defect: int | None = None if level.binds(solved.u) else slow.defect
+        self.defect: int | None = None if solved.on_study.binds else slow.defect
         self.margin = None if self.defect is None else slow.margin
         #: Whether a second mesh gives the same defect, and the nearest eigenvalue is larger than its own error.
         self.defect_certain = (
             self.defect is not None and solved.other_defect == self.defect and solved.margin_error < slow.margin
         )
-        self.flat = level.is_flat(solved.u)
+        self.flat = level.space.is_flat(solved.u)
         self.mean = dict(zip(level.names, (level.space.mean(solved.u) * level.scale).tolist(), strict=True))
 
     @property
@@ -107,8 +117,8 @@ class SteadyState(Field):
     @cached_property
     def constraints(self) -> dict[str, dict[str, Any]]:
         """For each: whether it binds and on what share of the domain, its multiplier and its violation. Collective."""
-        level, u = self.system.levels.study, self.solved.u
-        entries, multipliers, maximum = level.constraint_entries(), level.softening.multipliers(u), level.space.maximum
+        level, u, multipliers = self.system.levels.study, self.solved.u, self.solved.on_study.multipliers
+        entries, maximum = level.softening.entries(), level.space.maximum
         columns = level.space.mean(np.sign(multipliers)), maximum(multipliers), maximum(level.softening.violations(u))
         for entry, share, multiplier, violation in zip(entries.values(), *(x.tolist() for x in columns), strict=True):
             entry |= {"binds": share > 0, "largest_share": share}
@@ -118,9 +128,9 @@ class SteadyState(Field):
     @cached_property
     def boundary_controls(self) -> dict[str, float]:
         """The mean of each over its side. Collective."""
-        level = self.system.levels.study
-        means = total(level.comm, (level.physical_weights() * level.physical(self.solved.u)).sum(0)).tolist()
-        return {name: x for name, x in zip(level.physical_names, means, strict=True) if name in level.sides}
+        readout = Readout(self.system.levels.study)
+        means = total(readout.level.comm, (readout.weights * self.on_own_nodes()).sum(0)).tolist()
+        return {name: x for name, x in zip(readout.names, means, strict=True) if name in readout.sides}
 
     @property
     def eigenvalues(self) -> np.ndarray:
@@ -130,8 +140,11 @@ class SteadyState(Field):
     @cached_property
     def fields(self) -> dict[str, Array]:
         """States, costates, controls and profit at `system.points`. Collective."""
-        level = self.system.levels.study
-        return level.named_fields(level.physical(self.solved.u))
+        return Readout(self.system.levels.study).named(self.on_own_nodes())
+
+    def on_own_nodes(self) -> Array:
+        """The same as columns, at this rank's nodes alone. Collective."""
+        return Readout(self.system.levels.study).of(np.c_[self.solved.u, self.solved.on_study.multipliers])
 
     def functions(self) -> dict[str, Any]:
         """The same as Firedrake functions. Collective."""
@@ -147,7 +160,7 @@ class SteadyState(Field):
 
     def on_levels(self, levels: Hierarchy) -> OnLevels:
         if levels is self.system.levels:
-            return OnLevels(self.solved.root.u, self.on(levels.finer))
+            return OnLevels(self.solved.on_search.u, self.on(levels.finer))
         return super().on_levels(levels)
 
 
@@ -182,33 +195,36 @@ def _solve(levels: Hierarchy, root: Root) -> Solved:
     with stage("Steady state"):
         guess = search.space.to(finer.space) @ root.u
         attempt = solve_steady(finer, guess, search)
-    oscillation = levels.oscillation.of_maps(root.u)
-    if not attempt or finer.norm(attempt.u - guess) >= ANOTHER_STATE:
+    oscillation, on_search = levels.oscillation.of_field(root.u), kept(search, root.u)
+    if not attempt or finer.space.norm(attempt.u - guess) >= ANOTHER_STATE:
         if levels.study_is_finer:
             failure = attempt.failure or "Newton's method left it"
             raise SolverError(f"it exists on the search mesh, but on the study's mesh {failure}")
-        return Solved(root, coarse, root.u, coarse, oscillation)
-    error = levels.space_error((search.profit(root.u) - finer.profit(attempt.u)) / search.rho) + oscillation
+        return Solved(root, coarse, on_search, on_search, coarse, oscillation)
+    on_finer = kept(finer, attempt.u, search)
+    error = levels.space_error((search.profit(on_search.u) - finer.profit(on_finer.u)) / search.rho) + oscillation
     if (dead := np.flatnonzero(search.extinct(root.u))).size:  # the model sees such a state at its floor
         lifted = root.u.copy()
         lifted[:, dead] += 3 * FLOOR
         error += abs(search.profit(lifted) - search.profit(root.u)) / search.rho
     with stage("Defect"):
         fine = _finer_spectrum(levels, root, attempt.u)
-    u, own, other = (attempt.u, fine, coarse) if levels.study_is_finer else (root.u, coarse, fine)
+    on_study, own, other = (on_finer, fine, coarse) if levels.study_is_finer else (on_search, coarse, fine)
     nearest = int(np.argmin(abs(own.edges)))
     change = abs(own.edges[nearest] - other.edges[min(nearest, len(other.edges) - 1)])
     safety = PINNED_SAFETY if own.margin < PINNED_MARGIN * search.rho else MARGIN_SAFETY
-    remainder = _remainder(search, root.u)
-    return Solved(root, coarse, u, own, oscillation, error + remainder, other.defect, float(safety * change), remainder)
+    remainder = _remainder(search, on_search.u)
+    errors = oscillation, error + remainder, other.defect, float(safety * change), remainder
+    return Solved(root, coarse, on_search, on_study, own, *errors)
 
 
 def _remainder(level: SemiDiscreteSystem, u: Array) -> float:
-    """What the softness leaves in the state's value."""
-    if not (level.structure.linear or level.binds(u)):
+    """What the smoothing of linear controls leaves in the state's value."""
+    if not level.structure.linear:
         return 0.0
-    attempt = solve_steady(softer := level.softened(SOFTER * level.softness), u)
-    return SHARE_LEFT * abs(softer.profit(attempt.u) - level.profit(u)) / level.rho if attempt else np.nan
+    if not (attempt := solve_steady(softer := level.softened(SOFTER * level.softness), u)):
+        return np.nan
+    return SHARE_LEFT * abs(softer.profit(kept(softer, attempt.u).u) - level.profit(u)) / level.rho
 
 
 def _finer_spectrum(levels: Hierarchy, root: Root, u: Array) -> Spectrum:

@@ -14,8 +14,9 @@ from vegfire.steady.symmetry import Symmetries
 #: The lengths of a first step, in the order in which they are tried, and its corrector's Newton steps.
 FIRST_STEPS, NEWTON_STEPS = (0.02, 0.005, 0.001, 0.06), 12
 #: Across a transcritical point the parameter may move much more than the state does. So the corrector may end this many
-#: step lengths away, or at the second distance.
-REACH, LEAST_REACH = 6, 0.15
+#: step lengths away, or at `LEAST_REACH`.
+REACH = 6
+LEAST_REACH = 0.15
 #: Two half-branches are one if the cosine between their chords is above this.
 PARALLEL = 0.98
 #: At a double point this many mixtures of the null vectors are tried; at a higher one, this many for each vector.
@@ -42,12 +43,12 @@ def departures(
 ) -> list[Point]:
     """The first points of the distinct half-branches at a branch point, one of each set of mirror images."""
     level, at = problem.level, widened(origin.solution, problem.level.shape)
-    mirrors = [x for x in symmetries.mirrors if level.norm(x @ at.u - at.u) < KEEPS_MIRROR * symmetries.tolerance]
+    mirrors = [x for x in symmetries.mirrors if level.space.norm(x @ at.u - at.u) < KEEPS_MIRROR * symmetries.tolerance]
     directions = _directions(problem, at, origin)
     if symmetries.free_axes:
         # Where the mesh shares the pattern's mirrors it pushes it neither way, so of shifted copies that one is taken.
         directions = _most_symmetric(problem, mirrors, directions) + directions
-    slides = bool(symmetries.free_axes) and level.is_flat(at.u)  # then every shift keeps the branch point too
+    slides = bool(symmetries.free_axes) and level.space.is_flat(at.u)  # then every shift keeps the branch point too
 
     def is_image(new: Direction, known: Direction) -> bool:
         images = (mirror @ new[0] for mirror in mirrors)
@@ -94,7 +95,7 @@ def _directions(problem: SteadyProblem, at: Point, origin: TracedPoint) -> list[
 
 def _most_symmetric(problem: SteadyProblem, mirrors: list[Transfer], directions: list[Direction]) -> list[Direction]:
     """The two largest parts of the directions that keep all the mirrors, if they are more than half of them."""
-    norm = problem.level.norm
+    norm = problem.level.space.norm
     even = [(np.mean([mirror @ x for mirror in mirrors], axis=0), slope) for x, slope in directions]
     kept = [part for part, whole in zip(even, directions, strict=True) if norm(part[0]) > norm(whole[0]) / 2]
     return sorted(kept, key=lambda part: -norm(part[0]))[:2]

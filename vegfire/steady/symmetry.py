@@ -14,17 +14,22 @@ from vegfire.parallel import largest, max_abs
 from vegfire.spaces.space import Space
 from vegfire.spaces.transfer import Transfer
 
-#: Two states are one if their scaled fields differ by less than this in the mean square. If one had to be shifted or
-#: turned by any amount, the second number holds; and where the mesh lacks its domain's mirrors, the third.
-SAME, SAME_WHEN_MOVED, SAME_ON_UNEVEN_MESH = 2e-4, 0.01, 0.05
+#: Two states are one if their scaled fields differ by less than this in the mean square.
+SAME = 2e-4
+#: The same if one had to be shifted or turned by any amount.
+SAME_WHEN_MOVED = 0.01
+#: The same where the mesh lacks its domain's mirrors.
+SAME_ON_UNEVEN_MESH = 0.05
 #: A mirror image is a target of its own if it is this far from every other, in scaled units.
 DISTINCT = 1e-3
 #: Their means then agree far better, to this share of that. This is the quick first test.
 MEANS_AGREE = 0.1
 #: A mesh has a symmetry if it takes nodes this near to nodes, in node spacings. Within 1, the domain has it.
 EXACT_GAP = 1e-6
-#: A map has a symmetry if it changes by under this share of its range; by under the second if the mesh lacks it.
-MAP_KEPT, MAP_KEPT_ON_UNEVEN_MESH = 1e-9, 1e-2
+#: A map has a symmetry if it changes by under this share of its range.
+MAP_KEPT = 1e-9
+#: The same if the mesh lacks that symmetry.
+MAP_KEPT_ON_UNEVEN_MESH = 1e-2
 #: Any map may change by this share of its size, as a constant slope does by rounding.
 ROUNDING = 1e-8
 #: A share of the box that is far from every simple fraction, so that no map repeats after it by chance.
@@ -77,7 +82,7 @@ class Symmetries:
 
         def is_kept(x: Array) -> bool:
             allowed = tolerance * space.maximum(np.c_[x, -x]).sum() + ROUNDING * max_abs(space.comm, x)
-            return max_abs(space.comm, move @ x - x) <= allowed
+            return bool(max_abs(space.comm, move @ x - x) <= allowed)
 
         return all(map(is_kept, self.level.shaping_fields))
 
@@ -92,7 +97,7 @@ class Symmetries:
 
     def distance(self, a: Array, b: Array) -> float:
         """Between a and the nearest shifted copy of b."""
-        return self.level.norm(a - self.slid(b, a))
+        return self.level.space.norm(a - self.slid(b, a))
 
     def slid(self, u: Array, towards: Array) -> Array:
         """The shifted copy of u that is nearest to another field."""

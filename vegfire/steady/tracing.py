@@ -29,9 +29,12 @@ VERTICAL = 1e-6
 #: A pattern from its cell is solved for on the whole mesh in this many steps, and kept as it is if it moves further
 #: than this, as when a branch point nearby draws it away.
 UNFOLDING_STEPS, UNFOLDING_REACH = 5, 0.01
-#: A loop has at least this many points. It has closed if the way by its first point is within this factor of the last
-#: step, and the cosine between the tangents there is above the last number.
-SHORTEST_LOOP, LOOP_DETOUR, LOOP_ALIGNMENT = 9, 1.1, 0.8
+#: A loop has at least this many points.
+SHORTEST_LOOP = 9
+#: It has closed if the way by its first point is within this factor of the last step.
+LOOP_DETOUR = 1.1
+#: The cosine between the tangents there must then be above this.
+LOOP_ALIGNMENT = 0.8
 #: A branch that stalls with a state this near its bound everywhere, relative to its scale, has reached that bound.
 AT_BOUND = 1e-3
 #: An eigenvalue vanishes along with the state if it is under this share of what it was with the state this much higher.
@@ -103,7 +106,7 @@ class BranchTracer:
             for a, b, exact in self.steps(self._folded(first.solution)):
                 kinds = [*((Kind.EXACT, x) for x in exact if x is not b), (Kind.STEP, b)]
                 yield [TracedPoint(kind, self._unfolded(x), first.defect) for kind, x in kinds]
-                if level.inner(a.u - level.space.mean(a.u), b.u - level.space.mean(b.u)) < 0:
+                if level.space.inner(a.u - level.space.mean(a.u), b.u - level.space.mean(b.u)) < 0:
                     return
 
     def has_closed(self, points: Sequence[TracedPoint]) -> bool:
@@ -161,5 +164,5 @@ class BranchTracer:
         level, unfold = self.level.at(self.varied.name, point.parameter), self._cell.unfold[0]
         u = unfold @ point.u
         attempt = solve_steady(level, u, max_steps=UNFOLDING_STEPS)
-        is_same = attempt and level.norm(attempt.u - u) < UNFOLDING_REACH
+        is_same = attempt and level.space.norm(attempt.u - u) < UNFOLDING_REACH
         return replace(point, u=attempt.u if is_same else u, tangent=unfold @ point.tangent)

@@ -25,8 +25,13 @@ Files = Iterator[tuple[str, Iterable[bytes]]]
 def export(
     folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, times: Sequence[float] | None = None
 ) -> Path:
-    """Writes the states, paths and tables of a result to `out`, by default FOLDER/export, and returns that folder.
-    The best path's rasters are at the `times`."""
+    """Writes the states, paths and tables of a result for other programs. Returns their folder.
+
+    Args:
+        folder: That of the result.
+        out: Where to write; by default FOLDER/export.
+        times: Those of the best path's rasters.
+    """
     result = open_result(folder)
     own = result.folder / "export"
     root = own if out is None else Path(out)

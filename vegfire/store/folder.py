@@ -22,8 +22,10 @@ from vegfire.store.result import CYCLES, FORMAT_VERSION, damage, read_json
 DEFAULT_PARENT = Path("vegfire-results")
 #: What a run makes; anything else in the folder is the user's, and is never touched. The run's own mark goes last.
 ENTRIES = ("summary.json", "report.html", "export", "figures", "states", "paths", "journal", "mesh.npz", "run.json")
-#: A run that replaces a result works in this subfolder, which takes the second name once the old result has gone.
-STAGED, INCOMING = ".replacement", ".incoming"
+#: A run that replaces a result works in this subfolder.
+STAGED = ".replacement"
+#: That takes this name once the old result has gone.
+INCOMING = ".incoming"
 #: Where earlier releases kept an old result while they replaced it.
 _SET_ASIDE = ".replaced"
 

@@ -254,7 +254,11 @@ class Result:
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Opens a result folder. This needs neither Firedrake nor MPI, and works on any number of ranks."""
+    """Opens a result. This needs neither Firedrake nor MPI, and works on any number of ranks.
+
+    Args:
+        folder: That of the result.
+    """
     return Result(Path(folder))
 
 
@@ -274,3 +278,16 @@ def verified_record(file: Path, nodes: int) -> dict[str, Any]:
     with reading(file):
         _checked_array(file.with_suffix(".npy"), (len(data["times"]), nodes, len(data["names"])), data["checksum"])
         return dict(data["record"])
+
+
+def saved_path(folder: str, name: str) -> StoredPath:
+    """The one with this id or target in a result; without a name, the best."""
+    result = load(folder)
+    path = result.paths.get(name, result.paths.get(f"to-{name}")) if name else result.best
+    if path is None and any(x["id"] in (name, f"to-{name}") and x["value"] for x in result.summary.get("paths", [])):
+        raise InputError(
+            f"{folder} has only the value of the path {name}; output.paths says how many are stored in full"
+        )
+    if path is None:
+        raise InputError(f"{folder} has no path{f' {name}' * bool(name)}; it has {', '.join(result.paths) or 'none'}")
+    return path

@@ -15,7 +15,7 @@ from vegfire.store.result import CYCLES, Result, StoredPath, StoredState, load, 
 # A form is a type, [form] for a list, {str: form} for any keys, or {key: form}, where keys may be absent or extra.
 # A tuple (form, None) also allows null.
 _NUMBER, _FLAG = (float, None), (bool, None)
-_EXTENT = {"times": [float], "largest_share": float, "region": [[float]]}
+_EXTENT = {"times": [float], "largest_share": float, "region": [[float]], "map_region": [[float]], "map_unit": str}
 _CONSTRAINT = {
     **dict.fromkeys(("bound", "largest_violation", "largest_multiplier", "marginal_cost", "cost"), _NUMBER),
     **{"text": str, "is_mean": bool, "binds": bool, **_EXTENT},
@@ -28,8 +28,10 @@ _STATE = {
 _PATH = {
     **dict.fromkeys(("value", "value_error", "target_value", "planned_value", "reached", "horizon"), _NUMBER),
     **dict.fromkeys(("id", "start", "status", "policy", "origin"), str),
-    **dict.fromkeys(("estimate", "period", "averaged_from", "best_value", "regret"), _NUMBER),
-    **{"target": (str, None), "ends": bool, "stored": bool},
+    **dict.fromkeys(
+        ("estimate", "period", "averaged_from", "best_value", "regret", "simulated", "simulated_error"), _NUMBER
+    ),
+    **{"target": (str, None), "ends": bool, "stored": bool, "simulated_with_feedback": bool},
     **{"stable_under_tax": _FLAG, "stable_under_effort": _FLAG, "stays": bool},
     **{"active_bounds": {str: _EXTENT}, "constraints": {str: _CONSTRAINT}},
 }
@@ -56,6 +58,7 @@ _SUMMARY = {
         **{"gain_by_moves": float, "out_of_time": bool},
         "leaders": [{"origin": str, "estimate": float, "behind": float, "differs_on": float}],
     },
+    "strategy": {"land": str, "ascent": [str], "linear_solver": str, "constraints": (str, None), "left_out": [str]},
     "states": [_STATE],
     "paths": [_PATH],
     "simulation": _PATH,

@@ -1,0 +1,127 @@
+"""An independent solver for problems on a line: direct transcription, by CasADi and IPOPT.
+
+It never forms costate equations. Space is finite volumes about the vertices, and time is 3-stage Radau collocation.
+IPOPT finds a local optimum.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from benchmarks.problems import Problem
+
+#: The states and controls, by name, at some points and a time.
+Guess = Callable[[np.ndarray, float], dict[str, np.ndarray]]
+
+#: An infinite horizon is cut off after so many times 1 / rho.
+HORIZON = 15
+#: Seasons are resolved for so many times 1 / rho, with this share of the intervals in each period.
+RESOLVED, PERIOD_SHARE = 10, 0.2
+#: Late in time J is blind, and the barrier would drive a control up for ever. So each is under this many typical
+#: states.
+LARGEST_CONTROL = 1e4
+OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "acceptable_tol": 1e-7, "max_iter": 300, "mu_init": 1e-4}
+
+
+def time_mesh(problem: Problem, intervals: int) -> np.ndarray:
+    """Graded from the start, and towards a final time. It has the kinks of a record among its times."""
+    rho, period = problem.values["rho"], problem.period
+    horizon, fine = problem.end or HORIZON / rho, np.linspace(0, 1, 2001)
+    density = 1 / (0.15 / rho + fine * horizon) + bool(problem.end) / (0.15 / rho + (1 - fine) * horizon)
+    times = horizon * np.interp(
+        np.linspace(0, 1, intervals + 1), (np.cumsum(density) - density[0]) / density[1:].sum(), fine
+    )
+    knots = np.zeros(0) if problem.record is None else problem.record[0]
+    if period:
+        count = round(PERIOD_SHARE * intervals) if problem.record is None else len(knots) - 1
+        knots = np.arange(0, RESOLVED / rho, period / count)
+    knots = knots[(knots > 0) & (knots < 0.999 * horizon)]
+    is_apart = abs(times[:, None] - knots).min(1, initial=math.inf) > np.gradient(times) / 3
+    return np.unique(np.r_[0, times[is_apart][1:-1], knots, horizon])
+
+
+def _stage(problem: Problem, x: np.ndarray) -> Any:
+    """From the scaled unknowns and the weather's factor: the rates, the mean profit, the slacks and the salvage."""
+    model, h = problem.family.model(**problem.values), x[1] - x[0]
+    weights = ca.DM(np.r_[0.5, np.ones(len(x) - 2), 0.5] * h)
+    z, factor = ca.SX.sym("z", len(x), len(model.states) + len(model.controls)), ca.SX.sym("factor")
+    columns = zip([*model.states, *model.controls], _scales(problem), ca.horzsplit(z), strict=True)
+    fields, values = {name: scale * column for name, scale, column in columns}, dict[str, Any](model.values)
+    values[next(iter(problem.values))] *= factor
+    u, p = SimpleNamespace(**fields), SimpleNamespace(**values)
+
+    def mean(field: Any) -> Any:
+        return ca.dot(weights, field + ca.SX.zeros(len(x))) / problem.length
+
+    rates = []
+    for name, state in model.states.items():
+        field, is_last = fields[name], name == list(model.states)[-1]
+        flux = -model.diffusion(p)[name] * ca.diff(field) / h + is_last * problem.speed * (field[1:] + field[:-1]) / 2
+        rate, outside = problem.exchange if problem.exchange and is_last else (0, 0)
+        flux = ca.vertcat(-rate * (field[0] - outside), flux, rate * (field[-1] - outside))
+        rates.append((model.dynamics(u, p)[name] - ca.diff(flux) / weights) / state.typical)
+    slacks = [ca.SX(0, 1)]
+    for key, bound in problem.constraints.items():
+        *is_mean, name, side = key.split(".")
+        slacks.append(
+            ((mean(fields[name]) if is_mean else fields[name]) / bound - 1) * (1 if side == "at_least" else -1)
+        )
+    results = [ca.vertcat(*rates), mean(model.profit(u, p)), ca.vertcat(*slacks), mean(model.salvage(u, p))]
+    return ca.Function("stage", [ca.vec(z), factor], results)
+
+
+def _scales(problem: Problem) -> list[float]:
+    model = problem.family.model
+    return [x.typical for x in model.states.values()] + [1.0] * len(model.controls)
+
+
+def transcribed(problem: Problem, cells: int, intervals: int, guess: Guess | None) -> float:
+    """J, or NaN if IPOPT fails. Without a guess, it begins from the start and small constant controls."""
+    model, x = problem.family.model, np.linspace(-problem.length / 2, problem.length / 2, cells + 1)
+    times, nodes, scales = time_mesh(problem, intervals), ca.collocation_points(3, "radau"), _scales(problem)
+    slopes, _, quadrature = (np.array(a) for a in ca.collocation_coeff(nodes))
+    steps, rho = np.diff(times), problem.values["rho"]
+    at = (times[:-1, None] + np.outer(steps, nodes)).ravel()
+    unknowns = ca.MX.sym("z", len(x) * len(scales), len(at))
+    rates, profits, slacks, salvages = _stage(problem, x).map(len(at))(unknowns, problem.factor(at)[None])
+    derivative = np.zeros((len(at) + 1, len(at)))
+    for j, step in enumerate(steps):
+        derivative[3 * j : 3 * j + 4, 3 * j : 3 * j + 3] = slopes / step
+
+    def column(fields: dict[str, Any]) -> np.ndarray:
+        return np.concatenate([(fields[name] + 0 * x) / c for name, c in zip(names, scales, strict=True)])
+
+    names, size = [*model.states, *model.controls], len(x) * len(model.states)
+    plain = {name: f(x[:, None]) for name, f in problem.start.items()} | dict.fromkeys(model.controls, 0.05)
+    speeds = ca.horzcat(column(plain)[:size], unknowns[:size, :]) @ ca.sparsify(ca.DM(derivative))
+    value = profits @ (np.outer(steps, quadrature).ravel() * np.exp(-rho * at))
+    value += salvages[-1] * math.exp(-rho * times[-1]) * bool(problem.end)
+    largest = LARGEST_CONTROL * max(scales)
+    lower = {name: s.lower for name, s in model.states.items()}
+    lower |= {name: max(float(c.lower), -largest) for name, c in model.controls.items()}  # type: ignore[arg-type]
+    upper = dict.fromkeys(model.states, math.inf)
+    upper |= {name: min(float(c.upper), largest) for name, c in model.controls.items()}  # type: ignore[arg-type]
+    programme = {"x": ca.vec(unknowns), "f": -value * len(x), "g": ca.vertcat(ca.vec(speeds - rates), ca.vec(slacks))}
+    options = {"ipopt": OPTIONS | {"bound_relax_factor": 0}, "print_time": False, "show_eval_warnings": False}
+    solver = ca.nlpsol("solver", "ipopt", programme, options)
+    answer = solver(
+        x0=np.concatenate([column(guess(x, t) if guess else plain) for t in at]),
+        lbx=np.tile(column(lower), len(at)),
+        ubx=np.tile(column(upper), len(at)),
+        lbg=0,
+        ubg=np.r_[np.zeros(size * len(at)), np.full(slacks.numel(), np.inf)],
+    )
+    return -float(answer["f"]) / len(x) if solver.stats()["success"] else math.nan
+
+
+def extrapolated(problem: Problem, guess: Guess | None, cells: int = 12, intervals: int = 20) -> tuple[float, float]:
+    """J and its error, from three meshes that begin with this one."""
+    values = np.array([transcribed(problem, cells << k, round(intervals * 1.5**k), guess) for k in range(3)])
+    rough, best = values[1:] + np.diff(values) / 3
+    return float(best), float(abs(best - rough))

@@ -1,0 +1,58 @@
+"""The ascent whose iterates are simulated policies, and the plan that it leaves where Newton's method fails."""
+
+import numpy as np
+import pytest
+from cases.users import Outbreak, Pasture
+
+import vegfire
+from vegfire import CanonicalSystem
+from vegfire.ascent.monotone import MonotoneAscent
+from vegfire.paths.problem import Work
+from vegfire.refinement.solving import SOLVING
+from vegfire.report.verdict import verdict
+from vegfire.search.policies import under_tax
+from vegfire.search.search import blank_path
+from vegfire.steady.sources import as_field
+
+
+class Aquifer(Pasture):
+    """Its profit depends on the stock, which the dynamics can take through its bound."""
+
+    def dynamics(self, u, p):
+        return {"n": 0.1 - u.E}
+
+    def profit(self, u, p):
+        return (0.7 + 0.2 * u.n) * u.E - u.E**2
+
+
+@pytest.mark.parametrize(
+    ("system", "start"),
+    [
+        (lambda: CanonicalSystem(Outbreak(), end=60), {"S": 1, "I": 0.01}),
+        (lambda: CanonicalSystem(Aquifer(), vegfire.box([3, 2]), end=20), {"n": "0.5 + 0.3*cos(x)"}),
+    ],
+    ids=["an epidemic", "under a lower bound"],
+)
+def test_from_private_harvesting_it_rises_to_a_stationary_path(system, start):
+    system = system()
+    like = blank_path(system, as_field(system, start).on_levels(system.levels).states(len(start)))
+    ascent, values = MonotoneAscent(under_tax(like, np.zeros(len(start))).damped(), Work()), []
+    assert ascent.begin()
+    while ascent.size > 1e-4 and ascent.step():
+        values.append(ascent.earned())
+    ascent.close()
+    assert ascent.size <= 1e-4
+    assert values[-1] == pytest.approx(max(values), rel=2e-2)
+    assert len(values) < 40
+
+
+@pytest.mark.ranks
+def test_without_newtons_method_there_is_still_a_plan_that_says_what_it_earns(tuned, shared_path, caplog):
+    tuned(SOLVING, first_newton_steps=0, last_newton_steps=0, last_step_among_kinks=0)
+    system, start = CanonicalSystem(Pasture(r="0.5 + 0.3*sin(x)"), end=20), {"n": "0.5 + 0.3*cos(x)"}
+    path = vegfire.optimise(system, start)
+    assert (path.converged, path.simulated) == (False, path.value)
+    assert 0.95 < path.value < 0.952577 * (1 + 1e-4) + path.value_error
+    assert vegfire.simulate(system, start, "tax", path).value == pytest.approx(path.value, rel=1e-3)
+    assert "the best plan is not converged" in caplog.text or system.comm.rank
+    assert "This plan is not converged" in " ".join(verdict(vegfire.save(shared_path, path).summary))

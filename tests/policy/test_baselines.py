@@ -1,0 +1,134 @@
+"""The simple policies that a plan is compared with, and the other differences of J that a result reports."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases.textbook import Stock
+from cases.users import AK, Front, Mine, Quota, Steering
+
+import vegfire
+from vegfire import CanonicalSystem, box
+from vegfire.policy.baselines import baselines
+from vegfire.policy.line_search import LineSearch, Top
+from vegfire.policy.pricing import shortfall
+from vegfire.report.decision import gains
+from vegfire.steady.sources import as_field
+
+USERS = Path(__file__).parents[1] / "cases/users.py"
+
+
+def climbed(function, start, lower=-np.inf, upper=np.inf):
+    start = np.array(start, float)
+    bounds = np.full((2, len(start)), [[lower], [upper]])
+    search = LineSearch(lambda places: [function(*x) for x in places], *bounds, lambda value: 1e-3)
+    return search.climb(Top(start, function(*start)), np.full(len(start), 0.05))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_search_finds_the_top_of_a_concave_function_with_a_kink_and_a_cliff(seed):
+    top, kink, cliff, start = np.random.default_rng(seed).uniform(-5, 5, 4)
+
+    def function(x):
+        return -((x - top) ** 2) - abs(x - kink) if x < cliff else -math.inf
+
+    found = climbed(function, [start], lower=-6)
+    assert found.is_sure
+    assert found.value >= max(map(function, np.linspace(-6, 5, 20_001))) - 1e-3
+
+
+def test_the_search_follows_a_ridge_and_stops_at_a_bound():
+    assert climbed(lambda x, y: -((x - y) ** 2) - (x + y - 4) ** 2 / 4, [0, 0]).value > -2e-3
+    assert climbed(lambda x: x, [0], upper=0.7).place == [0.7]
+
+
+def test_the_search_is_not_sure_beside_a_failure():
+    assert not climbed(lambda x: x if x < 1 else math.nan, [0]).is_sure
+    assert climbed(lambda x: -x * x if x < 1 else math.nan, [-3]).is_sure
+
+
+def test_a_uniform_control_of_either_sign(command):
+    study = "--set", f"model={USERS}:Steering", "--set", "start.s=1", "--set", "time.end=1"
+    summary = command.json("optimise", *study, "--no-figures", ranks=2)
+    assert summary["baselines"]["uniform"] == pytest.approx(-(math.e**2) / (1 + (math.e - 1) ** 2), rel=5e-4)
+    assert next(gains(summary)).startswith("The plan gains 0.107 over the best uniform rate")
+
+
+def uniform(system, start, **means):
+    """From a poor hint, to show that the search does not depend on it."""
+    return baselines(system, as_field(system, start), means, 1.0)
+
+
+@pytest.mark.ranks
+def test_the_search_does_not_depend_on_the_plan():
+    found = uniform(CanonicalSystem(Steering(), end=1), {"s": 1}, lambda_s=5, f=0)
+    assert found["uniform"] == pytest.approx(-1.869, abs=1e-3)
+
+
+@pytest.mark.ranks
+def test_a_front_is_stopped_although_flat_land_would_need_no_cull():
+    found = uniform(CanonicalSystem(Front()), {"n": "1 / (1 + exp(x + 8))"}, lambda_n=-1, E=0.01)
+    assert found["private"] == pytest.approx(-9.055, rel=1e-3)
+    assert found["uniform"] >= -5.74
+
+
+@pytest.mark.ranks
+def test_no_uniform_rate_lives_on_a_stock_that_is_gone():
+    system = CanonicalSystem(AK(A="0.04 + 0.02*cos(x)"), box([2 * math.pi], periodic=True))
+    found = uniform(system, {"K": "1 + 0.3*sin(x)"}, lambda_K=400, c=0.05)
+    assert found["private"] is None
+    assert -800 < found["uniform"] <= -768.58
+
+
+@pytest.mark.ranks
+def test_a_uniform_rate_must_last_beyond_the_time_that_counts():
+    found = uniform(CanonicalSystem(Quota()), {"n": 0.8}, lambda_n=0.3, h=0.2)
+    assert found["uniform"] == pytest.approx((0.125 - 2 * 0.125**2) / 0.3, rel=2e-3)
+
+
+@pytest.mark.ranks
+def test_a_stock_is_never_sold_twice():
+    system = CanonicalSystem(Mine())
+    with pytest.raises(vegfire.SolverError, match=r"take S through its lower bound by t = .* has no J"):
+        vegfire.simulate(system, {"S": 5}, "private")
+    assert vegfire.optimise(CanonicalSystem(Mine(), end=4), {"S": 5}).value == pytest.approx(10 - 10 * math.exp(-0.2))
+
+
+def test_a_plan_that_loses_says_so():
+    (sentence,) = gains({"best": {"value": 1.0}, "baselines": {"uniform": 1.1}})
+    assert "earns less than the best uniform rate" in sentence
+    assert (shortfall(1, 0.01, 3, 0.01), shortfall(1.01, 0.01, 1, 0.01), shortfall(2, 0.01, 1, 0.01)) == (2, 0, None)
+
+
+def test_a_replay_under_another_constant_or_map_has_a_regret(command):
+    (price := command.folder / "p.csv").write_text("x,p\n-1,1.1\n1,1.2\n")
+    study = [f"--set={x}" for x in ("domain.size=0.5", "start.v=400", "start.w=9", "p=p.csv", "R=28")]
+    study += ["--no-figures"]
+    command("optimise", *study, "--out", "plan")
+
+    def replay(*more):
+        return command.json("simulate", *study, *more, "--policy", "tax:plan")["simulation"]
+
+    assert "regret" not in replay()
+    run = replay("--set=R=24")
+    assert run["planned_value"] > run["best_value"] > run["value"] + 0.1
+    assert run["regret"] == pytest.approx(run["best_value"] - run["value"])
+    price.write_text("x,p\n-1,1.3\n1,1.4\n")
+    assert replay()["regret"] > 1
+
+
+@pytest.mark.ranks
+def test_a_constraints_cost_does_not_depend_on_the_time_that_is_left():
+    system = CanonicalSystem(vegfire.Vegetation(), box(5.0), constraints={"mean.v": {"at_least": 260}}, tolerance=1e-3)
+    start = {"v": "300 + 30*cos(x)", "w": 9.6}
+    hurried, unhurried = (vegfire.optimise(system, start, seconds=x).constraints for x in (1e-3, None))
+    (cost,), (right,) = ([x["cost"] for x in entries.values()] for entries in (hurried, unhurried))
+    assert right > 1
+    assert cost == pytest.approx(right, rel=0.05)
+
+
+def test_a_refinement_study_says_what_it_has_not_checked():
+    study = vegfire.converge(CanonicalSystem(Stock()), {"n": "0.8 + 0.1*sin(x)"}, "optimised")
+    assert study.value is not None
+    assert (study.horizon_change, study.defect_holds) == (None, None)

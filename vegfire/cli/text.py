@@ -1,0 +1,48 @@
+"""A summary as plain text, in the tables and sentences of its report."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from vegfire.report.cycles import about_time
+from vegfire.report.decision import gains
+from vegfire.report.labels import GREEK, number
+from vegfire.report.tables import tables
+from vegfire.report.verdict import about_land, about_strategy, verdict
+
+#: Typography that a script could not read as a number or a name.
+_PLAIN = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00b1": "+-", "\u201c": '"', "\u201d": '"'}
+    | {x: name for name, x in GREEK.items()}
+)
+
+
+def describe(summary: dict[str, Any], folder: Path) -> str:
+    sections = [_table(x.title, x.header, x.rows) for x in tables(summary)]
+    first, *rest = verdict(summary)
+    sentences = "\n".join([first, *gains(summary), *rest]).translate(_PLAIN)
+    ending = f"{summary['nodes']:,} nodes, {summary['ranks']} rank(s), {summary['seconds']:.1f} s. Saved in {folder}"
+    return "\n\n".join([*sections, sentences, f"{ending}; `vegfire report {folder}` makes a page of it."])
+
+
+def describe_check(found: dict[str, Any]) -> str:
+    lines = ["The study is valid.", *about_land(found["land"]), *about_time(found), *about_strategy(found)]
+    ranges = _table(
+        "Fields", ["", "least", "greatest"], [[name, *map(number, x)] for name, x in found["ranges"].items()]
+    )
+    seconds = found["seconds"]
+    duration = (
+        f"{seconds} s" if seconds < 120 else f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"
+    )
+    cost = f"solve will have about {found['nodes']:,} nodes, and on {found['ranks']} rank(s) take roughly {duration}"
+    return "\n\n".join(
+        ["\n".join(lines), ranges, f"{cost} and {found['peak_mb'] / 1024:.1f} GB. See {found['figure']}"]
+    )
+
+
+def _table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    cells = [[cell.translate(_PLAIN) for cell in row] for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join([title, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)])

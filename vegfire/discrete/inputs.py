@@ -1,0 +1,193 @@
+"""The inputs of a control problem at the nodes of one mesh, and cheap views of that mesh with other inputs."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.discrete.land_inputs import land_inputs
+from vegfire.discrete.local_forcing import Inputs, LocalForcing
+from vegfire.discrete.softening import Softening
+from vegfire.discrete.transport_matrices import Diffusion
+from vegfire.parallel import collectively
+from vegfire.problem.control_problem import SEARCH_SOFTNESS, ControlProblem
+from vegfire.problem.parameters import check_range
+from vegfire.problem.pointwise import Pointwise
+from vegfire.problem.structure import SOFTNESS, TIME
+from vegfire.spaces.space import PointSpace, Space
+
+
+class NodalInputs:
+    """The `reaction` has the terms without derivatives, and the controls, at this rank's nodes of the `space`.
+
+    Methods that return `Self` give a view, which shares the mesh and its matrices. All is collective over `comm`.
+    """
+
+    def __init__(self, problem: ControlProblem, space: Space) -> None:
+        self.problem, self.space, self.comm, self.structure = problem, space, space.comm, problem.structure
+        self.model, self.parameters, self.promises = problem.model, problem.parameters, problem.promises
+        self._maps = self.parameters.maps_at(space.points, self.comm)
+        collectively(self.comm, self._check_maps)
+        # A single point stands for the whole land. Its inputs are all numbers, and its values are the means.
+        self._is_point = isinstance(space, PointSpace)
+        self._land = {} if self._is_point else land_inputs(problem, space)
+        self._is_penalised, self._shifts = True, np.zeros(len(self.structure.constraints))
+        self.reaction = Pointwise(self.model, self.model.regime, problem.scales.size, *self._inputs())
+        forcing, self.end = self.parameters.forcing, problem.end
+        #: What varies in time, if anything does. The level itself has its mean.
+        self.forcing = None if forcing is None else LocalForcing(forcing, self.model, space)
+        self.diffusion = Diffusion(space, self.reaction, self.parameters, self._maps)
+        self.diffusion.require_positive()
+
+    # Other parameters.
+
+    def at(self, name: str, value: float) -> Self:
+        """With one parameter changed."""
+        other = self._changed(parameters=self.parameters.changed(name, value))
+        diffusion = Diffusion(self.space, other.reaction, other.parameters, self._maps)
+        drifts_otherwise = self.structure.dimension and name in self.promises.transport_inputs
+        if drifts_otherwise or not np.array_equal(diffusion.extremes, self.diffusion.extremes):
+            other.diffusion = diffusion
+        return other
+
+    @property
+    def without_maps(self) -> Pointwise:
+        """The reaction with every map replaced by its mean."""
+        return replace(self.reaction, fields={})
+
+    @property
+    def uniform(self) -> bool:
+        """Whether the roots of the reaction are flat steady states with a dispersion relation. A map spoils that."""
+        fields = self.reaction.fields
+        is_level = not fields or (self.parameters.contrast == 0 and len(fields) == len(self._maps))
+        return is_level and self.promises.dispersion_relation
+
+    @property
+    def shaping_fields(self) -> list[Array]:
+        """The inputs that vary over the land, which a symmetry has to keep."""
+        return [x for name, x in self.reaction.fields.items() if name not in self.promises.slopes_only]
+
+    # Other times.
+
+    @property
+    def rho(self) -> float:
+        return self.parameters.values["rho"]
+
+    @property
+    def slow_rate(self) -> float:
+        """The inverse of the time that matters: rho, unless the horizon ends sooner."""
+        return max(self.rho, 1 / (self.end or math.inf))
+
+    @property
+    def duration(self) -> float:
+        """The integral of the discount factor."""
+        return (self.end or 0.0) if self.rho == 0 else -math.expm1(-self.rho * (self.end or math.inf)) / self.rho
+
+    def unforced(self) -> Self:
+        """With the forcing's mean at all times."""
+        other = copy.copy(self)
+        other.forcing = None
+        return other
+
+    def when(self, t: float) -> Self:
+        return self if self.forcing is None else self.given(self.forcing.at(np.array([t], float)))[0]
+
+    def during(self, edges: Array) -> list[Self]:
+        """With the mean of the forcing over each interval between these times."""
+        return [self] * (len(edges) - 1) if self.forcing is None else self.given(self.forcing.during(edges))
+
+    def on_last(self, edges: Array) -> Self:
+        """The last of `during`."""
+        means = {} if self.forcing is None else self.forcing.during(edges)
+        return self.given({name: x[-1:] for name, x in means.items()})[0] if means else self
+
+    def over_period(self, count: int) -> list[Self]:
+        """At so many evenly spaced instants."""
+        return [self] * count if self.forcing is None else self.given(self.forcing.over_period(count))
+
+    def given(self, inputs: Inputs) -> list[Self]:
+        """At each of the times of these inputs."""
+        reaction, views = self.reaction, [copy.copy(self) for _ in inputs[TIME]]
+        for k, view in enumerate(views):
+            values = reaction.values | {name: x[k] for name, x in inputs.items() if x.ndim == 1}
+            fields = reaction.fields | {name: x[k] for name, x in inputs.items() if x.ndim == 2}
+            view.reaction = replace(reaction, values=values, fields=fields)
+        return views
+
+    # Someone else at the controls.
+
+    def under(self, regime: str) -> Self:
+        """The states alone, under a regime other than the planner's."""
+        other = copy.copy(self)
+        other.reaction = replace(self.reaction, regime=regime, scale=self.reaction.scale[: self.reaction.states].copy())
+        return other
+
+    def imposing(self, values: Array) -> Self:
+        """The regime "tax" or "effort" with that field (own nodes, costates or controls), in physical units."""
+        other, regime = copy.copy(self), self.reaction.regime
+        names = self.model.costate_names() if regime == "tax" else self.model.controls
+        imposed = {f"{regime}:{name}": column for name, column in zip(names, values.T, strict=True)}
+        other.reaction = replace(self.reaction, fields={**self.reaction.fields, **imposed})
+        return other
+
+    # Linear controls, and the penalty that keeps a steady state to the constraints.
+
+    @property
+    def softness(self) -> float:
+        return self.parameters.values.get(SOFTNESS, 0.0)
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether the softness has any effect."""
+        return bool(self.structure.linear) or any(self._stiffnesses.values())
+
+    @property
+    def softening(self) -> Softening:
+        return Softening(self.reaction, self.parameters.values | self._stiffnesses, self.space, self._shifts)
+
+    def softened(self, softness: float) -> Self:
+        return self if softness == self.softness else self.at(SOFTNESS, softness)
+
+    def for_searching(self) -> Self:
+        """So soft that a rough guess can be improved."""
+        return self.softened(max(self.softness, SEARCH_SOFTNESS)) if self.is_soft else self
+
+    def unpenalised(self) -> Self:
+        """Without the penalty, for a path, which keeps its constraints by multipliers."""
+        return self._changed(_is_penalised=False) if any(self._stiffnesses.values()) else self
+
+    def shifted(self, shifts: Array) -> Self:
+        """With the penalty setting in so far before each bound, (own nodes, constraints), in the model's units."""
+        return self._changed(_shifts=shifts)
+
+    @property
+    def _stiffnesses(self) -> dict[str, float]:
+        names = (f"stiffness:{x.name}" for x in self.structure.constraints)
+        return {name: self.parameters.values[name] * self._is_penalised for name in names}
+
+    def _changed(self, **attributes: object) -> Self:
+        other = copy.copy(self)
+        vars(other).update(attributes)
+        values, fields = other._inputs()  # noqa: SLF001
+        other.reaction = replace(self.reaction, values=values, fields=fields)
+        return other
+
+    def _inputs(self) -> tuple[dict[str, float], dict[str, Array]]:
+        """The reaction's numbers and fields. A constraint on a mean is no part of it."""
+        values, fields = self.parameters.values | self._stiffnesses, self.parameters.blend(self._maps) | self._land
+        for x, shifts in zip(self.structure.constraints, self._shifts.T, strict=True):
+            if x.is_mean and not self._is_point:
+                values[f"stiffness:{x.name}"] = 0.0
+            elif shifts.ndim:
+                fields[f"bound:{x.name}"] = values[f"bound:{x.name}"] + x.sign * shifts
+        return values, fields
+
+    def _check_maps(self) -> None:
+        for name, values in self._maps.items():
+            if len(values):
+                check_range(self.model, name, values, self.space.points, self.space.domain)

@@ -1,0 +1,111 @@
+"""The plan that users get when no path converges: the best policy that can be simulated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.ascent.climbing import from_afar
+from vegfire.ascent.flow import FLOW, Climbed
+from vegfire.ascent.keeping import kept, violation
+from vegfire.ascent.monotone import ascend
+from vegfire.discrete.fields import Field
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.errors import CannotKeep, Conclusive, InputError, SolverError
+from vegfire.parallel import say
+from vegfire.paths.feedback import Plan, regulated
+from vegfire.paths.path import CanonicalPath, Outcome
+from vegfire.paths.problem import Work
+from vegfire.paths.simulation import Simulation
+from vegfire.paths.status import PathStatus
+from vegfire.paths.trajectory import Trajectory
+from vegfire.refinement.solving import SOLVING
+from vegfire.store.result import between_times
+from vegfire.system import CanonicalSystem
+
+#: A simulated plan may violate a constraint by this share of its bound, which the summary then gives.
+LARGEST_VIOLATION = 1e-2
+
+
+def ascended(guesses: Iterable[Trajectory], tolerance: float) -> list[Climbed]:
+    """For each that can be simulated, the best policy within the constraints on the monotone ascent's way from it; the
+    best first. Raises CannotKeep if there is none, and the ascent has shown why. Collective."""
+    found, infeasible = list[Climbed](), None
+
+    def solve(path: Trajectory) -> Trajectory:
+        way.append((ascend if len(way) > 1 else from_afar)(path, SOLVING.last_steps, FLOW.calm / 10))
+        if way[-1].stages is None:
+            raise SolverError("the policy cannot be simulated")
+        return way[-1].path
+
+    for guess in guesses:
+        way = [ascend(guess.damped(), 0)]
+        try:
+            kept(guess, solve, tolerance)
+        except CannotKeep as error:
+            infeasible = error
+        except Conclusive:
+            raise
+        except SolverError:
+            pass  # an earlier policy may serve
+        admissible = [x for x in way if x.stages is not None and violation(x.path) <= LARGEST_VIOLATION / 2]
+        found += sorted(admissible, key=lambda x: x.earned)[-1:]
+    if infeasible and not found:
+        raise infeasible
+    return sorted(found, key=lambda x: -x.earned)
+
+
+def simulated_plan(
+    system: CanonicalSystem, start: Field, policies: Iterable[Climbed], cause: str
+) -> CanonicalPath | None:
+    """That of the policy which earns most on the study's mesh, if any keeps the constraints there. Collective."""
+    say("simulating the best policies that were found")
+    best = max(_simulations(system, start, policies), key=lambda x: x[0].value, default=None)
+    if best is None:
+        return None
+    (run, plan), level = best, system.levels.study
+    taxes = np.array([plan.answering(t, x)[0] for t, x in zip(run.times, run.states, strict=True)])
+    instants = np.concatenate([run.states, taxes / level.scale[level.states :]], -1)
+    details = {"ends": True} if level.end else {}
+    outcome = Outcome(
+        PathStatus.SIMULATED, 1.0, Work(), run.value, run.errors, details, run.times, instants, cause=cause
+    )
+    outcome.constraints = run.constraints
+    path = CanonicalPath(system, start, None, outcome)
+    path.simulated, path.simulated_error = run.value, run.own_errors.total
+    return path
+
+
+def _simulations(
+    system: CanonicalSystem, start: Field, policies: Iterable[Climbed]
+) -> Iterator[tuple[Simulation, Plan]]:
+    for policy in policies:
+        times = policy.path.time_mesh.times
+        kept_times = np.sort(np.r_[times, (times[1:] + times[:-1]) / 2])
+        with suppress(InputError, SolverError):
+            run = Simulation(system, start, "tax", partial(_plan, policy), kept_times, is_quiet=True)
+            entries = run.constraints.values()
+            sizes = (abs(x["bound"]) or abs(system.model.states[x["state"]].typical) for x in entries)
+            if math.isfinite(run.value) and all(
+                x["largest_violation"] <= LARGEST_VIOLATION * size for x, size in zip(entries, sizes, strict=True)
+            ):
+                yield run, _plan(policy, system.levels.study)
+
+
+def _plan(policy: Climbed, level: SemiDiscreteSystem) -> Plan:
+    """Its states are known at the ends of the intervals, and its taxes in their middles."""
+    path, s = policy.path, level.states
+    assert policy.stages is not None
+    times, transfer = path.time_mesh.times, path.level.space.to(level.space)
+    states, taxes = transfer @ np.r_[path.start[None], path.u[..., :s]], transfer @ policy.stages[..., s:].copy()
+
+    def at(t: float) -> Array:
+        pairs = (times, states), ((times[1:] + times[:-1]) / 2, taxes)
+        return np.hstack([between_times(when, values.__getitem__, max(t, when[0])) for when, values in pairs])
+
+    return regulated(level, times, at)

@@ -1,0 +1,190 @@
+"""The best plan from a start, with no target named: the search, refining its leader, and what to do if that fails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.discrete.fields import Field
+from vegfire.discrete.strategy import Land
+from vegfire.errors import Conclusive, SolverError
+from vegfire.parallel import Clock, stage, warn
+from vegfire.paths.constraints import require_admissible
+from vegfire.paths.path import CanonicalPath, Outcome
+from vegfire.paths.problem import Work
+from vegfire.paths.status import PathStatus
+from vegfire.paths.trajectory import Trajectory
+from vegfire.policy import fallback
+from vegfire.policy.destinations import Destinations
+from vegfire.refinement.targets import require_planner
+from vegfire.search.flat_optima import FLAT
+from vegfire.search.policies import TOLERANCE, EarlierPath, under_best_uniform, under_controls, under_tax
+from vegfire.search.search import SEARCH, Search, blank_path
+from vegfire.search.standings import Candidate
+from vegfire.steady.sources import Named
+from vegfire.steady.state import SteadyState
+from vegfire.system import CanonicalSystem
+
+#: Controls in the model's units, at some points and a time.
+Controls = Callable[[Array], Callable[[float], Array]]
+
+
+@dataclass(frozen=True)
+class SearchOptions:
+    """The search ends after so many `seconds`. It is skipped if an `earlier` path leads to a plan, and otherwise has
+    one more first guess if there are `controls`."""
+
+    seconds: float | None = None
+    seed: int = 0
+    earlier: EarlierPath | None = None
+    controls: Controls | None = None
+
+
+class Optimiser:
+    """`on_progress` is given each better provisional path. All is collective."""
+
+    def __init__(
+        self,
+        system: CanonicalSystem,
+        start: Field,
+        options: SearchOptions,
+        on_progress: Callable[[CanonicalPath], None] | None = None,
+    ) -> None:
+        require_planner(system)
+        require_admissible(system.levels.study, start)
+        self.system, self.start, self.options, self._on_progress = system, start, options, on_progress
+        self.clock, self.starts = Clock(system.comm, options.seconds), start.on_levels(system.levels)
+        self.starts = self.starts.states(system.levels.search.states)
+        self.destinations, self._like = Destinations(system, start, self.starts), blank_path(system, self.starts)
+        if isinstance(start, Named) and system.problem.parameters.forcing:
+            warn(f"the start {start.label} is the steady state under the parameters' means over time")
+        self.search = Search(system, self._like, self.clock, options.seed)
+        #: The best distinct optima on coarse grids; and the policies that a plan must not fall short of.
+        self.finalists: list[Candidate] = []
+        self._rivals: list[Candidate] = []
+
+    def best(self, rival: Trajectory | None = None) -> CanonicalPath:
+        """For its value alone. A `rival`, from the search of a like problem, is the first guess. Raises SolverError if
+        there is no plan."""
+        self.destinations.seeks_steady_state = self.system.strategy.land is Land.SMALL
+        self.run_search(rival=rival)
+        path = self.plan()
+        path.searched = self.search.summary()
+        return path
+
+    def from_earlier(self) -> CanonicalPath | None:
+        """What the earlier path leads to, if one was given and that converges."""
+        if (earlier := self.options.earlier) is None:
+            return None
+        with stage("Ascent"):
+            self.search.enter_alone(f"the guess {earlier.label}", earlier.fitted(self._like))
+        self.finalists = self.search.candidates
+        try:
+            return self.first_finished(self.destinations.finished)
+        except Conclusive:
+            raise
+        except SolverError:
+            warn(f"the guess {earlier.label} led to no path, so the whole search is made")
+        self.search = Search(self.system, self._like, self.clock, self.options.seed)
+        return None
+
+    def run_search(self, targets: Sequence[SteadyState] = (), rival: Trajectory | None = None) -> None:
+        """It also aims for the `targets`."""
+        given = [("the best path of a like problem", rival.u)] if rival else []
+        if (controls := self.options.controls) is not None:
+            try:
+                guess, value = under_controls(self._like, controls(self._like.level.space.points))
+                given.append(("the controls of [guess]", guess.u))
+                self._rivals.append(Candidate(guess, given[-1][0], value))
+            except SolverError as error:
+                warn(f"the controls of [guess] are left out: {error}")
+        with stage("Ascent"):
+            self.search.run(lambda x: self._on_progress and self._on_progress(self._provisional(x)), targets, given)
+            self.finalists = self.search.finalists()
+
+    def plan(self) -> CanonicalPath:
+        """The search's leader refined; or if that fails, the best that can be had. Raises SolverError if no policy can
+        be carried out, or if there is no best one."""
+        try:
+            path: CanonicalPath | None = self.first_finished(self.destinations.finished)
+            cause = "the leader of the search could not be refined"
+        except Conclusive:
+            raise
+        except SolverError as error:
+            path, cause = None, str(error)
+        return self.at_least(path, cause)
+
+    def at_least(self, path: CanonicalPath | None, cause: str, others: Sequence[Candidate] = ()) -> CanonicalPath:
+        """That path, unless a policy is known to earn more: a finalist that could not be refined, a guess, or one of
+        the `others`. Then the best plan that the monotone ascent leads to from those; and if there is no path, from
+        simple policies too."""
+        rivals = [x for x in (*self._rivals, *others) if self.beats(x.estimate, path)]
+        if path is not None and not rivals:
+            return path
+        guesses = [x.path for x in rivals] + ([] if path else list(self._simple_policies()))
+        with stage("Ascent"):
+            policies = fallback.ascended(guesses, self.system.tolerance)
+        plans = [path] if path else []
+        for policy in (x for x in policies[:1] if self.beats(x.estimate(), path)):
+            try:
+                plans.append(
+                    self.destinations.finished(Candidate(policy.path, "a simulated policy", policy.estimate()))
+                )
+            except Conclusive:
+                raise
+            except SolverError as error:
+                cause = str(error)
+        best = max(plans, key=lambda x: x.value or 0.0, default=None)
+        better = [x for x in policies if self.beats(x.estimate(), best)]
+        plan = fallback.simulated_plan(self.system, self.start, better, cause) if better else None
+        if plan is not None and self.beats(plan.value or 0.0, best):
+            warn(f"the best plan is {plan.status}")
+            return plan
+        if best is None:
+            raise self.search.infeasible or SolverError(f"no policy that was tried can be carried out; {cause}")
+        return best
+
+    def beats(self, value: float, path: CanonicalPath | None) -> bool:
+        """Whether a value from coarse grids is above the path's by more than those can explain."""
+        if path is None or path.value is None or path.errors is None:
+            return True
+        return value > path.value + np.nan_to_num(path.errors.total) + TOLERANCE * path.errors.size
+
+    def following(self, policy: dict[str, dict[str, float]], value: float) -> Candidate:
+        """The guess for uniform rates, in the shape of the summary's `baselines`, that earn this value."""
+        level, rates = self._like.level, np.array(list((policy.get("controls") or policy["tax"]).values()))
+        if "controls" in policy:
+            guess = under_controls(self._like, lambda _: level.space.tiled(rates))[0]
+        else:
+            guess = under_tax(self._like, rates / level.scale[level.states :])
+        return Candidate(guess, "a uniform rate", value)
+
+    def first_finished(self, method: Callable[[Candidate], CanonicalPath]) -> CanonicalPath:
+        """The first of the finalists that can be refined in this way; SolverError if none can."""
+        failure = self.search.infeasible or SolverError("no first guess led uphill to a path")
+        for candidate in self.finalists[: SEARCH.finalists]:
+            try:
+                return method(candidate)
+            except Conclusive:
+                raise
+            except SolverError as error:
+                warn(f"the path from {candidate.origin} could not be refined: {(failure := error)}")
+                self._rivals.append(candidate)
+        raise failure
+
+    def _simple_policies(self) -> Iterator[Trajectory]:
+        level = self._like.level
+        usual = (level.problem.scales.reference / level.scale)[level.states :]
+        yield from (under_tax(self._like, factor * usual) for factor in (0, FLAT.high_tax))
+        with suppress(SolverError):
+            yield under_best_uniform(self._like)
+
+    def _provisional(self, leader: Candidate) -> CanonicalPath:
+        levels = self.system.levels
+        fine = leader.path.on(levels.study, self.starts.on_study(levels))
+        outcome = Outcome(PathStatus.PROVISIONAL, 1.0, Work(), leader.estimate, None, {}, fine.time_mesh.times)
+        return CanonicalPath(self.system, self.start, None, replace(outcome, instants=fine.instants()))

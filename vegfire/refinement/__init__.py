@@ -1,0 +1,1 @@
+"""From a guess near a path to that path on the study's mesh, with its error."""

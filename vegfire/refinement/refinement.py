@@ -1,0 +1,254 @@
+"""Refining a path in time, in its horizon and in space, until its error is known and within the tolerance."""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from vegfire.arrays import TINY
+from vegfire.discrete import memory
+from vegfire.discrete.fields import OnLevels
+from vegfire.discrete.settings import FEWEST_INTERVALS
+from vegfire.errors import CannotKeep, SolverError, Unbounded
+from vegfire.nonlinear.hardening import SHARE_LEFT, SOFTER
+from vegfire.parallel import stage, total, warn
+from vegfire.paths import checks, constraints
+from vegfire.paths.ends import ENDS, usual_horizon
+from vegfire.paths.errors import ErrorBudget, TimeEstimate
+from vegfire.paths.path import Outcome
+from vegfire.paths.problem import Work
+from vegfire.paths.stable_manifold import Target
+from vegfire.paths.status import PathStatus
+from vegfire.paths.trajectory import Trajectory
+from vegfire.refinement import time_grids
+from vegfire.refinement.solving import SOLVING, PathSolver
+from vegfire.system import CanonicalSystem
+from vegfire.tuning import ByDimension
+
+
+@dataclass(frozen=True)
+class RefinementSettings:
+    #: The share of the tolerance for the time mesh. Intervals are cheap on a line, unless a forcing needs many.
+    time_share: float = 0.4
+    cheap_time_share: float = 0.05
+    #: Where a path has kinks, meshes converge erratically. So this share of the tolerance always counts as error.
+    least_among_kinks: float = 0.05
+    #: One time mesh judges another that has at least about this many times its intervals.
+    step: float = 1.5
+    #: The intervals grow at most by this factor at once. Beyond the most, the error is only reported.
+    largest_step: float = 2.5
+    most_intervals: int = 400
+    #: On a plane with neutral modes, more than this only follows their drift.
+    most_among_neutral_modes: int = 96
+    #: The most under a forcing, to a final time or on the way to a cycle, memory allowing.
+    most_in_time: ByDimension[int] = ByDimension(line=2000, plane=800)
+    #: The horizon is lengthened at most so often, and by at least the factor `least_growth`.
+    lengthenings: int = 7
+    least_growth: float = 1.2
+
+
+REFINEMENT = RefinementSettings()
+
+
+class Refinement:
+    """Takes paths from the `start` to their outcome, however they were guessed and however they end. Its methods raise
+    SolverError, and are collective over the path's layout."""
+
+    def __init__(self, system: CanonicalSystem, start: OnLevels, work: Work | None = None) -> None:
+        self._system, self._levels, self._settings = system, system.levels, system.settings
+        self._start, self._began = start.states(system.levels.search.states), time.perf_counter()
+        self.solver = PathSolver(system, work or Work())
+
+    def finished(self, path: Trajectory, is_solved: bool = False) -> Outcome:
+        return self.in_space(*self.in_time(path, is_solved))
+
+    def in_time(self, path: Trajectory, is_solved: bool = False) -> tuple[Trajectory, TimeEstimate]:
+        """On the same level, with the horizon and the intervals that the user or the tolerance asks for."""
+        asked, drifts = self._settings.intervals, path.strategy.has_neutral_modes and not path.arrives
+        with stage("Time grid"):
+            other = path.time_estimate() if is_solved else None
+            path = self.resolved(path, is_solved)
+            while True:
+                estimate, most = path.time_estimate(), self._most_intervals(path)
+                if other is None or drifts or _are_alike(path.intervals, other.intervals):
+                    other = self._on_other_mesh(path)
+                estimate = estimate.judged_by(other)
+                is_cheap = path.strategy.dimension == 1 and not path.level.forcing
+                share = REFINEMENT.cheap_time_share if is_cheap else REFINEMENT.time_share
+                allowed = share * self._settings.tolerance * estimate.size
+                if asked or path.intervals >= most or not estimate.error > allowed:
+                    return path, estimate
+                intervals = min(_more_intervals(path.intervals, estimate.error / (allowed + TINY)), most)
+                try:
+                    path, other = self._long_enough(time_grids.regridded(path, intervals), drifts), estimate
+                except SolverError as error:
+                    if path.arrives or isinstance(error, CannotKeep | Unbounded):
+                        raise  # the coarser mesh has shown a path that there is not
+                    warn(f"the time mesh is not refined beyond {path.intervals} intervals: {error}")
+                    return path, estimate
+
+    def resolved(self, path: Trajectory, is_solved: bool = False) -> Trajectory:
+        """On the first accurate time mesh. An open end begins with the usual horizon, and any other with its own."""
+        horizon = self._settings.end or self._settings.horizon
+        if path.arrives or (path.end is not None and not horizon):
+            horizon = path.grading.horizon
+        horizon = horizon or float(f"{usual_horizon(path.level.rho, self._settings.tolerance):.2g}")
+        intervals = max(_more_intervals(path.intervals, 1), time_grids.needed(path, horizon))
+        intervals = min(intervals, self._most_intervals(path))
+        guess = time_grids.regridded(path, self._settings.intervals or intervals, horizon)
+        return self._long_enough(time_grids.eased(guess), not is_solved)
+
+    def in_space(self, path: Trajectory, in_time: TimeEstimate) -> Outcome:
+        """On the search level and the finer one, of which the study's gives the result."""
+        levels, solver, space_error, details = self._levels, self.solver, math.nan, dict[str, float]()
+        with stage("Path"):
+            if path.level.space is not levels.search.space:
+                path = solver.solved(path.on(levels.search, self._start.search))
+            estimate, began, work = path.time_estimate(), time.perf_counter(), replace(solver.work)
+            try:
+                finer = self._on_finer_level(path)
+            except SolverError as error:
+                if levels.study_is_finer:
+                    raise
+                warn(f"the path has no error estimate, and the mesh may be too coarse: {error}")
+            else:
+                value, size = finer.form().value(finer.u)
+                other = replace(estimate, value=value, size=size) if path.arrives else finer.time_estimate()
+                space_error = levels.space_error(other.corrected - estimate.corrected) + self._between_nodes(path)
+                details = {"fine_newton_iterations": solver.work.newton - work.newton}
+                details |= {"fine_krylov_iterations": solver.work.krylov - work.krylov}
+                details |= {"fine_seconds": time.perf_counter() - began}
+                estimate = other if levels.study_is_finer else estimate
+            finally:
+                solver.close()
+            least = SOLVING.accuracy**2 if estimate.is_smooth else REFINEMENT.least_among_kinks
+            left = solver.error + least * self._settings.tolerance * estimate.size
+            errors = ErrorBudget(estimate.size, space_error, in_time.error, 0.0, left, self._regularisation(path))
+            outcome = _outcome(finer if levels.study_is_finer else path, estimate, errors, solver.work)
+        outcome.details |= details | {"seconds": time.perf_counter() - self._began}
+        return outcome
+
+    def _long_enough(self, guess: Trajectory, is_rough: bool) -> Trajectory:
+        """Solved. A horizon that the user has set is only lengthened for a path that has to arrive."""
+        settings, tail = self._settings, math.inf
+        for _ in range(REFINEMENT.lengthenings):
+            path = self.solver.solved(guess, is_rough)
+            form = path.form(ending := path.ending())
+            if path.arrives and checks.jumps_late(form, path.u):
+                raise SolverError(f"on {path.intervals} time intervals the path lingers at another steady state")
+            (value, size), horizon = form.value(path.u), path.grading.horizon
+            if not (wait := ending.wait(form, path.u, size, settings.tolerance)):
+                return path
+            if path.arrives:
+                if (farther := path.farther()) is None:
+                    break
+                guess = farther
+                continue
+            if settings.horizon:
+                return path
+            if (last := tail) < (tail := ending.tail_error(form, path.u, size)) and path.end is None:
+                raise _endless(value, horizon) if tail > 2 * last and tail > size / 10 else SolverError(_NO_END)
+            horizon = max(horizon + wait, REFINEMENT.least_growth * horizon)
+            horizon = horizon if path.end else float(f"{horizon:.2g}")
+            intervals = min(max(path.intervals, time_grids.needed(path, horizon)), self._most_intervals(path))
+            guess = time_grids.regridded(path, settings.intervals or intervals, horizon)
+        if path.arrives:
+            raise SolverError("the path does not end at the target, however long the horizon")
+        return path
+
+    def _most_intervals(self, path: Trajectory) -> int:
+        levels, dimension = self._levels, path.strategy.dimension
+        is_drifting_plane = dimension == 2 and not path.arrives
+        usual = REFINEMENT.most_among_neutral_modes if is_drifting_plane else REFINEMENT.most_intervals
+        most = REFINEMENT.most_in_time[dimension] if path.cycle or not path.level.problem.is_stationary else usual
+        while most > usual and not memory.fits(levels.demand(most).on_one_slab().per_rank, path.layout.world):
+            most = max(usual, round(most / REFINEMENT.step))
+        return most
+
+    def _on_other_mesh(self, path: Trajectory) -> TimeEstimate:
+        """The same optimum on fewer intervals, or if it does not survive there, on more."""
+        solver = PathSolver(self._system, self.solver.work, gives_result=False)
+        try:
+            if (fewer := round(path.intervals / REFINEMENT.step)) >= FEWEST_INTERVALS:
+                with suppress(SolverError):
+                    return solver.solved(time_grids.regridded(path, fewer)).time_estimate()
+            return solver.solved(time_grids.regridded(path, round(path.intervals * REFINEMENT.step))).time_estimate()
+        finally:
+            solver.close()
+
+    def _on_finer_level(self, path: Trajectory) -> Trajectory:
+        levels = self._levels
+        if not path.arrives:
+            return self.solver.solved(path.on(levels.finer, self._start.finer))
+        assert isinstance(path.end, Target)
+        slabs = levels.layout if levels.study_is_finer and path.layout.world is levels.comm else path.slabs
+        slabs = slabs if path.strategy.shares_time else None
+        guess, target = path.on(levels.finer, self._start.finer, slabs), path.end.on(path.level).target
+        # As the path nears its target, it takes on the finer target's detail.
+        detail = path.end.on(guess.level).target - path.level.space.to(levels.finer.space) @ target
+        away = path.time_mesh.gather(np.array([path.level.space.norm(u - target) for u in path.u]))
+        for values, nearness in zip(guess.u, (1 - away / (away.max() + TINY))[guess.time_mesh.own], strict=True):
+            values += nearness * detail
+        finer = self.solver.solved(guess)
+        if finer.ending().distance(finer.form(), finer.u) > ENDS.on_the_way:
+            raise SolverError(f"on {finer.level.node_count:,} nodes the path does not end at the target")
+        return finer
+
+    def _between_nodes(self, path: Trajectory) -> float:
+        """The error from features of the maps, and switches of the controls, that both meshes miss."""
+        if isinstance(path.end, Target):
+            return path.end.state.solved.oscillation_error
+        return self._levels.oscillation.of_field(path.stages()[path.intervals // 2])
+
+    def _regularisation(self, path: Trajectory) -> float:
+        """What the smoothing of linear controls leaves in J, from the same path with more of it."""
+        if not path.level.is_soft:
+            return 0.0
+        solver, softness = PathSolver(self._system, self.solver.work, gives_result=False), SOFTER * path.level.softness
+        softer = solver.solved(replace(path, level=path.level.softened(softness)), softness=softness)
+        solver.close()
+        return SHARE_LEFT * abs(path.estimate() - softer.estimate())
+
+
+_NO_END = "what lies beyond the horizon does not shrink as that is lengthened"
+
+
+def _endless(value: float, horizon: float) -> SolverError:
+    growth = f"outgrows the discounting, and J has reached {value:.3g} by t = {horizon:.3g}"
+    return Unbounded(f"the problem is unbounded: the {'profit' if value > 0 else 'loss'} {growth}")
+
+
+def _are_alike(intervals: int, others: int) -> bool:
+    """Whether two time meshes are too alike for one to judge the other."""
+    return abs(math.log(intervals / others)) < 0.7 * math.log(REFINEMENT.step)
+
+
+def _more_intervals(intervals: int, excess: float) -> int:
+    """For a time mesh whose error is `excess` times what is allowed. It is taken to fall with the power 2.5."""
+    return 4 * math.ceil(intervals * np.clip(1.1 * excess**0.4, REFINEMENT.step, REFINEMENT.largest_step) / 4)
+
+
+def _outcome(path: Trajectory, estimate: TimeEstimate, errors: ErrorBudget, work: Work) -> Outcome:
+    """For a solution on the study's level."""
+    form, u, value = path.form(ending := path.ending()), path.u, estimate.corrected
+    level, mesh = form.level, form.time_mesh
+    checks.require_lower_bounds(form, u)
+    entries, multipliers = constraints.described(form, u)
+    details: dict[str, Any] = {"time_correction": estimate.correction, "folds": []}
+    details |= checks.inspect_controls(form, u, value) | ending.described(form, u)
+    instants = np.empty((*multipliers.shape[:2], level.shape[1] + len(entries)))
+    for k, values in enumerate(form.instants(u)):
+        instants[k] = np.c_[values, multipliers[k]]
+    # On a true path the mean Hamiltonian at t = 0 is rho J.
+    opening = level.hamiltonians(instants[:1, :, : level.shape[1]].copy())[0] if mesh.first == 0 and len(u) else 0.0
+    residual = level.rho * value - total(form.layout.time, opening)
+    details["hamiltonian_residual"] = residual if level.problem.is_stationary else None
+    errors = replace(errors, horizon=ending.tail_error(form, u, estimate.size))
+    stored = *ending.continued(mesh.times, instants), entries, mesh.first, path.slabs is not None
+    distance = details.get("end_distance", 0.0)
+    return Outcome(PathStatus.CONVERGED, 1.0, work, value, errors, details, *stored, end_distance=distance)

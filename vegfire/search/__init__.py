@@ -1,0 +1,1 @@
+"""Seeking the best of many local optima, and where it ends."""

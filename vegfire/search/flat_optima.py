@@ -1,0 +1,88 @@
+"""The optima of the flat problem: the land as one node, with the mean of its maps and of its start.
+
+They cost next to nothing, so many guesses are tried. They include those that end at zero, cycle, or never settle.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from vegfire.arrays import Array, rounded
+from vegfire.ascent.climbing import Insistence, climb
+from vegfire.ascent.flow import can_flow
+from vegfire.discrete.lumped import flattened
+from vegfire.errors import SolverError
+from vegfire.parallel import Comm, parallel_map
+from vegfire.paths.trajectory import Trajectory
+from vegfire.problem import flat
+from vegfire.search.policies import under_best_uniform, under_tax
+
+
+@dataclass(frozen=True)
+class FlatSettings:
+    #: So many of the flat states are aimed for, and as many of the extinct ones.
+    states: int = 4
+    steps: int = 60
+    #: A second guess takes this many times as long to leave the start.
+    slow_pace: float = 5
+    #: A third follows the dynamics under this many times the state's costates, which holds the controls back.
+    high_tax: float = 4
+    #: Two optima are one if their values agree to this share. So many are kept.
+    same_value: float = 3e-4
+    kept: int = 3
+
+
+FLAT = FlatSettings()
+
+
+def flat_optima(like: Trajectory, ranks: Comm) -> list[tuple[str, Array]]:
+    """For the start of this path and on its time mesh: how each was found, and it `packed` (intervals, 1, ...); the
+    best first. If there is none, a plain guess. Collective."""
+    point, start = flattened(like.level), rounded(like.level.space.mean(like.start))[None]
+    on_point = replace(like, level=point, start=start, multipliers=None)
+    living, extinct = (
+        find(point.model, point.parameters.values)[: FLAT.states] / point.scale
+        for find in (flat.flat_states, flat.extinct_states)
+    )
+    ends = [(f"flat state {k}", u) for k, u in enumerate(living, 1)]
+    ends += [] if ends else [("the typical state", point.problem.scales.reference / point.scale)]
+    ends += [(f"extinct state {k}", u) for k, u in enumerate(extinct, 1)]
+
+    def towards(end: Array, pace: float = 1) -> Trajectory:
+        return on_point.approaching(np.tile(end, (like.intervals, 1, 1)), pace)
+
+    def guesses(end: Array | None) -> Iterator[Trajectory]:
+        if end is None:
+            with suppress(SolverError):
+                yield under_best_uniform(on_point)
+        else:
+            yield from (towards(end), towards(end, FLAT.slow_pace))
+            yield under_tax(on_point, FLAT.high_tax * end[None, point.states :])
+
+    @np.errstate(all="ignore")
+    def optima(insistence: Insistence, task: tuple[str, Array | None]) -> list[tuple[float, str, Array]]:
+        found = []
+        for guess in guesses(task[1]):
+            with suppress(SolverError):  # the land may yet keep a constraint that its mean cannot
+                climbed = climb(guess, FLAT.steps, True, insistence)
+                found.append((climbed.estimate(), f"a flat optimum, by way of {task[0]}", climbed.path.packed()))
+        return [x for x in found if math.isfinite(x[0])]
+
+    def by_way_of(tasks: list[tuple[str, Array | None]], insistence: Insistence) -> list[tuple[float, str, Array]]:
+        return list(itertools.chain(*parallel_map(ranks, partial(optima, insistence), tasks)))
+
+    # The flow is far quicker, so the monotone ascent only serves where that finds nothing.
+    found = by_way_of([*ends], Insistence.NEVER) if can_flow(on_point) else []
+    kept: list[tuple[float, str, Array]] = []
+    for optimum in found or by_way_of([*ends, ("a uniform rate", None)], Insistence.ALWAYS):
+        if not any(math.isclose(optimum[0], x[0], rel_tol=FLAT.same_value) for x in kept):
+            kept.append(optimum)
+    best = sorted(kept, key=lambda x: -x[0])[: FLAT.kept]
+    return [(name, u) for _, name, u in best] or [(ends[0][0], towards(ends[0][1]).u)]

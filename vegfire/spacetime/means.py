@@ -1,0 +1,79 @@
+"""Any preconditioner, made to feel the constraints on means, which couple all nodes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from vegfire.arrays import Array, rounded
+from vegfire.spacetime.form import AllAtOnceForm
+from vegfire.spacetime.preconditioners import Preconditioner
+
+#: By instant and constraint.
+Answers = dict[tuple[int, int], Array]
+#: A solve is slow beyond this many iterations, unless even `SOLVES` such would cost less than new answers.
+SLOW_ITERATIONS = 10
+SOLVES = 10
+
+
+class WithMeans(Preconditioner):
+    """Woodbury's formula, with one more unknown for each instant at which such a constraint binds.
+
+    How all means answer a multiplier is found by one application of the `local` preconditioner. That is dear, so the
+    `answers` from earlier Jacobians on the same grids go on serving, until a solve is slow.
+    """
+
+    def __init__(self, local: Preconditioner, answers: Answers) -> None:
+        self.local, self.name, self.restart, self._answers = local, local.name, local.restart, answers
+        self._is_stale = self._was_slow = False
+        self._binding: list[tuple[int, int]] = []
+
+    def update(self, form: AllAtOnceForm) -> None:
+        self.local.update(form)
+        self._form, self._binding, slopes = form, [], form.jacobian.slopes
+        self._is_stale, self._was_slow = bool(self._answers), False
+        if slopes is None or not slopes.augmentation.constraints.is_mean.any():
+            return
+        self._constraints = constraints = slopes.augmentation.constraints
+        stiffness = rounded(form.level.space.mean(slopes.values)) * constraints.is_mean
+        self._binding = [(k, j) for k, j in np.argwhere(stiffness > 0).tolist()]
+        self._places = tuple(np.transpose(self._binding))
+        for place in (x for x in self._binding if x not in self._answers):
+            unit = np.zeros(stiffness.shape)
+            unit[place] = 1
+            self._answers[place] = self._means(self._answer_to(unit))
+        if self._binding:
+            answers = np.transpose([self._answers[x][self._places] for x in self._binding])
+            coupling = np.diag(1 / stiffness[self._places]) - answers
+            self._inverse = np.linalg.pinv(np.nan_to_num(coupling, posinf=0, neginf=0))
+
+    def apply(self, r: Array, out: Array) -> None:
+        self.local.apply(r, out)
+        if self._binding:
+            multipliers = np.zeros((len(r), len(self._constraints)))
+            multipliers[self._places] = self._inverse @ self._means(out)[self._places]
+            out += self._answer_to(multipliers)
+
+    def record(self, iterations: int) -> None:
+        self.local.record(iterations)
+        if self._is_stale and iterations > max(SLOW_ITERATIONS, len(self._binding) / SOLVES):
+            self._answers.clear()
+            self._was_slow = True
+
+    def invalidate(self) -> bool:
+        return self.local.invalidate() or self._was_slow
+
+    def close(self) -> None:
+        self.local.close()
+
+    def _means(self, z: Array) -> Array:
+        """The change of each mean slack at each instant, alike on any number of ranks."""
+        return rounded(self._form.level.space.mean(z[..., : self._form.level.states]) @ self._constraints.normals.T)
+
+    def _answer_to(self, multipliers: Array) -> Array:
+        """The local inverse times what these multipliers (intervals, constraints) add to the equations."""
+        form = self._form
+        sources, answer = np.zeros((2, *form.shape))
+        assert form.augmentation is not None
+        form.jacobian.add_multipliers(form.augmentation, multipliers[:, None].repeat(form.shape[1], 1), sources)
+        self.local.apply(sources, answer)
+        return answer
