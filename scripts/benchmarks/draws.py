@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 import vegfire
+from benchmarks import tuning
 from benchmarks.problems import Problem
 from benchmarks.transcription import extrapolated, transcribed
 from vegfire.paths.path import CanonicalPath
@@ -80,19 +81,38 @@ def judged(problem: Problem, folder: Path) -> tuple[list[str], str]:
     ] * is_beaten, f"{numbers}; {judge} {value - path.value:+.1e} ± {error:.1e}"
 
 
+def dealt(seeds: range) -> Iterator[int]:
+    """Each goes to the rank that is free first."""
+    counter = MPI.Win.Allocate(8, 8, comm=MPI.COMM_WORLD)
+    np.frombuffer(counter.tomemory(), np.int64)[:] = 0
+    MPI.COMM_WORLD.Barrier()
+    while True:
+        counter.Lock(0)
+        counter.Fetch_and_op(np.ones(1, np.int64), taken := np.zeros(1, np.int64), 0)
+        counter.Unlock(0)
+        if taken[0] >= len(seeds):
+            return counter.Free()
+        yield seeds[taken[0]]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/robustness", description=__doc__)
     parser.add_argument("draws", type=int, nargs="?", default=200)
     parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
-    arguments, comm, counts = parser.parse_args(), MPI.COMM_WORLD, collections.Counter[str]()
-    for seed in range(arguments.first, arguments.first + arguments.draws)[comm.rank :: comm.size]:
-        with tempfile.TemporaryDirectory() as folder:
+    parser.add_argument("--tuning", action="store_true", help="double and halve the tuning numbers on these draws")
+    arguments, comm, counts, study = parser.parse_args(), MPI.COMM_WORLD, collections.Counter[str](), tuning.Study()
+    for seed in dealt(range(arguments.first, arguments.first + arguments.draws)):
+        with tempfile.TemporaryDirectory() as folder, warnings_heard():
+            if arguments.tuning:
+                study.add(seed, Path(folder))
+                continue
             outcomes, numbers = judged(problem := Problem.drawn(seed), Path(folder))
         counts.update(outcomes)
         print(f"{seed:4} {problem}: {'; '.join(outcomes)}. {numbers}", flush=True)
-    counts = comm.allreduce(counts)
+    counts, studies = comm.allreduce(counts), comm.allgather(study)
     if comm.rank == 0:
-        print("\n".join(f"{number:4}  {outcome}" for outcome, number in counts.most_common()))
+        shares = (f"{number:4}  {outcome}" for outcome, number in counts.most_common())
+        print("\n".join(tuning.table(studies) if arguments.tuning else shares))
 
 
 if __name__ == "__main__":

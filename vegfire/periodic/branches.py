@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum
 
 import numpy as np
 
@@ -22,16 +23,37 @@ from vegfire.periodic.floquet import floquet
 from vegfire.periodic.orbit import Orbit
 from vegfire.periodic.problem import INSTANTS, CycleProblem, more_instants, truncation
 
-#: The steps along a branch, by whether its cycles are flat. Those cost next to nothing.
-STEP_CONTROL = {True: StepControl(longest=0.1), False: StepControl(longest=0.2, turn=0.35, tolerance=1e-7)}
-#: Likewise the most steps, the most instants, and the size of the last harmonics at which instants are added.
-MOST_STEPS, MOST_INSTANTS, TRUNCATION = {True: 120, False: 20}, {True: 121, False: 27}, {True: 1e-6, False: 3e-4}
+
+@dataclass(frozen=True)
+class TracingSettings:
+    control: StepControl
+    most_steps: int
+    #: Instants are added, up to the most, once the last harmonics are larger than the `truncation`.
+    most_instants: int
+    truncation: float
+
+
+#: Flat cycles cost next to nothing.
+FLAT_CYCLES = TracingSettings(StepControl(longest=0.1), most_steps=120, most_instants=121, truncation=1e-6)
+PATTERNED_CYCLES = TracingSettings(
+    StepControl(longest=0.2, turn=0.35, tolerance=1e-7), most_steps=20, most_instants=27, truncation=3e-4
+)
 #: The first cycle has one of these amplitudes, in scaled units.
 FIRST_AMPLITUDES = (0.02, 0.005)
 #: Inverse iterations for the Hopf point's eigenvector, at this share of the frequency beside its eigenvalue.
 ITERATIONS, BESIDE = 6, 1e-5
 #: An eigenvector of unit size is flat if it varies by less than this.
 FLAT = 1e-3
+
+
+class Stop(Enum):
+    """Why a branch of cycles ends. Each value is what users are told."""
+
+    RETURNS = "returns to a Hopf point"
+    LEAVES_RANGE = "leaves the range"
+    OUT_OF_BUDGET = "out of budget"
+    TOO_SHARP = "grows too sharp in time"
+    STALLS = "stalls"
 
 
 @storable
@@ -84,11 +106,12 @@ class CycleTracer:
         self._level: SemiDiscreteSystem = flattened(level) if self.flat else level
         nodes = slice(1 if self.flat else None)
         turns = np.exp(2j * np.pi * np.arange(INSTANTS[0]) / INSTANTS[0])
-        self._wave, self._control = np.multiply.outer(turns, wave[nodes]).real, STEP_CONTROL[self.flat]
+        self._settings = FLAT_CYCLES if self.flat else PATTERNED_CYCLES
+        self._wave, self._control = np.multiply.outer(turns, wave[nodes]).real, self._settings.control
         self._hopf = Orbit(u[nodes] + 0 * self._wave, 2 * np.pi / frequency)
         #: What tells this Hopf point from any other.
         self.birth = np.array([level.parameters[name], frequency, *level.space.mean(u)])
-        self.end, self._swing = "stalls", self._wave
+        self.end, self._swing = Stop.STALLS, self._wave
 
     def points(self) -> Iterator[CyclePoint]:
         """Afterwards `end` says why it stops."""
@@ -106,10 +129,10 @@ class CycleTracer:
                 last, steps, orbit = new, steps + 1, problem.orbit(new.u)
                 if end := self._reason_to_end(problem, new, steps):
                     self.end = end
-                elif truncation(self._level, orbit) > TRUNCATION[self.flat]:
+                elif truncation(self._level, orbit) > self._settings.truncation:
                     problem, last = self._refined(problem, new)
                     break
-                if new.parameter not in self._marks and end != "returns to a Hopf point":
+                if new.parameter not in self._marks and end is not Stop.RETURNS:
                     yield self._point(problem, new, "step")
                 if end:
                     last = None
@@ -130,7 +153,7 @@ class CycleTracer:
             if point := correct(problem, guess, value, (self._heading, 0.0), self._control):
                 if self._limits[0] < point.parameter < self._limits[1]:
                     return problem, replace(point, step=amplitude)
-                self.end = "leaves the range"
+                self.end = Stop.LEAVES_RANGE
         return problem, None
 
     def _near_birth(self, problem: CycleProblem, first: Point, share: float, mark: float) -> Iterator[CyclePoint]:
@@ -153,19 +176,19 @@ class CycleTracer:
         size = self._level.space.mean((swing**2).sum(2).mean(0)) ** 0.5
         return bool(size < FIRST_AMPLITUDES[-1] / 4 or np.vdot(swing, before) < 0)
 
-    def _reason_to_end(self, problem: CycleProblem, point: Point, steps: int) -> str:
+    def _reason_to_end(self, problem: CycleProblem, point: Point, steps: int) -> Stop | None:
         if self._has_vanished(problem, point):
-            return "returns to a Hopf point"
+            return Stop.RETURNS
         u = problem.orbit(point.u).u
         self._swing = u - u.mean(0)
         if point.parameter in self._limits:
-            return "leaves the range"
-        return "out of budget" if steps >= MOST_STEPS[self.flat] else ""
+            return Stop.LEAVES_RANGE
+        return Stop.OUT_OF_BUDGET if steps >= self._settings.most_steps else None
 
     def _refined(self, problem: CycleProblem, point: Point) -> tuple[CycleProblem, Point | None]:
         orbit, (change, growth) = problem.orbit(point.u), problem.unpacked(point.tangent)
-        if (count := more_instants(orbit)) is None or count > MOST_INSTANTS[self.flat]:
-            self.end = "grows too sharp in time"
+        if (count := more_instants(orbit)) is None or count > self._settings.most_instants:
+            self.end = Stop.TOO_SHARP
             return problem, None
         problem.close()
         problem = self._problem(orbit := orbit.resampled(count))

@@ -9,7 +9,7 @@ from dataclasses import replace
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
 from vegfire.parallel import parallel_map, say, stage, warn
-from vegfire.periodic.branches import CycleBranch, CycleTracer
+from vegfire.periodic.branches import CycleBranch, CycleTracer, Stop
 from vegfire.periodic.cycle import Cycle
 from vegfire.periodic.orbit import Orbit
 from vegfire.steady.branches import Kind, ParameterRange, TracedBranch, TracedPoint, widened
@@ -37,7 +37,7 @@ def cycle_branches(
     def followed(task: tuple[int, CycleTracer]) -> CycleBranch:
         points = list(task[1].points())
         say(f"{len(points) - 1} cycles from {varied.name} = {points[0].parameter:.6g}; the branch {task[1].end}")
-        return CycleBranch(0, task[0], task[1].flat, (f"a Hopf point of branch {task[0]}", task[1].end), points)
+        return CycleBranch(0, task[0], task[1].flat, (f"a Hopf point of branch {task[0]}", task[1].end.value), points)
 
     def kept(k: int) -> CycleBranch:
         key = "cycles", k, varied.name, varied.low, varied.high, varied.marks, chosen[k][1].birth
@@ -78,5 +78,5 @@ def _is_reverse(first: CycleBranch, second: CycleBranch) -> bool:
         is_near = abs(last.parameter - b.points[0].parameter) < span / 2
         return is_near and math.isclose(last.period, b.points[0].period, rel_tol=SAME_PERIOD)
 
-    both_return = first.ends[1] == second.ends[1] == "returns to a Hopf point"
+    both_return = first.ends[1] == second.ends[1] == Stop.RETURNS.value
     return both_return and first.flat == second.flat and arrives(first, second) and arrives(second, first)
