@@ -12,18 +12,22 @@ from vegfire.stack import MPI
 
 #: Beside Firedrake's own. It gives GCC 15 only -O2, for the sake of complex numbers, and that leaves loops scalar.
 FLAGS = ("-O3", "-fopenmp-simd", "-Wno-psabi")
+#: For code that would take longer to optimise than it ever runs.
+QUICK_FLAGS = ("-O1", "-Wno-psabi")
 
 
-def load(source: str, macros: Mapping[str, int | str], sees_nan: bool = False) -> Callable[..., None]:
+def load(
+    source: str, macros: Mapping[str, int | str], sees_nan: bool = False, is_hot: bool = True
+) -> Callable[..., None]:
     """Compiles `source`, and returns call(name, *arguments) for its void functions. Unless the code `sees_nan`, the
-    compiler may take every number for finite, and drop any test of that.
+    compiler may take every number for finite, and drop any test of that. Unless it `is_hot`, it is hardly optimised.
 
     An argument is an int (a C long), None (a null pointer) or a C-contiguous array.
     """
     from pyop2.compilation import load as compile_and_load
 
     header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-    flags = (*FLAGS, *["-fno-finite-math-only"] * sees_nan)
+    flags = (*(FLAGS if is_hot else QUICK_FLAGS), *["-fno-finite-math-only"] * sees_nan)
     library = compile_and_load(header + source, "c", cppargs=flags, ldargs=("-lm",), comm=MPI.COMM_SELF)
 
     def call(name: str, *arguments: Any) -> None:

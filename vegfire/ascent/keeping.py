@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, rounded
 from vegfire.errors import CannotKeep, SolverError
 from vegfire.paths.trajectory import Trajectory
 
@@ -39,10 +39,10 @@ def kept(path: Trajectory, solve: Callable[[Trajectory], Trajectory], allowed: f
     """Solves and updates the multipliers until every constraint is kept to `leeway` times the `allowed` share of its
     bound, and what is left to settle is worth no more than that share of J. Collective."""
     hardness, last, stalls, stalled = np.ones(1), np.full(1, np.inf), 0, (path, np.zeros(0))
-    bearable, least, tries = None, np.inf, 0
+    bearable, least, tries, last_lags = None, np.inf, 0, last
     for _ in range(MULTIPLIERS.most_updates):
         try:
-            gaps, worth = _gaps(path := solve(path))
+            gaps, lags, worth = _gaps(path := solve(path))
         except SolverError:
             if bearable is None and stalls >= MULTIPLIERS.tries:
                 raise _infeasible(*stalled) from None
@@ -62,9 +62,11 @@ def kept(path: Trajectory, solve: Callable[[Trajectory], Trajectory], allowed: f
         if stalls == MULTIPLIERS.stalls:
             raise _infeasible(*stalled)
         # Only where it is needed, since Newton's method stumbles over stiff constraints on long intervals.
-        is_slow = gaps > np.maximum(MULTIPLIERS.wanted_fall * last, min(leeway * allowed, gap) / 2)
+        is_slow = gaps > np.maximum(MULTIPLIERS.wanted_fall * last, leeway * allowed / 2)
+        if worth > gap / leeway:
+            is_slow |= lags > np.maximum(MULTIPLIERS.wanted_fall * last_lags, lags.max() / 2)
         hardness = hardness * np.where(is_slow, MULTIPLIERS.stiffening, 1)
-        path, last = path.updated(hardness[:, None]), gaps
+        path, last, last_lags = path.updated(hardness[:, None]), gaps, lags
     if bearable is None:
         raise SolverError(f"the multipliers of the constraints did not settle in {MULTIPLIERS.most_updates} updates")
     return bearable
@@ -77,7 +79,7 @@ def violation(path: Trajectory) -> float:
 
 def unsettled_worth(path: Trajectory) -> float:
     """What further updates of the multipliers could change in J. Collective."""
-    return _gaps(path)[1]
+    return _gaps(path)[2]
 
 
 def _size(path: Trajectory) -> float:
@@ -85,13 +87,16 @@ def _size(path: Trajectory) -> float:
     return path.form().value(path.u)[1] + MULTIPLIERS.least_size * float(level.scale[:s] @ level.scale[s:])
 
 
-def _gaps(path: Trajectory) -> tuple[Array, float]:
-    """The largest violation for each interval and constraint, as a share of the bound; and the multipliers times the
-    distances from the bounds, in the units of J. A dip under a lower bound counts only as far as the dynamics explain
-    it. The rest is the mesh's ripple, which no control could mend."""
+def _gaps(path: Trajectory) -> tuple[Array, Array, float]:
+    """For each interval and constraint, the largest violation as a share of the bound; and the *lag*, the multiplier
+    times the distance from the bound. Then the sum of the lags, in the units of J.
+
+    A dip under a lower bound counts only as far as the dynamics explain it. The rest is the mesh's ripple, which no
+    control could mend.
+    """
     form, level, s = path.form(), path.level, path.level.states
     if (augmentation := form.augmentation) is None:
-        return np.zeros(0), 0.0
+        return np.zeros(0), np.zeros(0), 0.0
     constraints, slack = augmentation.constraints, augmentation.slack(path.u)
     if constraints.is_lower_bound.any():
         ends = np.concatenate([path.u[..., :s], form.all_stages(path.u)[..., s:]], -1)
@@ -99,7 +104,8 @@ def _gaps(path: Trajectory) -> tuple[Array, float]:
         depths = np.array([x.reaction.overdrafts(u, 1 / level.slow_rate) for x, u in views])[..., constraints.states]
         slack = np.where(constraints.is_lower_bound, np.maximum(slack, -depths), slack)
     worst = level.space.maximum(np.hstack(list(np.maximum(-slack, 0)))).reshape(len(slack), -1)
-    return worst / constraints.sizes, augmentation.worth(augmentation.values(path.u) * abs(slack))
+    lags = augmentation.worths(augmentation.values(path.u) * abs(slack))
+    return worst / constraints.sizes, rounded(lags), float(lags.sum())
 
 
 def _infeasible(path: Trajectory, gaps: Array) -> CannotKeep:

@@ -47,16 +47,19 @@ class Simulation:
         plan: Callable[[SemiDiscreteSystem], Plan] | None,
         times: Array | None = None,
         is_quiet: bool = False,
+        is_doubtful: Callable[[Simulation], bool] = lambda _: False,
     ) -> None:
-        """`plan` gives what is imposed on a level."""
+        """`plan` gives what is imposed on a level. While its value `is_doubtful`, it runs again more accurately."""
         self.system, self.start, self.policy, self._plan = system, start, policy, plan
         study, self._looser = system.levels.study, float(TIGHTER)
         self._before = self._value_on(study)
         for left in reversed(range(MOST_RUNS - 1)):
-            run = self._integrated(study, self._looser / TIGHTER, times, is_quiet)
-            if not left or abs(run.value - self._before) / 2 <= system.tolerance * run.size:
+            self._adopt(run := self._integrated(study, self._looser / TIGHTER, times, is_quiet))
+            if not left or (self.own_errors.time <= system.tolerance * run.size and not is_doubtful(self)):
                 break
             self._before, self._looser = run.value, self._looser / TIGHTER
+
+    def _adopt(self, run: Integration) -> None:
         #: Those of the integrator on this mesh.
         self.own_errors = ErrorBudget(run.size, time=abs(run.value - self._before) / 2, horizon=run.tail_error)
         self.value, self.steps, self.times, self.overdraft = run.value, run.steps, run.times, run.overdraft

@@ -20,6 +20,8 @@ from vegfire.periodic.cycle import Cycle
 
 #: A simulation that has joined a cycle goes on for this many decay times of its slowest mode, and then repeats.
 SETTLING_TIMES = 5
+#: A gap of up to this many tolerances may be the integrator's own, which then runs again more accurately.
+DOUBTFUL_GAP = 10
 
 Path = TypeVar("Path", bound=CanonicalPath)
 
@@ -53,7 +55,7 @@ def confirmed(path: Path) -> Path:
         if abs(trial.value - value) <= path.errors.total + min(trial.error, path.system.tolerance * path.errors.size):
             break
     if not trials:
-        warn(f"the path to {path.destination} is not confirmed, as its policy could not be simulated: {failure}")
+        warn(f"{_named(path)} is not confirmed, as its policy could not be simulated: {failure}")
         return path
     trial = min(trials, key=lambda x: abs(x.value - value))
     path.simulated, path.simulated_error = trial.value, trial.error
@@ -62,10 +64,14 @@ def confirmed(path: Path) -> Path:
     if (gap := abs(trial.value - value)) > path.errors.total + trial.error:
         path.errors = replace(path.errors, simulation=gap + trial.error - path.errors.total)
         warn(
-            f"in a simulation the path to {path.destination} earns {trial.value:.6g} and not {value:.6g}, which its "
+            f"in a simulation {_named(path)} earns {trial.value:.6g} and not {value:.6g}, which its "
             "estimated error did not allow; that has been widened"
         )
     return path
+
+
+def _named(path: CanonicalPath) -> str:
+    return "the optimised path" if path.target is None else f"the path to {path.target.id}"
 
 
 def _tried(path: CanonicalPath, has_feedback: bool) -> _Trial:
@@ -74,6 +80,15 @@ def _tried(path: CanonicalPath, has_feedback: bool) -> _Trial:
     repeats = None
     if isinstance(cycle := path.target, Cycle):
         repeats = float(path.times[-1]) + SETTLING_TIMES / (cycle.margin + TINY), cycle.period
+
+    def error_of(run: Simulation) -> float:
+        return run.own_errors.total + _worth_of_deviations(path, run)
+
+    def is_doubtful(run: Simulation) -> bool:
+        assert path.value is not None and path.errors is not None
+        gap = abs(run.value - path.value)
+        return path.errors.total + error_of(run) < gap < DOUBTFUL_GAP * system.tolerance * path.errors.size
+
     run = Simulation(
         system,
         path.start,
@@ -81,9 +96,11 @@ def _tried(path: CanonicalPath, has_feedback: bool) -> _Trial:
         lambda level: replace(plan(level), repeats=repeats, may_overdraw=has_feedback and bool(path.constraints)),
         path.times if path.constraints else np.zeros(1),
         is_quiet=True,
+        is_doubtful=is_doubtful,
     )
-    error = run.own_errors.total + _worth_of_deviations(path, run)
-    return _Trial(has_feedback, run.value, error if math.isfinite(error) else system.tolerance * run.own_errors.size)
+    if not math.isfinite(error := error_of(run)):
+        raise SolverError("the integrator could not judge its own error")
+    return _Trial(has_feedback, run.value, error)
 
 
 def _worth_of_deviations(path: CanonicalPath, run: Simulation) -> float:

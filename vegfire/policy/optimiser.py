@@ -22,6 +22,7 @@ from vegfire.policy import fallback
 from vegfire.policy.destinations import Destinations
 from vegfire.refinement.targets import require_planner
 from vegfire.search.flat_optima import FLAT
+from vegfire.search.growth import require_bounded
 from vegfire.search.policies import TOLERANCE, EarlierPath, under_best_uniform, under_controls, under_tax
 from vegfire.search.search import SEARCH, Search, blank_path
 from vegfire.search.standings import Candidate
@@ -125,6 +126,8 @@ class Optimiser:
         rivals = [x for x in (*self._rivals, *others) if self.beats(x.estimate, path)]
         if path is not None and not rivals:
             return path
+        if path is None:
+            require_bounded(self._like)
         guesses = [x.path for x in rivals] + ([] if path else list(self._simple_policies()))
         with stage("Ascent"):
             policies = fallback.ascended(guesses, self.system.tolerance)

@@ -1,5 +1,6 @@
 /* Loops over points around the kernels that Firedrake's form compiler makes from a model's Hamiltonian.
- * M unknowns (the first S are states) and P inputs go in. Unknowns come and go divided by `scale`. */
+ * M unknowns (the first S are states) and P inputs go in. Unknowns come and go divided by `scale`.
+ * The loops that solvers spend their time in are HOT. The others are compiled apart, and far more quickly. */
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
@@ -98,6 +99,7 @@ INLINE void scatter(long count, int width, double out[][CHUNK], double *restrict
     __VA_ARGS__                                                                                                        \
   }
 
+#if HOT
 /* The rates, with the costates' negated so that all of them diffuse forward, and their Jacobian. Under a floor the
  * state equations continue linearly and the costate equations stay constant, so an undershoot never gives NaN. */
 void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
@@ -117,6 +119,7 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
     scatter(count, M * M, out + M, blocks + first * M * M);
   })
 }
+#endif
 
 #define PLAIN(name, width)                                                                                             \
   void name(ARGUMENTS, double *restrict values)                                                                        \
@@ -124,12 +127,14 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
     FOR_CHUNKS(name##_kernel, width, scatter(count, width, out, values + first * (width));)                            \
   }
 
+#if HOT
 PLAIN(outcome, K + 1)
-PLAIN(optimality, K * (2 + K))
-PLAIN(coefficients, 2 * S + 2 * K)
-PLAIN(salvage, 1 + S + S * S)
-
 #if X
 INLINE void chosen_kernel(double *A, const double *w) { memcpy(A, w + M + P, X * sizeof(double)); }
 PLAIN(chosen, X)
+#endif
+#else
+PLAIN(optimality, K * (2 + K))
+PLAIN(coefficients, 2 * S + 2 * K)
+PLAIN(salvage, 1 + S + S * S)
 #endif

@@ -30,6 +30,8 @@ MOST_OVERDRAFT = 1e-4
 NO_BOUND, UNBOUNDED = -1e300, -1e100
 #: Several controls are at a maximum if no eigenvalue of H's Hessian, scaled to a unit diagonal, is above this.
 FLAT_CURVATURE = 1e-8
+#: The functions of pointwise.c that solvers spend their time in.
+_HOT = ("linearise", "outcome", "chosen")
 #: The modules that derive the kernels, so that a change in one empties the cache.
 _GENERATORS = ("pointwise", "hamiltonian", "optimality", "implicit", "maximiser", "power_domain", "power_laws")
 
@@ -112,7 +114,7 @@ class Pointwise:
     @property
     def is_implicit(self) -> bool:
         """Whether the controls have no closed form."""
-        return _library(type(self.model), self.regime)[1]  # type: ignore[arg-type]
+        return _source(type(self.model), self.regime)[1]["X"] > 0  # type: ignore[arg-type]
 
     def chosen(self, u: Array) -> Array:
         """What a weak form needs of such controls; see implicit.py."""
@@ -175,21 +177,28 @@ class Pointwise:
 
     def _call(self, name: str, u: Array, *outputs: Array) -> None:
         assert u.shape[1:] == self.scale.shape and all(len(x) == len(u) for x in self.fields.values())
-        call = _library(type(self.model), self.regime)[0]  # type: ignore[arg-type]
+        call = _library(type(self.model), self.regime, name in _HOT)  # type: ignore[arg-type]
         call(name, len(u), np.ascontiguousarray(u), *self._arguments, *outputs)  # type: ignore[attr-defined]
 
 
 @cache
-def _library(kind: type[Model], regime: str) -> tuple[Callable[..., None], bool]:
-    """The kernels, and whether they find the controls by Newton's method."""
+def _library(kind: type[Model], regime: str, is_hot: bool) -> Callable[..., None]:
+    """The regime with free controls only serves to find flat states, so none of it is worth optimising."""
+    source, macros = _source(kind, regime)  # type: ignore[arg-type]
+    is_worth_it = is_hot and regime != hamiltonian.FREE
+    return compiled.load(source, macros | {"HOT": int(is_hot)}, sees_nan=macros["X"] > 0, is_hot=is_worth_it)
+
+
+@cache
+def _source(kind: type[Model], regime: str) -> tuple[str, dict[str, int]]:
+    """pointwise.c with the model's kernels, and its macros. X is 0 unless Newton's method finds the controls."""
     model, here = kind(), Path(__file__)
     count, inputs = len(hamiltonian.unknowns(model, regime)), len(hamiltonian.inputs(model, regime))
     kernels, controls = _kernels(model, regime, count, inputs), len(model.controls)
     is_implicit = "local_kernel" in kernels
     kernels += here.with_name("implicit.c").read_text() * is_implicit
     source, chosen = here.with_suffix(".c").read_text().replace("KERNELS", kernels), implicit.chosen_count(controls)
-    macros = {"M": count, "P": inputs, "S": len(model.states), "K": controls, "X": chosen * is_implicit}
-    return compiled.load(source, macros, sees_nan=is_implicit), is_implicit
+    return source, {"M": count, "P": inputs, "S": len(model.states), "K": controls, "X": chosen * is_implicit}
 
 
 def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from vegfire.arrays import Array, rounded
 from vegfire.ascent.climbing import uphill
+from vegfire.ascent.flow import can_flow
 from vegfire.discrete.lumped import LumpedSystem
 from vegfire.geometry.domain import Box
 from vegfire.parallel import Comm, parallel_map
@@ -84,6 +85,8 @@ def best_templates(like: Trajectory, spacing: float, ranks: Comm) -> list[Templa
     distances = [
         x * wave_length for x in TEMPLATES.spacings if 2 * TEMPLATES.fewest_nodes * spacing < x * wave_length < widest
     ]
+    if not can_flow(like):  # each cell is dear then
+        distances = sorted(distances, key=lambda x: abs(math.log(x / wave_length)))[:1]
     kinds = list(Kind) if level.dimension == 2 else [Kind.SPOTS]
 
     def learn(task: tuple[Kind, float]) -> Template | None:

@@ -15,6 +15,7 @@ import numpy as np
 from vegfire.arrays import Array, rounded
 from vegfire.discrete.constraints import Constraints
 from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.parallel import total
 from vegfire.problem.control_problem import SEARCH_SOFTNESS
 from vegfire.spacetime.time_mesh import TimeMesh
 
@@ -92,9 +93,14 @@ class Augmentation:
 
     def worth(self, products: Array) -> float:
         """The discounted integral, in the units of J, of products of a multiplier and a slack."""
+        return float(self.worths(products).sum())
+
+    def worths(self, products: Array) -> Array:
+        """The terms of that, for each interval and constraint."""
         level, mesh, constraints = self.level, self.mesh, self.constraints
-        sums = np.tensordot(mesh.spans * np.exp(-level.rho * mesh.times[1:]), products, 1)
-        return float(level.space.mean(sums) @ (constraints.state_scales * constraints.costate_scales))
+        weights = mesh.spans * np.exp(-level.rho * mesh.times[1:])
+        means = total(level.comm, level.space.weights @ products)
+        return np.outer(weights, constraints.state_scales * constraints.costate_scales) * means
 
 
 class Slopes:
