@@ -42,14 +42,23 @@ def kernels_of(module: str, **macros: int | str) -> Callable[..., None]:
     return load(Path(module).with_suffix(".c").read_text(), macros)
 
 
+class _Pointer(ctypes.c_void_p):
+    """It keeps its array alive."""
+
+    array: np.ndarray
+
+
 def bound(*arguments: Any) -> tuple[Any, ...]:
-    """Arguments converted once, for calls that are made very often. They keep their arrays alive."""
-    assert all(x.flags.c_contiguous for x in arguments if isinstance(x, np.ndarray))
-    return tuple(x.ctypes.data_as(ctypes.c_void_p) if isinstance(x, np.ndarray) else _argument(x) for x in arguments)
+    """Arguments converted once, for calls that are made very often."""
+    return tuple(map(_argument, arguments))
 
 
 def _argument(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        assert value.flags.c_contiguous
-        return ctypes.c_void_p(value.ctypes.data)
-    return ctypes.c_long(value) if isinstance(value, int) else value
+    if not isinstance(value, np.ndarray):
+        return ctypes.c_long(value) if isinstance(value, int) else value
+    assert value.flags.c_contiguous
+    # The buffer protocol gives the address several times as fast as NumPy does, but only for what it may write to.
+    is_plain = value.size and value.flags.writeable
+    pointer = _Pointer(ctypes.addressof(ctypes.c_char.from_buffer(value)) if is_plain else value.ctypes.data)
+    pointer.array = value
+    return pointer

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -51,7 +52,8 @@ class DiscountedProblem(PathProblem):
     def __init__(self, path: Trajectory, work: Work, is_shifted: bool = True) -> None:
         self.settings = settings = NEUTRAL if path.strategy.has_neutral_modes else ISOLATED
         self.rtol, level = (settings if is_shifted else ISOLATED).linear_tolerance, path.level
-        super().__init__(path.form(), preconditioners(path), work)
+        # The monotone ascent meets matrices from wild guesses, on which a sparse LU of a plane would pivot for minutes.
+        super().__init__(path.form(), itertools.islice(preconditioners(path), None if is_shifted else 2), work)
         self.is_signed, discounts = one_signed(level), np.exp(-level.rho * path.time_mesh.times[:-1])
         self._roots = np.maximum(np.sqrt(discounts), settings.least_weight)
         self._lengths = path.shares / self._roots**2
@@ -78,7 +80,10 @@ class DiscountedProblem(PathProblem):
 
     def direction(self, u: Array, stages: Array, weight: float, boldness: float) -> tuple[Array, Array] | None:
         """Newton's step from u, and the reaction's blocks in it; None if it cannot be found. F is linearised at these
-        stages, changing the states costs that `weight`, and the taxes go the share `boldness` to the costates."""
+        stages, changing the states costs that `weight`, and the taxes go the share `boldness` to the costates.
+
+        A slower linear solver is tried only if the weight outweighs the reaction, since more weight is the cheaper cure.
+        """
         form, s = self.form, self.form.level.states
         self._scale_to(stages, weight)
         form.residual(u, residual := np.empty(u.shape), stages)
@@ -94,7 +99,7 @@ class DiscountedProblem(PathProblem):
             self.prepare(u)
             if (step := self.solve_linear(residual.ravel())) is not None:
                 return -self._plain(step), blocks - held_back
-            if not (self.strengthen_preconditioner() or self.fall_back()):
+            if not (self.strengthen_preconditioner() or (weight >= form.level.problem.scales.rate and self.fall_back())):
                 return None
 
     def size_of(self, change: Array) -> float:

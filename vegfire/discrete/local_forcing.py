@@ -38,7 +38,7 @@ class LocalForcing:
         self._known: dict[bytes, Inputs] = {}
 
     def at(self, times: Array) -> Inputs:
-        return self._mixed(times, times, sp.eye_array(len(times), format="csr"))
+        return self._mixed(times, times, None)
 
     def during(self, edges: Array) -> Inputs:
         """The means over the intervals between the `edges`. One that is longer than a period gets the mean over that,
@@ -103,7 +103,7 @@ class LocalForcing:
         half, interval = np.diff(ends)[:, None] / 2, np.searchsorted(edges, ends[:-1], "right") - 1
         return (ends[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel(), interval.repeat(3)
 
-    def _mixed(self, instants: Array, times: Array, weights: sp.csr_array) -> Inputs:
+    def _mixed(self, instants: Array, times: Array, weights: sp.csr_array | None) -> Inputs:
         inputs = {TIME: self.forcing.wrapped(instants)}
         for name, mixer in self._mixers.items():
             mix, limits = partial(mixer, times, weights), self._model.limits(name)

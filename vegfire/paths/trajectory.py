@@ -171,8 +171,8 @@ class Trajectory:
         other = replace(other, u=transfer @ other.u, multipliers=None)
         return other if values is None else other.around(np.maximum(transfer @ values, 0))
 
-    def damped(self) -> Trajectory:
-        return replace(self, grading=replace(self.grading, is_damped=True))
+    def damped(self, is_damped: bool = True) -> Trajectory:
+        return replace(self, grading=replace(self.grading, is_damped=is_damped))
 
     def shared(self, slabs: Layout | None) -> Trajectory:
         """Among other time slabs, or among none."""

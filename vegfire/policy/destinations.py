@@ -65,7 +65,7 @@ class Destinations:
     def open_ended(self, candidate: Candidate) -> CanonicalPath:
         """With the horizon that the tolerance needs. It may join a cycle, or come to rest once the forcing has."""
         system, path, found = self._system, candidate.path, None
-        if system.strategy.joins_seasons and system.strategy.has_neutral_modes:
+        if is_solved := system.strategy.joins_seasons and system.strategy.has_neutral_modes:
             # Seasons can lead such a pattern to another end than the search's coarse time mesh did.
             path = Refinement(system, self._starts).resolved(path)
         try:
@@ -75,7 +75,7 @@ class Destinations:
             warn(f"the path seems to join a cycle, but its end is left open: {error}")
         if found is not None:
             return CanonicalPath(system, self._start, *found)
-        outcome = self._refined(path)
+        outcome = self._refined(path, is_solved)
         return CanonicalPath(system, self._start, self._lasting_state(), outcome)
 
     def settled(self, path: Trajectory) -> tuple[Trajectory, SteadyState] | None:
@@ -104,9 +104,9 @@ class Destinations:
         path = replace(path.on(self._system.levels.search, self._starts.search), end=Target(state, arrives=False))
         return PathToTarget(self._start, state, refinement.in_space(refinement.solver.solved(path), estimate))
 
-    def _refined(self, path: Trajectory) -> Outcome:
+    def _refined(self, path: Trajectory, is_solved: bool = False) -> Outcome:
         refinement = Refinement(self._system, self._starts)
-        self.latest, estimate = refinement.in_time(path)
+        self.latest, estimate = refinement.in_time(path, is_solved)
         outcome = refinement.in_space(self.latest, estimate)
         if path.level.forcing and path.end is None:
             since = forcing_monitor(path.level, self.latest.grading).averaged_from(self.latest.time_mesh.times)

@@ -33,8 +33,8 @@ BLOCK = 2**20
 SETTLED = 1e-9
 
 Source = Formula | Record
-#: Given times, and a matrix with a column for each: that matrix times the values (times, points or 1).
-Mixer = Callable[[Array, sp.csr_array], Array]
+#: Given times, and a matrix with a column for each or None: that matrix times the values (times, points or 1).
+Mixer = Callable[[Array, sp.csr_array | None], Array]
 
 
 def scan_times(horizon: float, rho: float, steps: int = SCAN_STEPS) -> Array:
@@ -74,7 +74,7 @@ class Forcing:
         places = samples[np.random.default_rng(0).permutation(len(samples))[:SCANNED_PLACES]]
         for name in sources:
             try:
-                values = forcing.mixer(name, places)(times, sp.eye_array(len(times), format="csr"))
+                values = forcing.mixer(name, places)(times, None)
             except InputError as error:
                 raise ParameterError(name, f"parameter {name}: {error}") from error
             _check_range(model, name, values, times, places, land)
@@ -97,17 +97,25 @@ class Forcing:
         """Making it is collective for a survey."""
         source = self.sources[name]
         if isinstance(source, Record):
-            rows = source.rows_at(points)
-            return lambda times, weights: weights @ source.interpolation(times, self.period) @ rows
-        return partial(self._mixed, source, points if is_spatial(source) else np.zeros((1, points.shape[1])))
+            return partial(self._mixed_record, source, source.rows_at(points))
+        return partial(self._mixed_formula, source, points if is_spatial(source) else np.zeros((1, points.shape[1])))
 
-    def _mixed(self, formula: Formula, points: Array, times: Array, weights: sp.csr_array) -> Array:
+    def _mixed_record(self, record: Record, rows: Array, times: Array, weights: sp.csr_array | None) -> Array:
+        matrix = record.interpolation(times, self.period)
+        return (matrix if weights is None else weights @ matrix) @ rows
+
+    def _mixed_formula(self, formula: Formula, points: Array, times: Array, weights: sp.csr_array | None) -> Array:
+        def values(when: Array) -> Array:
+            flat = formula.at(np.tile(points, (len(when), 1)), np.repeat(self.wrapped(when), len(points)))
+            return flat.reshape(len(when), len(points))
+
+        if weights is None:
+            return values(times)
         mixed, step = np.zeros((weights.shape[0], len(points))), max(1, BLOCK // max(len(points), 1))
         for first in range(0, len(times), step):
-            when, part = self.wrapped(times[first : first + step]), weights[:, first : first + step]
-            values = formula.at(np.tile(points, (len(when), 1)), np.repeat(when, len(points)))
+            part = weights[:, first : first + step]
             rows = np.flatnonzero(np.diff(part.indptr))
-            mixed[rows] += part[rows] @ values.reshape(len(when), len(points))
+            mixed[rows] += part[rows] @ values(times[first : first + step])
         return mixed
 
     @property

@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -50,21 +50,21 @@ class Pointwise:
     fields: dict[str, Array] = field(default_factory=dict)
     floor: float = FLOOR
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def _arguments(self) -> tuple[Any, ...]:
         names = hamiltonian.inputs(self.model, self.regime)
-        arguments = (
-            self.scale,
-            self.lower + self.floor,
-            self.numbers,
-            len(self.fields),
-            np.array([names.index(name) for name in self.fields], np.int64),
-            np.array(list(self.fields.values()), float),
-        )
-        object.__setattr__(self, "_arguments", compiled.bound(*arguments))
+        columns = np.array([names.index(name) for name in self.fields], np.int64)
+        fields = np.array(list(self.fields.values()), float)
+        return compiled.bound(self.scale, self.lower + self.floor, self.numbers, len(self.fields), columns, fields)
 
     @property
     def states(self) -> int:
         return len(self.model.states)
+
+    @property
+    def numbers(self) -> Array:
+        """`values` in the order of the inputs."""
+        return np.array([self.values.get(name, 0.0) for name in hamiltonian.inputs(self.model, self.regime)], float)
 
     @property
     def numbers(self) -> Array:
@@ -178,7 +178,7 @@ class Pointwise:
     def _call(self, name: str, u: Array, *outputs: Array) -> None:
         assert u.shape[1:] == self.scale.shape and all(len(x) == len(u) for x in self.fields.values())
         call = _library(type(self.model), self.regime, name in _HOT)  # type: ignore[arg-type]
-        call(name, len(u), np.ascontiguousarray(u), *self._arguments, *outputs)  # type: ignore[attr-defined]
+        call(name, len(u), np.ascontiguousarray(u), *self._arguments, *outputs)
 
 
 @cache

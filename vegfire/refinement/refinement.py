@@ -100,6 +100,7 @@ class Refinement:
         horizon = horizon or float(f"{usual_horizon(path.level.rho, self._settings.tolerance):.2g}")
         intervals = max(_more_intervals(path.intervals, 1), time_grids.needed(path, horizon))
         intervals = min(intervals, self._most_intervals(path))
+        path = path if is_solved else path.damped(False)
         guess = time_grids.regridded(path, self._settings.intervals or intervals, horizon)
         return self._long_enough(time_grids.eased(guess), not is_solved)
 

@@ -117,19 +117,26 @@ class PathSolver:
             if is_new and path.binds:
                 yield partial(_damped_flow, steps=steps)
             elif is_new:
-                yield from (partial(flow, steps=steps << k) for k in range(SOLVING.doublings + 1))
+                yield from (partial(_flow, steps=steps << k) for k in range(SOLVING.doublings + 1))
         else:
             yield partial(uphill, steps=steps, insistence=Insistence.ALWAYS) if is_rough else None
-        yield partial(ascend, steps=SOLVING.last_steps, enough=self._last_step / 2, work=self.work)
+        yield self._ascended
+
+    def _ascended(self, path: Trajectory) -> Climbed:
+        """If the policy cannot even be simulated, the time mesh damps from then on."""
+        ascent = partial(ascend, steps=SOLVING.last_steps, enough=self._last_step / 2, work=self.work)
+        climbed = ascent(path)
+        return climbed if climbed.stages is not None or path.grading.is_damped or path.arrives else ascent(path.damped())
 
     def _stationary(self, path: Trajectory, climbs: list[Climb | None]) -> Trajectory:
         for left, climb in reversed(list(enumerate(reversed(climbs)))):
+            is_near = True
             if climb is not None:
-                climbed = climb(path)
-                path = climbed.path if climbed.is_settled or climbed.stages is not None else path
-                if left and not climbed.is_settled:
-                    continue  # Newton's method would take far longer to fail
-            problem, attempt = self._by_newton(path, is_last=not left)
+                is_near = (climbed := climb(path)).is_settled
+                path = climbed.path if is_near or climbed.stages is not None else path
+            if left and not is_near:
+                continue  # Newton's method would take far longer to fail
+            problem, attempt = self._by_newton(path, is_last=not left, may_fall_back=is_near and not left)
             if attempt:
                 solved = path.solving(problem.form, attempt.u)
                 self._judge(path, solved)
@@ -144,7 +151,7 @@ class PathSolver:
             return path
         raise SolverError(attempt.failure)
 
-    def _by_newton(self, path: Trajectory, is_last: bool) -> tuple[PathProblem, Attempt]:
+    def _by_newton(self, path: Trajectory, is_last: bool, may_fall_back: bool) -> tuple[PathProblem, Attempt]:
         steps = SOLVING.last_newton_steps if is_last else SOLVING.first_newton_steps
         levels = self._system.levels
         if path.arrives:
@@ -155,7 +162,7 @@ class PathSolver:
         else:
             problem, tolerance = DiscountedProblem(path, self.work), self._last_step
             steps = SOLVING.first_newton_steps if self._strategy.has_neutral_modes else steps
-        attempt = problem.solve(path.u, tolerance, steps, may_fall_back=is_last)
+        attempt = problem.solve(path.u, tolerance, steps, may_fall_back)
         if attempt and path.arrives and path.level.space is levels.search.space:
             self._factorised, self._solution = problem, attempt.u
         else:
@@ -189,6 +196,15 @@ class PathSolver:
         if solved.level.space is self._system.levels.study.space:
             is_neutral = self._strategy.has_neutral_modes and not (solved.arrives or solved.binds)
             self.error = abs(solved.estimate() - guess.estimate()) if is_neutral else 0.0
+
+
+def _flow(path: Trajectory, steps: int) -> Climbed:
+    """Long intervals ring where a forcing jumps from one to the next. If that throws the flow off, the time mesh damps
+    from then on, which costs more intervals."""
+    flowed = flow(path, steps)
+    if flowed.is_settled or path.grading.is_damped or not path.level.forcing:
+        return flowed
+    return damped if (damped := flow(path.damped(), steps, is_rough=True)).is_settled else flowed
 
 
 def _damped_flow(path: Trajectory, steps: int) -> Climbed:

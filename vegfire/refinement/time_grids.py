@@ -76,7 +76,7 @@ def needed(path: Trajectory, horizon: float) -> int:
 
 def regridded(path: Trajectory, intervals: int, horizon: float | None = None) -> Trajectory:
     """A guess at the same path on so many intervals. Collective."""
-    grading = replace(path.grading, horizon=horizon or path.grading.horizon, is_damped=False)
+    grading = replace(path.grading, horizon=horizon or path.grading.horizon)
     if path.arrives:
         return path.remeshed(grading, intervals)
     from scipy.interpolate import CubicSpline

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,9 +43,16 @@ class FlatSettings:
 FLAT = FlatSettings()
 
 
-def flat_optima(like: Trajectory, ranks: Comm) -> list[tuple[str, Array]]:
-    """For the start of this path and on its time mesh: how each was found, and it `packed` (intervals, 1, ...); the
-    best first. If there is none, a plain guess. Collective."""
+class FlatOptimum(NamedTuple):
+    """How it was found, and the path `packed` (intervals, 1, ...)."""
+
+    value: float
+    origin: str
+    u: Array
+
+
+def flat_optima(like: Trajectory, ranks: Comm) -> list[FlatOptimum]:
+    """For the start of this path and on its time mesh, the best first. If there is none, a plain guess. Collective."""
     point, start = flattened(like.level), rounded(like.level.space.mean(like.start))[None]
     on_point = replace(like, level=point, start=start, multipliers=None)
     living, extinct = (
@@ -67,22 +75,23 @@ def flat_optima(like: Trajectory, ranks: Comm) -> list[tuple[str, Array]]:
             yield under_tax(on_point, FLAT.high_tax * end[None, point.states :])
 
     @np.errstate(all="ignore")
-    def optima(insistence: Insistence, task: tuple[str, Array | None]) -> list[tuple[float, str, Array]]:
+    def optima(insistence: Insistence, task: tuple[str, Array | None]) -> list[FlatOptimum]:
         found = []
         for guess in guesses(task[1]):
             with suppress(SolverError):  # the land may yet keep a constraint that its mean cannot
                 climbed = climb(guess, FLAT.steps, True, insistence)
-                found.append((climbed.estimate(), f"a flat optimum, by way of {task[0]}", climbed.path.packed()))
-        return [x for x in found if math.isfinite(x[0])]
+                origin = f"a flat optimum, by way of {task[0]}"
+                found.append(FlatOptimum(climbed.estimate(), origin, climbed.path.packed()))
+        return [x for x in found if math.isfinite(x.value)]
 
-    def by_way_of(tasks: list[tuple[str, Array | None]], insistence: Insistence) -> list[tuple[float, str, Array]]:
+    def by_way_of(tasks: list[tuple[str, Array | None]], insistence: Insistence) -> list[FlatOptimum]:
         return list(itertools.chain(*parallel_map(ranks, partial(optima, insistence), tasks)))
 
     # The flow is far quicker, so the monotone ascent only serves where that finds nothing.
     found = by_way_of([*ends], Insistence.NEVER) if can_flow(on_point) else []
-    kept: list[tuple[float, str, Array]] = []
+    kept: list[FlatOptimum] = []
     for optimum in found or by_way_of([*ends, ("a uniform rate", None)], Insistence.ALWAYS):
-        if not any(math.isclose(optimum[0], x[0], rel_tol=FLAT.same_value) for x in kept):
+        if not any(math.isclose(optimum.value, x.value, rel_tol=FLAT.same_value) for x in kept):
             kept.append(optimum)
-    best = sorted(kept, key=lambda x: -x[0])[: FLAT.kept]
-    return [(name, u) for _, name, u in best] or [(ends[0][0], towards(ends[0][1]).u)]
+    best = sorted(kept, key=lambda x: -x.value)[: FLAT.kept]
+    return best or [FlatOptimum(-math.inf, ends[0][0], towards(ends[0][1]).u)]

@@ -14,6 +14,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
 from vegfire.paths.trajectory import Trajectory
 from vegfire.problem import flat
+from vegfire.search.flat_optima import FlatOptimum
 from vegfire.search.sites import Sites
 from vegfire.search.template import Kind, Template, feature_of
 from vegfire.steady.named import flat_root
@@ -54,11 +55,11 @@ def towards(like: Trajectory, end: Array) -> Trajectory:
     return like.approaching(np.broadcast_to(end, (*like.u.shape[:2], end.shape[-1])))
 
 
-def plain_guesses(like: Trajectory, optima: Sequence[tuple[str, Array]], seed: int) -> list[FirstGuess]:
+def plain_guesses(like: Trajectory, optima: Sequence[FlatOptimum], seed: int) -> list[FirstGuess]:
     """Those that impose no pattern: the flat problem's `optima`, and at each place the nearest of their ends."""
     level, s = like.level, like.level.states
-    guesses = [FirstGuess(f"{optima[0][0]}, with ripples", partial(_rippled, like, optima[0][1], seed))]
-    guesses += [FirstGuess(name, partial(towards, like, u)) for name, u in optima]
+    guesses = [FirstGuess(f"{optima[0].origin}, with ripples", partial(_rippled, like, optima[0].u, seed))]
+    guesses += [FirstGuess(x.origin, partial(towards, like, x.u)) for x in optima]
     ends = (
         flat.flat_states(level.model, level.parameters.values),
         flat.extinct_states(level.model, level.parameters.values),

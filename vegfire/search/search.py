@@ -29,7 +29,7 @@ from vegfire.problem.structure import SOFTNESS
 from vegfire.refinement import time_grids
 from vegfire.search import moves
 from vegfire.search.checkpoints import Keeper
-from vegfire.search.flat_optima import flat_optima
+from vegfire.search.flat_optima import FlatOptimum, flat_optima
 from vegfire.search.guesses import FirstGuess, patterned_guesses, plain_guesses, steady_guesses, towards
 from vegfire.search.sites import Sites
 from vegfire.search.standings import Candidate, best_first, described, distinct, ranked
@@ -192,8 +192,13 @@ class Search:
     # What the model reveals.
 
     @cached_property
+    def _flat_optima(self) -> list[FlatOptimum]:
+        return flat_optima(self._like, self._system.comm)
+
+    @cached_property
     def _templates(self) -> list[Template]:
-        templates = best_templates(self._like, self._system.plan.coarse_spacing, self._system.comm)
+        spacing, flat_value = self._system.plan.coarse_spacing, self._flat_optima[0].value
+        templates = best_templates(self._like, spacing, flat_value, self._system.comm)
         for x in templates:
             say(f"on a small cell, {x.kind.value} {x.spacing:.3g} apart are worth about {x.value:.6g}")
         return templates
@@ -208,7 +213,7 @@ class Search:
         if self._templates:
             patterned = patterned_guesses(like, self._templates, self._sites, self._seed)
             guesses += itertools.islice(patterned, self._effort.pattern_guesses)
-        guesses += plain_guesses(like, flat_optima(like, self._system.comm), self._seed)
+        guesses += plain_guesses(like, self._flat_optima, self._seed)
         if like.level.structure.is_open and not (self._templates and like.level.dimension == 2):
             guesses += steady_guesses(like, self._system.levels.coarse.for_searching())
         return guesses + [FirstGuess(f"the state {x}", partial(towards, like, u), x) for x, u in self._ends.items()]

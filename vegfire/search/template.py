@@ -17,6 +17,7 @@ from vegfire.geometry.domain import Box
 from vegfire.parallel import Comm, parallel_map
 from vegfire.paths.trajectory import Trajectory
 from vegfire.problem.control_problem import ControlProblem
+from vegfire.search.flat_optima import FLAT
 from vegfire.spectrum.dispersion import Waves
 from vegfire.stack import MPI
 from vegfire.steady.guesses import STRONG, Guesser
@@ -73,9 +74,12 @@ def feature_of(templates: Sequence[Template]) -> Template:
     return next((x for x in templates if x.kind is not Kind.STRIPES), templates[0])
 
 
-def best_templates(like: Trajectory, spacing: float, ranks: Comm) -> list[Template]:
+def best_templates(like: Trajectory, spacing: float, flat_value: float, ranks: Comm) -> list[Template]:
     """The best of each kind, the most valuable first, for the mean of this path's start and on its time mesh. There are
-    none if the model forms no patterns that fit the land. `spacing` is that of the cells' nodes. Collective."""
+    none if the model forms no patterns that fit the land. `spacing` is that of the cells' nodes. Collective.
+
+    Without the flow each cell is dear. Only one distance is then tried, and a pattern has to beat the `flat_value`.
+    """
     level, problem = like.level, like.level.problem.levelled()
     if "patterns" in like.strategy.left_out:
         return []
@@ -85,12 +89,15 @@ def best_templates(like: Trajectory, spacing: float, ranks: Comm) -> list[Templa
     distances = [
         x * wave_length for x in TEMPLATES.spacings if 2 * TEMPLATES.fewest_nodes * spacing < x * wave_length < widest
     ]
-    if not can_flow(like):  # each cell is dear then
+    least = -math.inf
+    if not can_flow(like):
         distances = sorted(distances, key=lambda x: abs(math.log(x / wave_length)))[:1]
+        least = flat_value + FLAT.same_value * abs(flat_value) if math.isfinite(flat_value) else least
     kinds = list(Kind) if level.dimension == 2 else [Kind.SPOTS]
 
     def learn(task: tuple[Kind, float]) -> Template | None:
-        return _learned(like, problem, start, *task, spacing)
+        found = _learned(like, problem, start, *task, spacing)
+        return found if found and found.value > least else None
 
     def best(tasks: list[tuple[Kind, float]], known: list[Template]) -> list[Template]:
         found = sorted([*known, *filter(None, parallel_map(ranks, learn, tasks))], key=lambda x: x.value)
