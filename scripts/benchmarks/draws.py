@@ -29,6 +29,8 @@ from vegfire.stack import MPI
 
 #: Direct transcription has found another optimum if its J from a constant guess is higher by this share.
 BETTER = 1e-3
+#: A warning excuses a wrong value only if it is about that value.
+DOUBTS = ("in a simulation", "not confirmed", "not converged", "not refined", "no error estimate", "smoothed more")
 
 
 @contextmanager
@@ -75,10 +77,10 @@ def judged(problem: Problem, folder: Path) -> tuple[list[str], str]:
     if abs(path.value - value) <= path.value_error + error:
         outcomes.append(f"within its error, by {judge}")
     else:
-        outcomes.append("not confirmed, with a warning" if warnings else "OFF WITHOUT A WARNING")
-    return outcomes + [
-        "a better optimum exists"
-    ] * is_beaten, f"{numbers}; {judge} {value - path.value:+.1e} ± {error:.1e}"
+        is_warned = any(words in x.getMessage() for x in warnings for words in DOUBTS)
+        outcomes.append("not confirmed, with a warning" if is_warned else "OFF WITHOUT A WARNING")
+    outcomes += ["a better optimum exists"] * is_beaten
+    return outcomes, f"{numbers}; {judge} {value - path.value:+.1e} ± {error:.1e}"
 
 
 def dealt(seeds: range) -> Iterator[int]:

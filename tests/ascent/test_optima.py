@@ -16,7 +16,7 @@ CASES = {
     "no steady state, exact": (EndlessGrowth(), None, {"k": 1}, -204.0816, None),
     "a cycle": (vegfire.Pollution(rho=0.55), None, {"y": "0.205 + 0.005*sin(x)", "z": 0.72}, 0.099779, "cycle"),
 }
-LONG = "beyond a fold", "a cycle"
+LONG = "beyond a fold", "a cycle", "no steady state, exact", "far and unstable, exact"
 
 
 @pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.long] * (x in LONG)) for x in CASES])

@@ -6,7 +6,35 @@ from cases import users
 from cases.textbook import Quadratic
 
 import vegfire
-from vegfire import CanonicalSystem, Vegetation
+from vegfire import CanonicalSystem, Control, State, Vegetation
+
+
+class Braking(users.AtRest):
+    """The first half of Bryson and Denham's problem. Its constraint binds at one instant, and so its multiplier has to
+    leave all the others."""
+
+    parameters = {"rho": 0.0}
+    states = {"s": State(0.1), "v": State(1)}
+    controls = {"a": Control()}
+
+    def dynamics(self, u, p):
+        return {"s": u.v, "v": u.a}
+
+    def profit(self, u, p):
+        return -(u.a**2) / 2
+
+
+class Quarry(users.Mine):
+    controls = {"q": Control(0, 1)}
+
+    def profit(self, u, p):
+        return u.q
+
+
+class Boom(users.Cake):
+    def dynamics(self, u, p):
+        return {"S": 0.2 * u.S - u.q}
+
 
 WAVY = {"v": "300 * (1 + 0.2*sin(x))", "w": 9.3}
 BUDGET, FUEL = {"mean.B.at_most": 1}, {"m.at_least": 0.6}
@@ -18,6 +46,8 @@ CASES = {
     "a mine, exact": (users.Mine(), {"constraints": {"S.at_least": 0}}, {"S": 5}, 3.038413, 2e-7),
     "a lease, exact": (users.UnboundedMine(), {"end": 30, "constraints": {"S.at_least": 0}}, {"S": 5}, 3.038413, 2e-7),
     "a saver, exact": (users.Saver(), {"end": 10, "constraints": {"k.at_least": 0}}, {"k": 10}, 1.163912, 5e-7),
+    "braking, exact": (Braking(), {"end": 1, "constraints": {"s.at_most": 1 / 9}}, {"s": 0, "v": 1}, -2, 0),
+    "a quarry, exact": (Quarry(), {}, {"S": 5}, 20 * (1 - np.exp(-0.25)), 0),
     "a poverty trap": (users.PovertyTrap(), {}, {"k": 0.05}, 0.849525, 1e-4),
     "a budget": (users.Budget(), {"end": 10, "constraints": BUDGET}, {"n": "0.5*exp(-x^2)", "B": 0}, -3.76119, 1e-4),
     "a rocket": (users.Rocket(), {"end": 0.2, "constraints": FUEL}, {"h": 0, "v": 0, "m": 1}, 0.012836, 1e-4),
@@ -30,8 +60,8 @@ CASES = {
         1e-4,
     ),
 }
-LONG = "a local outbreak", "a poverty trap", "a rocket", "reserves", "a lease, exact"
-MARKS = dict.fromkeys(LONG, pytest.mark.long) | {"a budget": pytest.mark.ranks}
+LONG = "a local outbreak", "a poverty trap", "a rocket", "reserves", "a lease, exact", "a mine, exact", "a saver, exact"
+MARKS = dict.fromkeys([*LONG, "a quarry, exact"], pytest.mark.long) | {"a budget": pytest.mark.ranks}
 
 
 @pytest.mark.parametrize("name", [pytest.param(x, marks=MARKS.get(x, ())) for x in CASES])
@@ -67,6 +97,7 @@ class Runaway(Quadratic):
         return u.z - u.k**2 / 2 + u.z**2
 
 
-def test_an_unbounded_problem_says_so():
+@pytest.mark.parametrize(("model", "start"), [(Runaway(), {"z": 1}), (Boom(), {"S": 1})], ids=["at once", "by growth"])
+def test_an_unbounded_problem_says_so(model, start):
     with pytest.raises(vegfire.SolverError, match="the problem is unbounded"):
-        vegfire.optimise(CanonicalSystem(Runaway()), {"z": 1})
+        vegfire.optimise(CanonicalSystem(model), start)

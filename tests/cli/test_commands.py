@@ -38,9 +38,9 @@ def test_saved_and_exported_states_serve_as_starts_and_guesses_on_other_meshes(c
     ("ranks", "slabs", "assembly"),
     [
         (4, 2, "auto"),
-        (4, 4, "auto"),
+        pytest.param(4, 4, "auto", marks=pytest.mark.long),
         (3, 1, "auto"),
-        (3, 3, "auto"),
+        pytest.param(3, 3, "auto", marks=pytest.mark.long),
         pytest.param(4, 2, "firedrake", marks=pytest.mark.long),
     ],
 )
@@ -103,6 +103,7 @@ def test_bad_input_gets_status_2_and_one_message_and_leaves_nothing(command, arg
     assert not (command.folder / "out").exists()
 
 
+@pytest.mark.long
 def test_no_answer_gets_status_3_and_a_summary(command):
     summary = command.json(
         "path", "--set", "R=26", "--from", "mode:3", "--to", "flat", "--out", "out", ranks=2, status=3
@@ -121,6 +122,7 @@ def test_a_mesh_of_vegfires_own_is_refined_to_meet_the_tolerance(command):
     assert summary["states"][0]["value"] == pytest.approx(fine["states"][0]["value"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_every_ready_study_can_be_copied_and_read(command):
     names = [line.split()[0] for line in command("new").splitlines()]
     assert {"vegetation", "paddock", "shallow-lake", "pollution"} <= set(names)
@@ -132,6 +134,7 @@ def test_every_ready_study_can_be_copied_and_read(command):
     assert (command.folder / "paddock.toml").read_text() == "# mine"
 
 
+@pytest.mark.long
 def test_the_tutorial(command):
     steps = re.findall(r"^scripts/run (?:-n (\d) )?(.*?) *(?:#.*)?$", (ROOT / "docs/tutorial.md").read_text(), re.M)
     assert [arguments.split()[0] for _, arguments in steps] == ["new", "check", "solve", "report", "export", "simulate"]

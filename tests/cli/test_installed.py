@@ -14,6 +14,7 @@ from vegfire.gis.extra import MODULES
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.long
 def test_the_wheel_runs_the_main_job_outside_the_checkout(tmp_path):
     def run(*command):
         environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(tmp_path / "site"), *others])}

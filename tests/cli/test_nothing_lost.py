@@ -61,6 +61,7 @@ def test_a_solve_that_is_killed_again_and_again_resumes_to_the_same_answer(comma
     assert not list((command.folder / "out").rglob("*.partial"))
 
 
+@pytest.mark.long
 def test_a_path_resumes_from_its_last_continuation_step(command):
     arguments = ["path", "--to", "mode:2,2", "--set", "domain.size=[10,8.660254]", "--json"]
     stop_at(command, arguments, "start 0.8", signal.SIGKILL)
@@ -95,6 +96,7 @@ def test_an_output_folder_is_never_overwritten_silently(command):
     assert (command.folder / "out/notes.txt").read_text() == "mine"
 
 
+@pytest.mark.long
 def test_a_killed_overwrite_keeps_the_old_result_and_resumes(command):
     command("steady", "--guess", "flat", "--no-figures", "--out", "out")
     arguments = ["solve", "--set", "search.budget=0", "--no-figures", "--json", "--overwrite", "--out", "out"]

@@ -23,6 +23,7 @@ def test_the_papers_rectangle_from_flat(command):
     assert summary["optimisation"]["leaders"][1]["differs_on"] > 0.2
 
 
+@pytest.mark.long
 def test_a_killed_run_has_its_best_policy_and_resumes_on_other_ranks(command):
     arguments = "solve", *WIDE, *UNEVEN, "--set", "search.seconds=10", "--no-figures", "--out", "out"
     so_far = command.folder / "out/paths/so-far.json"
@@ -58,6 +59,7 @@ def test_seconds_cap_the_search_and_are_refused_where_they_cannot(command):
     assert "cannot honour search.seconds" in command.stderr
 
 
+@pytest.mark.long
 def test_a_simulation_warns_of_a_tax_under_which_the_state_runs_away(command):
     study = "--set", f"model={Path(__file__).parents[1]}/cases/textbook.py:Quadratic", "--set", "start.z=2"
     assert command.json("optimise", *study, "--out", "out", "--no-figures")["best"]["stable_under_tax"] is False

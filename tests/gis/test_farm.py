@@ -141,6 +141,7 @@ def test_a_pasture_that_is_not_there_is_refused_with_those_that_are():
         vegfire.outline("paddocks.geojson:name=B7", 100)
 
 
+@pytest.mark.long
 def test_a_crack_is_no_fence(command, folder):
     study = ["R=45", "domain.unit=300", "boundary.all.w={rate = 0.2, outside = 0}"]
     study += [f"domain.outline={folder}/outline-crack.geojson"]
@@ -184,6 +185,7 @@ def test_a_shapefile_whose_parts_answer_to_either_letter_case(tmp_path):
     assert vegfire.outline(tmp_path / "a.shp", 100).area == pytest.approx(FIELD.area / 1e4, rel=2e-3)
 
 
+@pytest.mark.long
 def test_an_edit_that_a_geopackage_has_not_merged_makes_another_input(command):
     file = command.folder / "zones.gpkg"
     farm.vector(file, [shapely.box(-50, -50, 1300, 1300)], R=[30.0])

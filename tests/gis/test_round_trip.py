@@ -80,6 +80,7 @@ def test_xarray_and_vtk_open_the_export(strip):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_it_runs_on_real_terrain(shared_path):
     """The Jacksboro fault in Tennessee, from the sample data of matplotlib."""
     with matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz") as sample:

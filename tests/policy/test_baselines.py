@@ -82,6 +82,7 @@ def test_no_uniform_rate_lives_on_a_stock_that_is_gone():
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_a_uniform_rate_must_last_beyond_the_time_that_counts():
     found = uniform(CanonicalSystem(Quota()), {"n": 0.8}, lambda_n=0.3, h=0.2)
     assert found["uniform"] == pytest.approx((0.125 - 2 * 0.125**2) / 0.3, rel=2e-3)
@@ -101,6 +102,7 @@ def test_a_plan_that_loses_says_so():
     assert (shortfall(1, 0.01, 3, 0.01), shortfall(1.01, 0.01, 1, 0.01), shortfall(2, 0.01, 1, 0.01)) == (2, 0, None)
 
 
+@pytest.mark.long
 def test_a_replay_under_another_constant_or_map_has_a_regret(command):
     (price := command.folder / "p.csv").write_text("x,p\n-1,1.1\n1,1.2\n")
     study = [f"--set={x}" for x in ("domain.size=0.5", "start.v=400", "start.w=9", "p=p.csv", "R=28")]
@@ -119,6 +121,7 @@ def test_a_replay_under_another_constant_or_map_has_a_regret(command):
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_a_constraints_cost_does_not_depend_on_the_time_that_is_left():
     system = CanonicalSystem(vegfire.Vegetation(), box(5.0), constraints={"mean.v": {"at_least": 260}}, tolerance=1e-3)
     start = {"v": "300 + 30*cos(x)", "w": 9.6}

@@ -12,6 +12,7 @@ RECTANGLE = [10, 5 * 3**0.5]
 
 
 @pytest.mark.ranks
+@pytest.mark.long
 def test_the_diagram_in_rainfall_is_found_unaided():
     diagram = vegfire.diagram(vegfire.CanonicalSystem(vegfire.Vegetation()), "R", 3, 34, at=[26])
     flat = {(x.modes[0][0], round(x.parameter, 4)) for branch, x in diagram.special_points if x.modes}

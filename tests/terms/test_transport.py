@@ -105,6 +105,7 @@ def test_probing_the_strip_counts_what_the_dense_matrix_does():
     assert by_shift_invert(level, u).defect == np.sum((values.real >= 0) & (values.real <= level.rho)) // 2 >= 4
 
 
+@pytest.mark.long
 def test_on_a_periodic_slope_the_bands_travel_uphill():
     system, start = CanonicalSystem(Vegetation(elevation="-2*x"), box(10, periodic=True)), {"v": 220, "w": 9.6}
     path = vegfire.optimise(system, start)

@@ -75,6 +75,7 @@ def test_solve_names_the_cycle_at_which_the_path_ends():
     assert abs(np.diff([path.at(t)["z"].mean() for t in np.arange(0, path.times[-1], 0.2)])).max() < 0.03
 
 
+@pytest.mark.long
 def test_a_path_ends_once_it_has_joined_its_cycle_however_small_rho_is():
     systems = (
         CanonicalSystem(Vegetation(R="28 + 14*sin(2*pi*t/12)", rho=x), box(0.5), period=12) for x in (3e-3, 3e-4)

@@ -6,6 +6,8 @@ from cases.timed import Clocked, Salvaged, Tracking, riccati
 
 import vegfire
 from vegfire import CanonicalSystem, InputError, Vegetation, box
+from vegfire.spacetime.adaptation import Monitor
+from vegfire.spacetime.grading import Grading
 
 START, SEASONS = {"v": 376, "w": 9.25}, "28 + 14*sin(2*pi*t/12)"
 
@@ -14,7 +16,7 @@ START, SEASONS = {"v": 376, "w": 9.25}, "28 + 14*sin(2*pi*t/12)"
     ("rain", "options", "value", "target"),
     [
         pytest.param("28 - 14*exp(-((t - 20)/5)^2)", {}, 777.0825, "flat", id="drought"),
-        pytest.param(SEASONS, {}, 909.5181, None, id="seasons"),
+        pytest.param(SEASONS, {}, 909.5181, None, id="seasons", marks=pytest.mark.long),
         pytest.param(SEASONS, {"period": 12}, 909.5181, "cycle", id="period", marks=pytest.mark.ranks),
         pytest.param(28, {"end": 30}, 542.2989, None, id="lease", marks=pytest.mark.ranks),
     ],
@@ -67,6 +69,7 @@ def test_a_forced_problem_converges_at_second_order_in_space_and_in_time(options
     assert abs(study.value - exact) <= study.value_error < 1e-3 * abs(exact)
 
 
+@pytest.mark.long
 def test_a_forcing_too_fast_for_the_intervals_shows_in_the_error():
     path = vegfire.optimise(CanonicalSystem(Tracking(f="1 + 3*sin(9*t)"), box(0.1), end=20, intervals=16), {"z": 2})
     miss = abs(path.value - riccati(2, lambda t: 1 + 3 * np.sin(9 * t), end=20))
@@ -132,3 +135,9 @@ def test_a_bad_record_is_refused(tmp_path, text, period, cause):
 def test_what_cannot_be_honoured_is_refused(work, cause):
     with pytest.raises(InputError, match=cause):
         work()
+
+
+def test_a_trend_that_jumps_at_the_final_time_gives_no_empty_intervals():
+    monitor = Monitor(Grading(1.0, 0.1, 17.3), lambda t: np.zeros((len(t), 1)), final=True)
+    grading = monitor.grading(1500, lambda t: 1e4 * (t > 17.3 - 1e-9))
+    assert np.diff(grading.knots).min() > 0

@@ -7,6 +7,7 @@ import pytest
 import vegfire
 
 
+@pytest.mark.long
 def test_seasons_are_stored_drawn_and_replayed(command):
     command("new", "seasons")
     study = "seasons.toml", "--set", "domain.size=0.5"
@@ -29,6 +30,7 @@ def test_seasons_are_stored_drawn_and_replayed(command):
     assert "search.budget limits the search for steady states, but the parameter R varies in time" in command.stderr
 
 
+@pytest.mark.long
 def test_a_replay_under_other_weather_says_what_that_costs(command):
     command("new", "drought")
     study = "drought.toml", "--set", "domain.size=0.5", "--no-figures"

@@ -82,7 +82,7 @@ class DiscountedProblem(PathProblem):
         """Newton's step from u, and the reaction's blocks in it; None if it cannot be found. F is linearised at these
         stages, changing the states costs that `weight`, and the taxes go the share `boldness` to the costates.
 
-        A slower linear solver is tried only if the weight outweighs the reaction, since more weight is the cheaper cure.
+        A slower linear solver is tried only once the weight outweighs the reaction: more weight is the cheaper cure.
         """
         form, s = self.form, self.form.level.states
         self._scale_to(stages, weight)
@@ -99,7 +99,9 @@ class DiscountedProblem(PathProblem):
             self.prepare(u)
             if (step := self.solve_linear(residual.ravel())) is not None:
                 return -self._plain(step), blocks - held_back
-            if not (self.strengthen_preconditioner() or (weight >= form.level.problem.scales.rate and self.fall_back())):
+            if not (
+                self.strengthen_preconditioner() or (weight >= form.level.problem.scales.rate and self.fall_back())
+            ):
                 return None
 
     def size_of(self, change: Array) -> float:

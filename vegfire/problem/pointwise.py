@@ -67,11 +67,6 @@ class Pointwise:
         return np.array([self.values.get(name, 0.0) for name in hamiltonian.inputs(self.model, self.regime)], float)
 
     @property
-    def numbers(self) -> Array:
-        """`values` in the order of the inputs."""
-        return np.array([self.values.get(name, 0.0) for name in hamiltonian.inputs(self.model, self.regime)], float)
-
-    @property
     def lower(self) -> Array:
         """The states' lower bounds, scaled; finite, since the kernels assume there is no infinity."""
         bounds = np.array([state.lower for state in self.model.states.values()])

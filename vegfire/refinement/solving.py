@@ -126,7 +126,9 @@ class PathSolver:
         """If the policy cannot even be simulated, the time mesh damps from then on."""
         ascent = partial(ascend, steps=SOLVING.last_steps, enough=self._last_step / 2, work=self.work)
         climbed = ascent(path)
-        return climbed if climbed.stages is not None or path.grading.is_damped or path.arrives else ascent(path.damped())
+        return (
+            climbed if climbed.stages is not None or path.grading.is_damped or path.arrives else ascent(path.damped())
+        )
 
     def _stationary(self, path: Trajectory, climbs: list[Climb | None]) -> Trajectory:
         for left, climb in reversed(list(enumerate(reversed(climbs)))):

@@ -36,6 +36,8 @@ class AdaptationSettings:
 ADAPTATION = AdaptationSettings()
 #: The shortest interval has this many steps of the scan.
 SHORTEST = 4
+#: A trend puts at most so many intervals into one of those steps, or single precision could not tell their ends apart.
+MOST_IN_STEP = 16
 #: The price of an interval is sought over so many decades under the whole misfit, in so many bisections.
 DECADES, BISECTIONS = 14, 18
 #: The plain grading is sampled by this many intervals, and an adapted one keeps this many knots for each of its own.
@@ -92,6 +94,7 @@ class Monitor:
     def grading(self, intervals: int, trend: Callable[[Array], Array] | None = None) -> Grading:
         """The `trend` says at any times by how many factors of e the path has grown or faded."""
         least = np.diff(trend(self._edges)) / self._steps / ADAPTATION.largest_trend if trend else 0 * self._steps
+        least = np.minimum(least, MOST_IN_STEP / self._steps)
         least /= max(float(least @ self._steps) / (ADAPTATION.for_trends * intervals), 1)
 
         def density(price: float) -> Array:
