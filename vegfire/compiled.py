@@ -4,7 +4,7 @@ import ctypes
 from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -58,7 +58,7 @@ def _argument(value: Any) -> Any:
         return ctypes.c_long(value) if isinstance(value, int) else value
     assert value.flags.c_contiguous
     # The buffer protocol gives the address several times as fast as NumPy does, but only for what it may write to.
-    is_plain = value.size and value.flags.writeable
-    pointer = _Pointer(ctypes.addressof(ctypes.c_char.from_buffer(value)) if is_plain else value.ctypes.data)
+    is_plain, buffer = value.size and value.flags.writeable, cast(Any, value)
+    pointer = _Pointer(ctypes.addressof(ctypes.c_char.from_buffer(buffer)) if is_plain else value.ctypes.data)
     pointer.array = value
     return pointer

@@ -86,7 +86,7 @@ def judged(problem: Problem, folder: Path) -> tuple[list[str], str]:
 def dealt(seeds: range) -> Iterator[int]:
     """Each goes to the rank that is free first."""
     counter = MPI.Win.Allocate(8, 8, comm=MPI.COMM_WORLD)
-    np.frombuffer(counter.tomemory(), np.int64)[:] = 0
+    counter.tomemory()[:] = bytes(8)
     MPI.COMM_WORLD.Barrier()
     while True:
         counter.Lock(0)

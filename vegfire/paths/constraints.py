@@ -44,7 +44,7 @@ def described(form: AllAtOnceForm, u: Array) -> tuple[dict[str, dict[str, Any]],
     marginal = mesh.spans * np.exp(-level.rho * mesh.times[1:]) @ space.mean(values)
     marginal += np.exp(-level.rho * mesh.times[-1]) * space.mean(jumps)
     for j, (x, bound) in enumerate(zip(constraints.kinds, constraints.bounds.tolist(), strict=True)):
-        binds = values[..., j] > 0
+        binds: Any = values[..., j] > 0
         binds[-1] |= jumps[:, j] > 0
         shares = space.mean(binds.T.astype(float))
         if constraints.is_lower_bound[j] and not shares.any():
