@@ -54,8 +54,8 @@ class Result:
 def settings() -> dict[str, Any]:
     """The objects of all `...Settings` classes that have been imported, by name."""
     modules = [x for name, x in list(sys.modules.items()) if name.startswith("vegfire.")]
-    found = {name: x for module in modules for name, x in vars(module).items() if name.isupper()}
-    return {name: x for name, x in found.items() if type(x).__name__.endswith("Settings")}
+    found = (item for module in modules for item in vars(module).items())
+    return {name: x for name, x in found if name.isupper() and type(x).__name__.endswith("Settings")}
 
 
 def numbers() -> list[str]:

@@ -7,6 +7,7 @@ from scipy.optimize import minimize_scalar
 
 import vegfire
 from vegfire import CanonicalSystem
+from vegfire.problem.flat import unscaled
 
 
 def emitter_value(A, delta=0.15, rho=0.04):
@@ -22,6 +23,15 @@ def test_two_controls_under_one_power(model):
     assert emitter_value(2.5) == pytest.approx(2.177632, abs=1e-6)
     path = vegfire.optimise(CanonicalSystem(model), {"P": 1})
     assert path.value == pytest.approx(emitter_value(model.values["A"]), rel=1e-5)
+
+
+@pytest.mark.parametrize("A", [1.3, 2, 2.5, 6])
+def test_they_are_found_at_any_price(A):
+    model, price = Emitter(A=A), 10 ** np.random.default_rng(0).uniform(-2, 2, 500)
+    reaction, u = unscaled(model, dict(model.values)), np.c_[np.ones(len(price)), -price]
+    consumed, abated = ((A - 1) / price) ** 2, np.full(len(price), (0.04 * (A - 1)) ** 2)
+    assert reaction.outcome(u)[:, :2] == pytest.approx(np.c_[(consumed + abated) / (A - 1), abated], rel=1e-8)
+    assert reaction.optimality(u)[0].all()
 
 
 def test_one_control_that_cannot_spend_more_than_there_is():

@@ -91,8 +91,8 @@ def _gaps(path: Trajectory) -> tuple[Array, Array, float]:
     """For each interval and constraint, the largest violation as a share of the bound; and the *lag*, the multiplier
     times the distance from the bound. Then the sum of the lags, in the units of J.
 
-    A dip under a lower bound counts only as far as the dynamics explain it. The rest is the mesh's ripple, which no
-    control could mend.
+    A dip under a lower bound counts only as far as the dynamics, so far, explain it. The rest is the mesh's ripple,
+    which no control could mend.
     """
     form, level, s = path.form(), path.level, path.level.states
     if (augmentation := form.augmentation) is None:
@@ -102,6 +102,8 @@ def _gaps(path: Trajectory) -> tuple[Array, Array, float]:
         ends = np.concatenate([path.u[..., :s], form.all_stages(path.u)[..., s:]], -1)
         views = zip(form.interval_levels, ends, strict=True)
         depths = np.array([x.reaction.overdrafts(u, 1 / level.slow_rate) for x, u in views])[..., constraints.states]
+        for k in range(1, len(depths)):
+            depths[k] = np.clip(-slack[k], 0, depths[k] + depths[k - 1])
         slack = np.where(constraints.is_lower_bound, np.maximum(slack, -depths), slack)
     worst = level.space.maximum(np.hstack(list(np.maximum(-slack, 0)))).reshape(len(slack), -1)
     lags = augmentation.worths(augmentation.values(path.u) * abs(slack))

@@ -51,6 +51,7 @@ def described(form: AllAtOnceForm, u: Array) -> tuple[dict[str, dict[str, Any]],
             continue
         entry: dict[str, Any] = {"text": x.in_words(bound), "state": x.state, "is_mean": x.is_mean, "bound": bound}
         entry |= {"is_lower_bound": True} if constraints.is_lower_bound[j] else {}
+        entry |= {"size": float(constraints.sizes[j] * constraints.state_scales[j])}
         entry |= {"largest_violation": max(largest(level.comm, -slack[..., j]), 0.0), "binds": bool(shares.any())}
         entry |= {"largest_multiplier": largest(level.comm, values[..., j]), "marginal_cost": float(marginal[j])}
         entry |= {"final_multiplier": largest(level.comm, jumps[:, j])} if level.end else {}

@@ -13,6 +13,8 @@
 #define DECADES 6
 /* A step for all controls together is halved at most this often. */
 #define MOST_HALVINGS 8
+/* It goes only this share of the way to a bound: in a corner where a root's base is 0, the slopes are false. */
+#define TOWARDS_BOUND 0.99
 
 /* `standing` is that of power_domain.py. */
 typedef struct { double value, slope[K], curvature[K][K], lower[K], upper[K], standing, spare; } local;
@@ -106,7 +108,7 @@ static void step_together(double *w, const local *h)
 {
   double *k = w + M + P, *end = k + K, (*inverse)[K] = (void *)(end + K), before[K], step[K] = {0}, share = 1;
   EACH(i) EACH(j) step[i] -= end[j] ? 0 : inverse[i][j] * h->slope[j];
-  EACH(i) if (step[i]) share = fmin(share, ((step[i] > 0 ? h->upper : h->lower)[i] - k[i]) / step[i]);
+  EACH(i) if (step[i]) share = fmin(share, TOWARDS_BOUND * ((step[i] > 0 ? h->upper : h->lower)[i] - k[i]) / step[i]);
   EACH(i) before[i] = k[i];
   for (int n = 0; n <= MOST_HALVINGS; n++, share /= 2) {
     EACH(i) k[i] = before[i] + share * step[i];

@@ -52,4 +52,5 @@ def local_model(h: Density, chosen: Sequence[Any]) -> list[Any]:
     controls = [ufl.variable(k) for k in chosen[: len(h.bounds())]]
     slopes = [derivative(h.density(controls), k) for k in controls]
     curvatures = (derivative(x, k) for x in slopes for k in controls)
-    return [h.density(controls), *slopes, *curvatures, *finite_bounds(h), standing(h, chosen[: len(controls)])]
+    where = standing(h, chosen[: len(controls)], needs_slopes=True)
+    return [h.density(controls), *slopes, *curvatures, *finite_bounds(h), where]

@@ -27,13 +27,15 @@ class Terms(Protocol):
     def where_acting(self, values: Sequence[Any], elsewhere: float) -> list[Any]: ...
 
 
-def standing(h: Terms, values: Sequence[Any]) -> Any:
-    """The worst over the powers that hold a control, with the controls at these values."""
+def standing(h: Terms, values: Sequence[Any], needs_slopes: bool = False) -> Any:
+    """The worst over the powers that hold a control, with the controls at these values. On a root's very edge its value
+    is true but its slope is not, so for a caller that `needs_slopes` that counts as beyond."""
     controls = [ufl.variable(ufl.as_ufl(x)) for x in values]
     standings: list[Any] = [INSIDE] * len(controls)
     for base, exponent in _edged_powers(h.terms(controls), controls):
         held = [i for i, k in enumerate(controls) if holds(base, k)]
-        is_beyond = ufl.Or(ufl.And(ufl.lt(base, 0), ufl.lt(exponent, 1)), ufl.And(ufl.le(base, 0), ufl.lt(exponent, 0)))
+        is_under = (ufl.le if needs_slopes else ufl.lt)(base, 0)
+        is_beyond = ufl.Or(ufl.And(is_under, ufl.lt(exponent, 1)), ufl.And(ufl.le(base, 0), ufl.lt(exponent, 0)))
         beyond = BEYOND_OWN_EDGE if len(held) == 1 else BEYOND_SHARED_EDGE
         for i in held:
             standings[i] = ufl.min_value(standings[i], ufl.conditional(is_beyond, beyond, INSIDE))

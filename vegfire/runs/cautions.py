@@ -81,8 +81,8 @@ def cautions(summary: dict[str, Any], tolerance: float) -> Iterator[str]:
             continue
         if best["value"] - path["value"] <= sum(x["value_error"] or 0 for x in (best, path)):
             yield f"the paths to {best['target']} and {path['target']} differ by less than their errors"
-    for entry in (x for x in best.get("constraints", {}).values() if x["bound"]):
-        if (violation := entry["largest_violation"]) > tolerance * abs(entry["bound"]):
+    for entry in (x for x in best.get("constraints", {}).values() if not x.get("is_lower_bound")):
+        if (violation := entry["largest_violation"]) > tolerance * entry.get("size", abs(entry["bound"])):
             yield f"the best path keeps {entry['text']} only to within {violation:.2g}; {_FINER}"
     if best.get("undershoot", 0) > _UNDERSHOOT:
         yield f"a state of the best path dips under its bound by over {_UNDERSHOOT:.0%} of its scale; {_FINER}"
