@@ -84,17 +84,16 @@ def judged(problem: Problem, folder: Path) -> tuple[list[str], str]:
 
 
 def dealt(seeds: range) -> Iterator[int]:
-    """Each goes to the rank that is free first."""
-    counter = MPI.Win.Allocate(8, 8, comm=MPI.COMM_WORLD)
-    counter.tomemory()[:] = bytes(8)
-    MPI.COMM_WORLD.Barrier()
-    while True:
-        counter.Lock(0)
-        counter.Fetch_and_op(np.ones(1, np.int64), taken := np.zeros(1, np.int64), 0)
-        counter.Unlock(0)
-        if taken[0] >= len(seeds):
-            return counter.Free()
-        yield seeds[taken[0]]
+    """Each goes to the rank that is free first, which claims it by making a folder. Ranks must share one machine."""
+    with tempfile.TemporaryDirectory() as own:
+        claims = Path(MPI.COMM_WORLD.bcast(own))
+        for seed in seeds:
+            try:
+                (claims / str(seed)).mkdir()
+            except FileExistsError:
+                continue
+            yield seed
+        MPI.COMM_WORLD.Barrier()
 
 
 def main() -> None:

@@ -67,10 +67,12 @@ class Optimiser:
         #: The best distinct optima on coarse grids; and the policies that a plan must not fall short of.
         self.finalists: list[Candidate] = []
         self._rivals: list[Candidate] = []
+        self._may_simulate = True
 
     def best(self, rival: Trajectory | None = None) -> CanonicalPath:
         """For its value alone. A `rival`, from the search of a like problem, is the first guess. Raises SolverError if
-        there is no plan."""
+        no path converges, since a policy that is only simulated says little of the best value."""
+        self._may_simulate = False
         self.destinations.seeks_steady_state = self.system.strategy.land is Land.SMALL
         self.run_search(rival=rival)
         path = self.plan()
@@ -143,6 +145,8 @@ class Optimiser:
                 cause = str(error)
         best = max(plans, key=lambda x: x.value or 0.0, default=None)
         better = [x for x in policies if self.beats(x.estimate(), best)]
+        if better and not self._may_simulate:
+            raise SolverError(cause)
         plan = fallback.simulated_plan(self.system, self.start, better, cause) if better else None
         if plan is not None and self.beats(plan.value or 0.0, best):
             warn(f"the best plan is {plan.status}")

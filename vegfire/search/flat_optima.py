@@ -10,7 +10,6 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -74,23 +73,27 @@ def flat_optima(like: Trajectory, ranks: Comm) -> list[FlatOptimum]:
             yield from (towards(end), towards(end, FLAT.slow_pace))
             yield under_tax(on_point, FLAT.high_tax * end[None, point.states :])
 
-    @np.errstate(all="ignore")
-    def optima(insistence: Insistence, task: tuple[str, Array | None]) -> list[FlatOptimum]:
-        found = []
-        for guess in guesses(task[1]):
+    def optima(insistence: Insistence, name: str, end: Array | None) -> Iterator[FlatOptimum]:
+        for guess in guesses(end):
             with suppress(SolverError):  # the land may yet keep a constraint that its mean cannot
                 climbed = climb(guess, FLAT.steps, True, insistence)
-                origin = f"a flat optimum, by way of {task[0]}"
-                found.append(FlatOptimum(climbed.estimate(), origin, climbed.path.packed()))
-        return [x for x in found if math.isfinite(x.value)]
+                if math.isfinite(value := climbed.estimate()):
+                    yield FlatOptimum(value, f"a flat optimum, by way of {name}", climbed.path.packed())
 
-    def by_way_of(tasks: list[tuple[str, Array | None]], insistence: Insistence) -> list[FlatOptimum]:
-        return list(itertools.chain(*parallel_map(ranks, partial(optima, insistence), tasks)))
+    def by_way_of(tasks: list[tuple[str, Array | None]], how: Insistence, most: int | None) -> list[list[FlatOptimum]]:
+        quietly = np.errstate(all="ignore")
+        return parallel_map(ranks, quietly(lambda task: list(itertools.islice(optima(how, *task), most))), tasks)
 
-    # The flow is far quicker, so the monotone ascent only serves where that finds nothing.
-    found = by_way_of([*ends], Insistence.NEVER) if can_flow(on_point) else []
+    # The flow is far quicker, so the monotone ascent only serves for the richer ends to which that finds no way.
+    found = by_way_of([*ends], Insistence.NEVER, None) if can_flow(on_point) else []
+    if any(found):
+        enough = point.rho * max(x.value for x in itertools.chain(*found))
+        missed = (end for end, ways in zip(ends, found, strict=True) if not ways)
+        found += by_way_of([x for x in missed if point.profit(x[1][None]) > enough], Insistence.ALWAYS, 1)
+    else:
+        found = by_way_of([*ends, ("a uniform rate", None)], Insistence.ALWAYS, None)
     kept: list[FlatOptimum] = []
-    for optimum in found or by_way_of([*ends, ("a uniform rate", None)], Insistence.ALWAYS):
+    for optimum in itertools.chain(*found):
         if not any(math.isclose(optimum.value, x.value, rel_tol=FLAT.same_value) for x in kept):
             kept.append(optimum)
     best = sorted(kept, key=lambda x: -x.value)[: FLAT.kept]
