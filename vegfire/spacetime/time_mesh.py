@@ -8,10 +8,12 @@ unknowns).
 from __future__ import annotations
 
 import itertools
+import math
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from vegfire.arrays import Array, interpolation_matrix
@@ -80,7 +82,7 @@ class TimeMesh:
 
 class Combination:
     """Linear combinations of a time mesh's slices. Each rank gets an even share of the rows of every matrix, and
-    fetches only the slices that those need."""
+    fetches only the slices that those need. Rows of two terms round alike on any number of ranks."""
 
     def __init__(self, time_mesh: TimeMesh, *matrices: Array) -> None:
         self._comm, rank, stacked = time_mesh.comm, time_mesh.comm.rank, np.array(matrices)
@@ -90,7 +92,9 @@ class Combination:
         edges = itertools.pairwise(np.searchsorted(wanted[rank], time_mesh.starts).tolist())
         self._sources = {r: slice(a, b) for r, (a, b) in enumerate(edges) if b > a and r != rank}
         self._sinks = {r: k for r, k in enumerate(own) if len(k) and r != rank}
-        self._local, self._remote = rows[rank][..., time_mesh.own], rows[rank][..., wanted[rank]]
+        self._shape, mine = rows[rank].shape[:2], np.vstack(list(rows[rank]))
+        self._local = sp.csr_array(mine[:, time_mesh.own])
+        self._remote = {r: sp.csr_array(mine[:, wanted[rank][k]]) for r, k in self._sources.items()}
 
     def __call__(self, z: Array) -> Array:
         """matrix @ z for each matrix."""
@@ -98,11 +102,12 @@ class Combination:
         sent = {r: np.take(z, k, 0) for r, k in self._sinks.items()}
         requests = [self._comm.Irecv(slices, r, 2) for r, slices in fetched.items()]
         requests += [self._comm.Isend(slices, r, 2) for r, slices in sent.items()]
-        result = np.tensordot(self._local, z, 1)
+        width = math.prod(z.shape[1:])
+        result = self._local @ z.reshape(len(z), width)
         MPI.Request.Waitall(requests)
         for r, slices in fetched.items():
-            result += np.tensordot(self._remote[..., self._sources[r]], slices, 1)
-        return result
+            result += self._remote[r] @ slices.reshape(len(slices), width)
+        return np.reshape(result, (*self._shape, *z.shape[1:]))
 
 
 def time_interpolation(times: Array, at: Array) -> Array:
