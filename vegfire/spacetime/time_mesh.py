@@ -93,8 +93,9 @@ class Combination:
         self._sources = {r: slice(a, b) for r, (a, b) in enumerate(edges) if b > a and r != rank}
         self._sinks = {r: k for r, k in enumerate(own) if len(k) and r != rank}
         self._shape, mine = rows[rank].shape[:2], np.vstack(list(rows[rank]))
-        self._local = sp.csr_array(mine[:, time_mesh.own])
-        self._remote = {r: sp.csr_array(mine[:, wanted[rank][k]]) for r, k in self._sources.items()}
+        kind: Any = sp.csr_array if np.count_nonzero(stacked, -1).max() <= 2 else np.ascontiguousarray
+        self._local = kind(mine[:, time_mesh.own])
+        self._remote = {r: kind(mine[:, wanted[rank][k]]) for r, k in self._sources.items()}
 
     def __call__(self, z: Array) -> Array:
         """matrix @ z for each matrix."""
