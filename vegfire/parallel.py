@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from vegfire.errors import InputError, SolverError
-from vegfire.stack import MPI, PETSc, firedrake
+from vegfire.stack import MPI, PETSc, firedrake, kept_in_petsc
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -53,7 +53,7 @@ class Layout:
             comm.Set_attr(_ENSEMBLES, ensembles := {})
         if parts not in ensembles:
             ensembles[parts] = firedrake.Ensemble(comm, parts)
-        return cls(comm, ensembles[parts].ensemble_comm, ensembles[parts].comm)
+        return cls(*map(kept_in_petsc, (comm, ensembles[parts].ensemble_comm, ensembles[parts].comm)))
 
     def one_slab(self) -> Layout:
         """This rank's copy of the mesh, working by itself."""

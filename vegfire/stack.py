@@ -19,7 +19,23 @@ require_petsc(PETSc.ScalarType, PETSc.Sys.hasExternalPackage("mumps"))
 settle_compiler(MPI.COMM_WORLD)
 split_cache_by_processor()
 
-__all__ = ["MPI", "PETSc", "SLEPc", "callback_errors", "firedrake"]
+__all__ = ["MPI", "PETSc", "SLEPc", "callback_errors", "firedrake", "kept_in_petsc"]
+
+_PETSCS_COPY = MPI.Comm.Create_keyval()
+
+
+def kept_in_petsc(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """The same communicator, of which PETSc's private copy now lives as long as it does. Collective.
+
+    PETSc frees that copy with its last object, and Python collects objects at other times on each rank. One rank would
+    then make a new copy by itself, and wait for ever.
+    """
+    if comm.size > 1 and comm.Get_attr(_PETSCS_COPY) is None:
+        comm.Set_attr(_PETSCS_COPY, PETSc.Comm(comm).duplicate())
+    return comm
+
+
+kept_in_petsc(MPI.COMM_WORLD)
 
 
 @contextmanager

@@ -27,7 +27,7 @@ from vegfire.problem.conditions import Conditions
 from vegfire.problem.control_problem import ControlProblem
 from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.conditions import checked, nested
-from vegfire.stack import MPI
+from vegfire.stack import MPI, kept_in_petsc
 
 
 class CanonicalSystem:
@@ -70,7 +70,7 @@ class CanonicalSystem:
         period: float | None = None,
         end: float | None = None,
     ) -> None:
-        comm = MPI.COMM_WORLD if comm is None else comm
+        comm = kept_in_petsc(MPI.COMM_WORLD if comm is None else comm)
         settings = Settings(tolerance, intervals, horizon, method, time_slabs, assembly, defect, period, end)
         settings.check(comm.size)
         land = box(model.size) if domain is None else domain

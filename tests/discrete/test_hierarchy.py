@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import vegfire
-from vegfire.stack import MPI
+from vegfire.stack import MPI, PETSc
 
 pytestmark = pytest.mark.ranks
 MESHES = Path(__file__).parents[2] / "meshes"
@@ -49,3 +49,16 @@ def test_a_split_search_level_of_a_gmsh_mesh():
     )
     whole, split = (vegfire.steady_state(x, guess) for x in systems(vegfire.Vegetation(), land))
     assert (split.value, split.defect) == (pytest.approx(whole.value, rel=1e-7), whole.defect)
+
+
+@pytest.mark.ranks
+def test_petsc_keeps_its_copy_of_a_communicator_when_its_last_object_goes():
+    """Or a rank that has collected its garbage would make a new copy while the others do not."""
+    comm = MPI.COMM_WORLD.Dup()
+    vegfire.CanonicalSystem(vegfire.Vegetation(), comm=comm)
+    first = PETSc.Vec().create(comm)
+    first.comm.tompi4py().Set_name("marked")
+    first.destroy()
+    second = PETSc.Vec().create(comm)
+    assert comm.size == 1 or second.comm.tompi4py().Get_name() == "marked"
+    second.destroy()
