@@ -21,17 +21,20 @@ split_cache_by_processor()
 
 __all__ = ["MPI", "PETSc", "SLEPc", "callback_errors", "firedrake", "kept_in_petsc"]
 
-_PETSCS_COPY = MPI.Comm.Create_keyval()
+_IS_KEPT = MPI.Comm.Create_keyval()
+#: Not in the attribute itself, since Open MPI fails if PETSc lets go of a communicator while that is being freed.
+_petscs_copies = []
 
 
 def kept_in_petsc(comm: MPI.Intracomm) -> MPI.Intracomm:
-    """The same communicator, of which PETSc's private copy now lives as long as it does. Collective.
+    """The same communicator, of which PETSc's private copy now lives to the end. Collective.
 
     PETSc frees that copy with its last object, and Python collects objects at other times on each rank. One rank would
     then make a new copy by itself, and wait for ever.
     """
-    if comm.size > 1 and comm.Get_attr(_PETSCS_COPY) is None:
-        comm.Set_attr(_PETSCS_COPY, PETSc.Comm(comm).duplicate())
+    if comm.size > 1 and comm.Get_attr(_IS_KEPT) is None:
+        comm.Set_attr(_IS_KEPT, True)
+        _petscs_copies.append(PETSc.Comm(comm).duplicate())
     return comm
 
 

@@ -43,7 +43,9 @@ def test_optimise_leaves_the_flat_saddle_for_the_best_pattern(R, value):
 
 
 @pytest.mark.parametrize(
-    ("model", "start", "value"), [(Ramsey(), {"k": 1}, 55.00041), (Schaefer(), {"n": 1}, 4.42659)], ids=["pole", "kink"]
+    ("model", "start", "value"),
+    [(Ramsey(), {"k": 1}, 55.00041), pytest.param(Schaefer(), {"n": 1}, 4.42659, marks=pytest.mark.long)],
+    ids=["pole", "kink"],
 )
 def test_optimise_copes_with_a_hard_control_law(model, start, value):
     assert vegfire.optimise(CanonicalSystem(model), start).value == pytest.approx(value, rel=2e-5)
@@ -57,6 +59,7 @@ def test_an_unstable_model_does_not_stay_on_a_state_that_it_pays_to_leave():
     assert best.target.defect == 0
 
 
+@pytest.mark.long
 def test_a_short_horizon_is_kept_and_its_tail_is_in_the_error():
     path = vegfire.optimise(CanonicalSystem(EndlessGrowth(), horizon=50, intervals=40), {"k": 1})
     assert (path.target, len(path.times), path.times[-1]) == (None, 41, pytest.approx(50))

@@ -61,7 +61,7 @@ CASES = {
     ),
 }
 LONG = "a local outbreak", "a poverty trap", "a rocket", "reserves", "a lease, exact", "a mine, exact", "a saver, exact"
-MARKS = dict.fromkeys([*LONG, "a quarry, exact"], pytest.mark.long) | {"a budget": pytest.mark.ranks}
+MARKS = dict.fromkeys([*LONG, "a quarry, exact", "braking, exact"], pytest.mark.long) | {"a budget": pytest.mark.ranks}
 
 
 @pytest.mark.parametrize("name", [pytest.param(x, marks=MARKS.get(x, ())) for x in CASES])
@@ -97,7 +97,11 @@ class Runaway(Quadratic):
         return u.z - u.k**2 / 2 + u.z**2
 
 
-@pytest.mark.parametrize(("model", "start"), [(Runaway(), {"z": 1}), (Boom(), {"S": 1})], ids=["at once", "by growth"])
+@pytest.mark.parametrize(
+    ("model", "start"),
+    [(Runaway(), {"z": 1}), pytest.param(Boom(), {"S": 1}, marks=pytest.mark.long)],
+    ids=["at once", "by growth"],
+)
 def test_an_unbounded_problem_says_so(model, start):
     with pytest.raises(vegfire.SolverError, match="the problem is unbounded"):
         vegfire.optimise(CanonicalSystem(model), start)

@@ -39,7 +39,7 @@ def test_saved_and_exported_states_serve_as_starts_and_guesses_on_other_meshes(c
     [
         (4, 2, "auto"),
         pytest.param(4, 4, "auto", marks=pytest.mark.long),
-        (3, 1, "auto"),
+        pytest.param(3, 1, "auto", marks=pytest.mark.long),
         pytest.param(3, 3, "auto", marks=pytest.mark.long),
         pytest.param(4, 2, "firedrake", marks=pytest.mark.long),
     ],

@@ -62,3 +62,4 @@ def test_petsc_keeps_its_copy_of_a_communicator_when_its_last_object_goes():
     second = PETSc.Vec().create(comm)
     assert comm.size == 1 or second.comm.tompi4py().Get_name() == "marked"
     second.destroy()
+    comm.Free()

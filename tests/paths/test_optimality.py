@@ -37,7 +37,7 @@ def test_rho_j_is_the_mean_hamiltonian_at_the_start(path):
     assert abs(residual) < 1e-5 * 0.03 * path.value
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(x, marks=pytest.mark.long) for x in (1, 2))])
 def test_a_perturbed_effort_loses_value_at_second_order(path, seed):
     def earned(size):
         def effort(t):

@@ -37,7 +37,7 @@ def seasons(t):
 @pytest.mark.parametrize(
     ("model", "options", "exact"),
     [
-        (Clocked(), {}, {"inflow": seasons}),
+        pytest.param(Clocked(), {}, {"inflow": seasons}, marks=pytest.mark.long),
         (Clocked(), {"period": 2 * np.pi}, {"inflow": seasons}),
         (
             Tracking(f="1 + 30*exp(-((t - 31)/0.05)^2)"),
