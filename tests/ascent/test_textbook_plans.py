@@ -48,6 +48,13 @@ CASES = {
     "a saver, exact": (users.Saver(), {"end": 10, "constraints": {"k.at_least": 0}}, {"k": 10}, 1.163912, 5e-7),
     "braking, exact": (Braking(), {"end": 1, "constraints": {"s.at_most": 1 / 9}}, {"s": 0, "v": 1}, -2, 0),
     "a quarry, exact": (Quarry(), {}, {"S": 5}, 20 * (1 - np.exp(-0.25)), 0),
+    "growth": (
+        users.AK(A="0.04 + 0.02*cos(x)"),
+        {"domain": vegfire.box([2 * np.pi], periodic=True)},
+        {"K": "1 + 0.3*sin(x)"},
+        -768.58,
+        1e-5,
+    ),
     "a poverty trap": (users.PovertyTrap(), {}, {"k": 0.05}, 0.849525, 1e-4),
     "a budget": (users.Budget(), {"end": 10, "constraints": BUDGET}, {"n": "0.5*exp(-x^2)", "B": 0}, -3.76119, 1e-4),
     "a rocket": (users.Rocket(), {"end": 0.2, "constraints": FUEL}, {"h": 0, "v": 0, "m": 1}, 0.012836, 1e-4),
@@ -61,7 +68,8 @@ CASES = {
     ),
 }
 LONG = "a local outbreak", "a poverty trap", "a rocket", "reserves", "a lease, exact", "a mine, exact", "a saver, exact"
-MARKS = dict.fromkeys([*LONG, "a quarry, exact", "braking, exact"], pytest.mark.long) | {"a budget": pytest.mark.ranks}
+MARKS = dict.fromkeys([*LONG, "a quarry, exact", "braking, exact", "growth"], pytest.mark.long)
+MARKS["a budget"] = pytest.mark.ranks
 
 
 @pytest.mark.parametrize("name", [pytest.param(x, marks=MARKS.get(x, ())) for x in CASES])

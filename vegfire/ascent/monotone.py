@@ -147,7 +147,8 @@ class MonotoneAscent:
         return -math.inf if self.now is None else self._value(self.now)
 
     def _value(self, rollout: Rollout) -> float:
-        return float(np.nan_to_num(self._form.value(rollout.u, rollout.stages)[0], nan=-math.inf))
+        value = self._form.value(rollout.u, rollout.stages)[0]
+        return value if math.isfinite(value) else -math.inf
 
     def result(self) -> Climbed:
         path = self._path.solving(self._form, self._path.u if self.now is None else self.now.u)

@@ -88,12 +88,14 @@ class OpenEnd(End):
 
     def __init__(self, level: SemiDiscreteSystem, u: Array, is_signed: Mask) -> None:
         self._level, self._curvature = level, np.where(is_signed[level.states :], 1, ENDS.salvage_curvature)
+        self._signs = (np.sign(level.problem.scales.reference) * is_signed)[level.states :]
         self.follow(u)
 
     @np.errstate(all="ignore")
     def follow(self, u: Array) -> None:
+        """A costate that must keep its sign is given it, since the harvesters would have no best answer."""
         s = self._level.states
-        self.target = np.c_[u[-2][:, :s], u[-1][:, s:]]
+        self.target = np.c_[u[-2][:, :s], np.where(u[-1][:, s:] * self._signs < 0, -1, 1) * u[-1][:, s:]]
         sizes = np.sqrt(rounded(self._level.space.mean(self.target**2)))
         self.local_gain = -self._curvature * sizes[s:] / (np.maximum(sizes[:s], sizes[s:]) + TINY)
 
