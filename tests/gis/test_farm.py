@@ -105,6 +105,11 @@ def test_zones_count_as_they_lie_on_the_land(land, name, text, low, high):
     assert (values.min(), values.max()) == pytest.approx((low, high))
 
 
+def test_check_shows_a_map_that_is_the_same_all_over_the_land():
+    system = CanonicalSystem(Vegetation(R="zones-antipode.geojson"), vegfire.outline("farm.geojson", 600))
+    assert vegfire.check(system)["ranges"]["parameter R"] == [30, 30]
+
+
 def test_a_zones_edge_is_straight_in_its_own_system(land):
     middle = (np.add([600, 600], [farm.EAST, farm.NORTH]) - land.frame.origin) / 100
     found = read("zones-wide.geojson", land, points=middle + np.outer([-0.5, 0, 0.5], [0, 1]))

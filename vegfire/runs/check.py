@@ -98,6 +98,10 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
     for name, values in problem.parameters.maps_at(points, system.comm).items():
         check_range(model, name, values, points, system.plan.study)
         yield f"parameter {name}", values
+    varying = {*problem.parameters.maps, *(problem.parameters.forcing.sources if problem.parameters.forcing else ())}
+    for name, given in model.values.items():
+        if isinstance(given, str) and name not in varying:  # a map that is the same all over the land
+            yield f"parameter {name}", np.full(len(points), problem.parameters[name])
     if not isinstance(start, Sampled):
         states, title = np.tile(problem.scales.reference, (len(points), 1)), "flat"
     else:
