@@ -1,5 +1,7 @@
 # Sourced by the two builders beside it, once they have set $stack and $firedrake.
 
+cores=$(env -u OMP_NUM_THREADS nproc) # or nproc gives the one thread that a run is allowed
+
 say() { echo "vegfire set-up, $((SECONDS / 60)) min: $*" >&2; }
 
 # Usage: logged NAME COMMAND...      keeps the output in $stack.logs, and shows its end if the command fails
@@ -20,7 +22,7 @@ build() {
 
 # Its extension modules are compiled side by side. They only set meshes up, so -O1 costs a run nothing.
 build_firedrake() {
-    printf '[build_ext]\nparallel = %s\n' "$(getconf _NPROCESSORS_ONLN)" >"$stack.logs/setup.cfg"
+    printf '[build_ext]\nparallel = %s\n' "$cores" >"$stack.logs/setup.cfg"
     DIST_EXTRA_CONFIG=$stack.logs/setup.cfg CFLAGS="-O1 -g0" CXXFLAGS="-O1 -g0" build "firedrake==$firedrake"
     logged dependencies pip_install "firedrake==$firedrake"
     logged import "$stack/bin/python" -c 'import firedrake, slepc4py.SLEPc'
