@@ -23,7 +23,7 @@ __all__ = ["MPI", "PETSc", "SLEPc", "callback_errors", "firedrake", "kept_in_pet
 
 _IS_KEPT = MPI.Comm.Create_keyval()
 #: Not in the attribute itself, since Open MPI fails if PETSc lets go of a communicator while that is being freed.
-_petscs_copies = []
+_petscs_copies: list[PETSc.Comm] = []
 
 
 def kept_in_petsc(comm: MPI.Intracomm) -> MPI.Intracomm:
