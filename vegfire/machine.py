@@ -1,14 +1,41 @@
-"""How much memory this process may use."""
+"""The machine that this process runs on: how much memory it may use, and whether all ranks are there."""
 
 import math
 import os
 import resource
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 #: What each process takes before it computes anything.
 PYTHON_BYTES = 280e6
+#: Set by launchers that may span machines.
+_LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+def on_one_machine() -> bool:
+    """Whether all ranks are, as far as the launcher's variables tell. MPI need not have started."""
+    if size := os.environ.get("OMPI_COMM_WORLD_SIZE"):
+        return size == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
+    return not any(name in os.environ for name in _LAUNCHERS)
+
+
+@contextmanager
+def without_a_network() -> Iterator[None]:
+    """If all ranks are on this machine, an Open MPI that starts within looks for no network, unless the user says so.
+
+    The search takes 0.2 s, and it complains if it finds none. Programs that are started afterwards inherit nothing.
+    """
+    wanted = {"OMPI_MCA_pml": "ob1"}
+    if "OMPI_MCA_btl_tcp_if_exclude" not in os.environ:  # Open MPI refuses the two together
+        wanted["OMPI_MCA_btl_tcp_if_include"] = "lo"
+    added = {name: value for name, value in wanted.items() if on_one_machine() and name not in os.environ}
+    os.environ.update(added)
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
 
 
 def shared_memory() -> float:

@@ -5,15 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from vegfire.installation import require_petsc, require_versions
+from vegfire.machine import without_a_network
 from vegfire.toolchain import settle_compiler, split_cache_by_processor
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 require_versions()
 
-import firedrake  # noqa: E402  # isort: skip
-from mpi4py import MPI  # noqa: E402
-from petsc4py import PETSc  # noqa: E402
-from slepc4py import SLEPc  # noqa: E402
+with without_a_network():
+    import firedrake  # isort: skip
+    from mpi4py import MPI
+    from petsc4py import PETSc
+    from slepc4py import SLEPc
 
 require_petsc(PETSc.ScalarType, PETSc.Sys.hasExternalPackage("mumps"))
 settle_compiler(MPI.COMM_WORLD)
@@ -22,19 +24,18 @@ split_cache_by_processor()
 __all__ = ["MPI", "PETSc", "SLEPc", "callback_errors", "firedrake", "kept_in_petsc"]
 
 _IS_KEPT = MPI.Comm.Create_keyval()
-#: Not in the attribute itself, since Open MPI fails if PETSc lets go of a communicator while that is being freed.
-_petscs_copies: list[PETSc.Comm] = []
 
 
 def kept_in_petsc(comm: MPI.Intracomm) -> MPI.Intracomm:
-    """The same communicator, of which PETSc's private copy now lives to the end. Collective.
+    """The same communicator, of which PETSc's private copy and its list of garbage now outlive Python. Collective.
 
     PETSc frees that copy with its last object, and Python collects objects at other times on each rank. One rank would
-    then make a new copy by itself, and wait for ever.
+    then make a new copy by itself, and wait for ever. So would one that alone has garbage to clear when PETSc ends.
     """
     if comm.size > 1 and comm.Get_attr(_IS_KEPT) is None:
         comm.Set_attr(_IS_KEPT, True)
-        _petscs_copies.append(PETSc.Comm(comm).duplicate())
+        PETSc.Vec().create(comm).incRef()
+        PETSc.garbage_cleanup(comm)
     return comm
 
 

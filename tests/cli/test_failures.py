@@ -1,8 +1,11 @@
 """Failures from outside the mathematics: each ends all ranks at once, with its cause."""
 
+import os
 import re
 import resource
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -52,6 +55,18 @@ def test_a_fault_on_one_rank_ends_the_job_with_its_traceback(command):
     finally:
         process.terminate()
     assert process.returncode == 1
+
+
+def test_a_program_ends_although_one_rank_alone_has_left_garbage_to_petsc():
+    program = (
+        "from vegfire.stack import MPI, PETSc\n"
+        "vector = PETSc.Vec().create(MPI.COMM_WORLD)\n"
+        "if MPI.COMM_WORLD.rank == 1:\n"
+        "    vector.destroy()\n"
+        "del vector\n"
+    )
+    launcher = ["timeout", "120", "mpiexec", "-n", "2", sys.executable]
+    assert subprocess.run([*launcher, "-c", program], env=dict(os.environ), check=False).returncode == 0
 
 
 def test_ctrl_c_gives_one_line_wherever_it_strikes(command):
@@ -104,6 +119,23 @@ def test_a_jobs_memory_limit_is_read_under_both_cgroup_versions(tmp_path, groups
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert machine.cgroup_limit(tmp_path) == 3e6
+
+
+@pytest.mark.parametrize(
+    ("given", "interface"),
+    [
+        ({"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, "lo"),
+        ({"OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_LOCAL_SIZE": "2"}, None),
+        ({"SLURM_PROCID": "0"}, None),
+        ({"OMPI_MCA_btl_tcp_if_include": "ib0"}, "ib0"),
+        ({"OMPI_MCA_btl_tcp_if_exclude": "docker0"}, None),
+    ],
+)
+def test_mpi_keeps_to_loopback_only_on_one_machine_and_only_while_it_starts(monkeypatch, given, interface):
+    monkeypatch.setattr(os, "environ", dict(given))
+    with machine.without_a_network():
+        assert dict(os.environ).get("OMPI_MCA_btl_tcp_if_include") == interface
+    assert os.environ == given
 
 
 def test_an_unfit_installation_is_named(monkeypatch):

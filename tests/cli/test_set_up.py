@@ -53,6 +53,13 @@ def test_without_a_compiler_there_is_one_line(tmp_path):
     assert "C compiler" in done.stderr
 
 
+def test_two_ranks_without_a_compiler_say_so_once(tmp_path):
+    missing = os.environ | {"OMPI_CC": str(tmp_path / "gone")}
+    done = run("mpiexec", "-n", "2", sys.executable, "-m", "vegfire", "check", **missing)
+    assert done.returncode == 2
+    assert done.stderr.count("C compiler") == 1
+
+
 def test_ctrl_c_on_two_ranks_gives_the_status_130(tmp_path):
     options = {"cwd": tmp_path, "env": os.environ | {"VEGFIRE_PYTHON": sys.executable}, "stderr": subprocess.PIPE}
     command = [ROOT / "scripts/run", "-n", "2", "solve"]

@@ -47,6 +47,8 @@ def report(error: BaseException, comm: Any = None) -> int:
     """
     line = message(error)
     alone = comm is not None and comm.size > 1 and not (line is not None and _all_arrive(comm))
+    if line is not None and comm is None and not is_first_rank():
+        time.sleep(PATIENCE)  # if the first rank fails too, it tells the cause, and the launcher ends this one
     if line is None:
         traceback.print_exception(error)
     elif alone or comm is None or comm.rank == 0:

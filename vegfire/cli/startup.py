@@ -1,19 +1,13 @@
 """Importing the stack for the command line. Every rank pays for this in full, so it is kept short."""
 
 import gc
-import os
 import sys
 from collections.abc import Sequence
-
-#: Set by launchers that may span machines.
-_LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
 def import_stack(petsc_options: Sequence[str]) -> None:
     # PETSc takes its options from here as it is imported. It would report a batch queue's SIGTERM as a crash.
     sys.argv = ["vegfire", "-no_signal_handler", *petsc_options]
-    if on_one_machine():
-        os.environ.setdefault("OMPI_MCA_pml", "ob1")  # or Open MPI spends 0.2 s looking for a network
     # Firedrake imports pyplot if it can, for a deprecated module. Figures import it later, when they need it.
     hidden = "matplotlib" not in sys.modules
     if hidden:
@@ -27,9 +21,3 @@ def import_stack(petsc_options: Sequence[str]) -> None:
             del sys.modules["matplotlib"]
     gc.freeze()
     gc.enable()
-
-
-def on_one_machine() -> bool:
-    if size := os.environ.get("OMPI_COMM_WORLD_SIZE"):
-        return size == os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE")
-    return not any(name in os.environ for name in _LAUNCHERS)
