@@ -43,16 +43,36 @@ def rounded(values: Array) -> Array:
         return np.asarray(values, np.float32).astype(float)
 
 
-def interpolation_matrix(times: Array, at: Array) -> Any:
-    """The sparse matrix of linear interpolation from rising `times` to `at`, constant beyond the ends."""
+def neighbours(times: Array, at: Array) -> tuple[Index, Array]:
+    """For linear interpolation from rising `times` to `at`, constant beyond the ends: the two times that each lies
+    between, and their weights."""
+    if len(times) == 1:
+        return np.zeros((len(at), 1), np.intp), np.ones((len(at), 1))
+    pairs = np.searchsorted(times[1:-1], at, "right")[:, None] + np.arange(2)
+    before, after = times[pairs].T
+    share = np.minimum(np.maximum((at - before) / (after - before), 0), 1)
+    return pairs, np.stack([1 - share, share], 1)
+
+
+def mixing_matrix(columns: Index, weights: Array, width: int) -> Any:
+    """The sparse matrix with these weights in these columns of each row."""
     import scipy.sparse as sp
 
-    if len(times) == 1:
-        return sp.csr_array(np.ones((len(at), 1)))
-    below = np.clip(np.searchsorted(times, at, "right") - 1, 0, len(times) - 2)
-    share = np.clip((at - times[below]) / np.diff(times)[below], 0, 1)
-    entries = np.c_[1 - share, share].ravel(), np.c_[below, below + 1].ravel(), 2 * np.arange(len(at) + 1)
-    return sp.csr_array(entries, (len(at), len(times)))
+    starts = columns.shape[1] * np.arange(len(columns) + 1)
+    return sp.csr_array((weights.ravel(), columns.ravel(), starts), (len(columns), width))
+
+
+def interpolation_matrix(times: Array, at: Array) -> Any:
+    """That of `neighbours`."""
+    return mixing_matrix(*neighbours(times, at), len(times))
+
+
+def discounted_mean(times: Array, values: Array, rho: float) -> Array:
+    """Of values at these times, by the trapezoidal rule. What is not a number counts as 0."""
+    if len(times) > 1:
+        weights = np.diff(times) * np.exp(-rho * (times[1:] + times[:-1]) / 2)
+        values = (weights @ (values[1:] + values[:-1]) / (2 * weights.sum()))[None]
+    return rounded(np.nan_to_num(values[0]))
 
 
 def principal_parts(columns: Array, most: int = 6) -> Array:

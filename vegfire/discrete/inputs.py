@@ -49,6 +49,8 @@ class NodalInputs:
     def at(self, name: str, value: float) -> Self:
         """With one parameter changed."""
         other = self._changed(parameters=self.parameters.changed(name, value))
+        if name in self.model.parameters and name not in self.promises.transport_inputs:
+            return other
         diffusion = Diffusion(self.space, other.reaction, other.parameters, self._maps)
         drifts_otherwise = self.structure.dimension and name in self.promises.transport_inputs
         if drifts_otherwise or not np.array_equal(diffusion.extremes, self.diffusion.extremes):

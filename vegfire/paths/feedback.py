@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from vegfire.arrays import TINY, Array, Mask
 from vegfire.discrete.constraints import Constraints
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.paths.trajectory import one_signed
+from vegfire.problem.pointwise import Pointwise
 from vegfire.store.result import between_times
 
 #: No gain is above this many times its costate's size. Where no control acts, an unstable state's would grow for ever.
@@ -50,10 +52,15 @@ def regulated(level: SemiDiscreteSystem, times: Array, at: Callable[[float], Arr
         jumps = LARGEST_GAIN * is_bound * np.maximum(abs(instants[1:, :, s:]), 1)
         found = gains(level, instants[:-1], blocks, np.diff(times), jumps, is_signed, level.slow_rate)
 
+    @lru_cache(1)  # for the Newton steps of one step in time
+    def planned_for(t: float) -> tuple[Array, Array, Array, Pointwise]:
+        u = at(t)
+        return u[:, :s], u[:, s:], between_times(times[:-1], found.__getitem__, t), level.when(t).reaction
+
     def feedback(t: float, states: Array) -> tuple[Array, Array]:
-        (planned, taxes), gain = np.hsplit(at(t), 2), between_times(times[:-1], found.__getitem__, t)
+        planned, taxes, gain, reaction = planned_for(t)
         taxes, slopes = moved(taxes, (gain @ (states - planned)[..., None])[..., 0], is_signed)
-        answers = level.when(t).reaction.linearise(np.c_[states, taxes])[1][:, :s, s:]
+        answers = reaction.linearise(np.hstack([states, taxes]))[1][:, :s, s:]
         return taxes * level.scale[s:], -answers @ (slopes[..., None] * gain)
 
     return Plan(lambda t: at(t)[:, s:] * level.scale[s:], feedback)

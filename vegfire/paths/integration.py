@@ -6,6 +6,7 @@ import itertools
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,7 @@ class Integration:
         if plan and plan.repeats and (end := plan.repeats[0] + 2 * plan.repeats[1]) < self._horizon:
             self._horizon, self._period = end, plan.repeats[1]
         self._latest, self._jacobian = (np.nan, self.level), self.level.jacobians()
+        self._when = lru_cache(1)(self.level.when)
         self.times = self._onset * np.expm1(
             np.linspace(0, np.log1p(self._horizon / self._onset), INTEGRATION.snapshots)
         )
@@ -188,7 +190,7 @@ class Integration:
 
     def _at(self, t: float, u: Array) -> SemiDiscreteSystem:
         if self._latest[0] != t or (self._plan and self._plan.feedback):
-            level = self.level.when(t)
+            level = self._when(t)
             imposed, self._feedback = self._plan.answering(t, u) if self._plan else (None, None)
             self._latest = t, level if imposed is None else level.imposing(imposed)
         return self._latest[1]
@@ -260,7 +262,9 @@ class Integration:
 
     def _watch_bounds(self, ts: Any, t: float, u: Array) -> None:
         """Ends the run if it is overdrawn, or once it is past the horizon and in no danger of that."""
-        depths = np.nan_to_num(overdrafts(self._at(t, u), u), posinf=0)  # a run that has blown up fails by itself
+        depths = self.level.space.maximum(np.maximum(self.level.reaction.lower - u, 0))
+        if depths.any():  # a run that has blown up fails by itself
+            depths = np.nan_to_num(overdrafts(self._at(t, u), u), posinf=0)
         if self.overdraft is None and depths.max() > MOST_OVERDRAFT:
             self.overdraft = (
                 f"the dynamics take {self.level.names[depths.argmax()]} through its lower bound by t = {t:.3g}"

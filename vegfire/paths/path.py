@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, discounted_mean
 from vegfire.checkpoints import storable
 from vegfire.discrete.fields import Field, Sampled
 from vegfire.discrete.readout import Readout
@@ -75,6 +75,7 @@ class CanonicalPath:
         constraints: For each: when and where it binds, its largest violation and multiplier, and its cost.
         hamiltonian_residual: rho J less the mean Hamiltonian at t = 0, which is zero on the true path.
         searched: What the search that found it has tried, if it comes from one.
+        baselines: What private harvesters and the best uniform rate earn, if they were simulated.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class CanonicalPath:
         self.newton_iterations, self.krylov_iterations = outcome.work.newton, outcome.work.krylov
         self.hamiltonian_residual: float | None = outcome.details.get("hamiltonian_residual")
         self.searched: dict[str, Any] | None = None
+        self.baselines: dict[str, Any] | None = None
         self.simulated: float | None = None
         self.simulated_error: float | None = None
         self.readout = Readout(system.levels.study, [name for name, x in outcome.constraints.items() if "binds" in x])
@@ -133,6 +135,14 @@ class CanonicalPath:
         outcome, slabs = self.outcome, self.system.levels.layout.time
         every = list(enumerate(outcome.instants, outcome.first))
         return iter(every if outcome.shared else every[slabs.rank :: slabs.size])
+
+    def discounted_means(self) -> dict[str, float]:
+        """Of each field, over the land and the time. Collective."""
+        sums, weights = np.zeros((len(self.times), len(self.readout.names))), self.readout.weights
+        for k, u in self.own_instants():
+            sums[k] = (weights * self.readout.of(u, self.times[k])).sum(0)
+        mean = discounted_mean(self.times, total(self.system.comm, sums), self.system.levels.study.rho)
+        return dict(zip(self.readout.names, mean.tolist(), strict=True))
 
     def unknowns(self, t: float) -> Array:
         """The scaled states and costates at this rank's nodes. Collective."""

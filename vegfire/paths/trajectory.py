@@ -109,13 +109,15 @@ class Trajectory:
 
     def _oversold(self) -> float:
         """A long interval of the midpoint rule can harvest a stock down to less than nothing. Each such fall is priced
-        by the costate before it, which counts as no less than its scale since the fall itself has spoilt it."""
+        by the costate before it, which counts as no less than its scale since the fall itself has spoilt it. A stock
+        that is gone at the interval's stage yields nothing, and its dip is a ripple of the mesh in space."""
         level, mesh, s = self.level, self.time_mesh, self.level.states
         if self.arrives:  # such a path is refused if it jumps late
             return 0.0
         is_kept = np.isin(np.arange(s), Constraints(level).states)  # and then its multiplier prices the fall
         depths = np.maximum(level.reaction.lower - self.u[..., :s], 0) * ~is_kept
         falls = np.maximum(np.diff(depths, axis=0, prepend=0), 0) * np.maximum(abs(self.u[..., s:]), 1)
+        falls *= self.stages()[..., :s] > level.reaction.lower
         worth = np.tensordot(mesh.discounted(level.rho) * mesh.inverse_lengths, falls, 1)
         return float(level.space.mean(worth) @ (level.scale[:s] * level.scale[s:]))
 

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from vegfire.arrays import TINY, Array, interpolation_matrix, principal_parts
+from vegfire.arrays import TINY, Array, interpolation_matrix, mixing_matrix, principal_parts
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model, ParameterError
@@ -101,8 +101,10 @@ class Forcing:
         return partial(self._mixed_formula, source, points if is_spatial(source) else np.zeros((1, points.shape[1])))
 
     def _mixed_record(self, record: Record, rows: Array, times: Array, weights: sp.csr_array | None) -> Array:
-        matrix = record.interpolation(times, self.period)
-        return (matrix if weights is None else weights @ matrix) @ rows
+        near, shares = record.around(times, self.period)
+        if weights is None:
+            return np.einsum("tk,tkn->tn", shares, rows[near])
+        return (weights @ mixing_matrix(near, shares, len(rows))) @ rows
 
     def _mixed_formula(self, formula: Formula, points: Array, times: Array, weights: sp.csr_array | None) -> Array:
         def values(when: Array) -> Array:

@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse as sp
 
-from vegfire.arrays import Array, interpolation_matrix
+from vegfire.arrays import Array, Index, neighbours
 from vegfire.checkpoints import fingerprint
 from vegfire.errors import InputError
 from vegfire.parallel import Comm, collectively
@@ -59,11 +58,12 @@ class Record:
         """Its values (times, points), or (times, 1) if it is the same everywhere. Collective for a survey."""
         return self.values.at(points).T if isinstance(self.values, SharedSurvey) else self.values[:, None]
 
-    def interpolation(self, at: Array, period: float | None) -> sp.csr_array:
-        """From its rows to other times. After the last row that one holds, or the first follows again."""
-        times, rows = self.times, sp.eye_array(len(self.times), format="csr")
+    def around(self, at: Array, period: float | None) -> tuple[Index, Array]:
+        """The rows around each time, and their weights. After the last row that one holds, or the first follows."""
+        times = self.times
         if period is None:
-            return interpolation_matrix(times, at)
-        if np.ptp(times) < period * (1 - ROUNDING):
-            times, rows = np.r_[times, times[0] + period], sp.vstack([rows, rows[[0]]], "csr")
-        return interpolation_matrix(times, times[0] + (at - times[0]) % period) @ rows
+            return neighbours(times, at)
+        if times[-1] - times[0] < period * (1 - ROUNDING):
+            times = np.append(times, times[0] + period)
+        rows, weights = neighbours(times, times[0] + (at - times[0]) % period)
+        return rows % len(self.times), weights

@@ -78,7 +78,9 @@ class Named(Field):
         return attempt.u if attempt else guess
 
     def on_levels(self, levels: Hierarchy) -> OnLevels:
-        return OnLevels(self.root.u, self.on(levels.finer))
+        if levels.search.space is self.system.levels.search.space:
+            return OnLevels(self.root.u, self.on(levels.finer))
+        return super().on_levels(levels)
 
 
 def as_field(system: CanonicalSystem, source: Source) -> Field:
