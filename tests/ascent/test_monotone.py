@@ -1,12 +1,15 @@
 """The ascent whose iterates are simulated policies, and the plan that it leaves where Newton's method fails."""
 
+import math
+
 import numpy as np
 import pytest
-from cases.users import Outbreak, Pasture
+from cases.users import AK, Outbreak, Pasture
 
 import vegfire
 from vegfire import CanonicalSystem
 from vegfire.ascent.monotone import MonotoneAscent
+from vegfire.ascent.rollout import ROLLOUT
 from vegfire.paths.problem import Work
 from vegfire.refinement.solving import SOLVING
 from vegfire.report.verdict import verdict
@@ -56,3 +59,15 @@ def test_without_newtons_method_there_is_still_a_plan_that_says_what_it_earns(tu
     assert vegfire.simulate(system, start, "tax", path).value == pytest.approx(path.value, rel=1e-3)
     assert "the best plan is not converged" in caplog.text or system.comm.rank
     assert "This plan is not converged" in " ".join(verdict(vegfire.save(shared_path, path).summary))
+
+
+@pytest.mark.ranks
+def test_where_no_interval_can_be_solved_the_integrator_still_finds_a_plan(tuned):
+    tuned(ROLLOUT, most_steps=0)
+    tuned(SOLVING, first_newton_steps=0, last_newton_steps=0, last_step_among_kinks=0)
+    system = CanonicalSystem(AK(A=0.1), tolerance=1e-3, constraints={"K.at_least": 1})
+    path = vegfire.optimise(system, {"K": 2})
+    # Under no tax this model has no best answer, and its kernels a profit of 0. The optimum is exact.
+    assert -math.inf < path.value <= -1 / (2 * (0.1 - (0.1 - 0.03) / 2) ** 2) + path.value_error
+    assert not path.converged
+    assert path.at(50)["K"].min() > 1

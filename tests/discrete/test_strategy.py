@@ -39,3 +39,11 @@ def test_a_floor_on_the_mean_takes_large_land_no_factors_and_check_says_so():
     plain, found = vegfire.check(free), vegfire.check(floored)
     assert found["strategy"]["constraints"] == "augmented Lagrangian"
     assert plain["peak_mb"] <= found["peak_mb"] < 2 * plain["peak_mb"]
+
+
+def test_no_defect_is_counted_under_a_drift_on_wide_land():
+    def left_out(model, land):
+        return CanonicalSystem(model, land).strategy.left_out
+
+    assert "steady end" in left_out(Vegetation(elevation="x/2"), LARGE)
+    assert "steady end" not in left_out(Vegetation(elevation="x/2"), None) | left_out(Vegetation(), LARGE)

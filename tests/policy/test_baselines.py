@@ -13,6 +13,7 @@ from vegfire import CanonicalSystem, box
 from vegfire.policy.baselines import baselines
 from vegfire.policy.line_search import LineSearch, Top
 from vegfire.policy.pricing import shortfall
+from vegfire.policy.solution import from_uniform_rate
 from vegfire.report.decision import gains
 from vegfire.steady.sources import as_field
 
@@ -53,6 +54,16 @@ def test_a_uniform_control_of_either_sign(command):
     summary = command.json("optimise", *study, "--no-figures", ranks=2)
     assert summary["baselines"]["uniform"] == pytest.approx(-(math.e**2) / (1 + (math.e - 1) ** 2), rel=5e-4)
     assert next(gains(summary)).startswith("The plan gains 0.107 over the best uniform rate")
+
+
+@pytest.mark.ranks
+def test_python_holds_a_plan_against_the_uniform_rate_and_mends_one_that_loses():
+    best = vegfire.optimise(CanonicalSystem(Steering(), end=1), {"s": 1}, refine=True)
+    assert best.baselines["uniform"] == pytest.approx(-1.869, abs=1e-3)
+    assert best.discounted_means()["f"] == pytest.approx(-math.e * (math.e - 1) / ((math.e**2 + 1) / 2), rel=1e-2)
+    assert from_uniform_rate(best.system, best.start, best.baselines, (best.value, 0, 1), []) is None
+    mended = from_uniform_rate(best.system, best.start, best.baselines, (-3, 0, 1), [])
+    assert mended.value == pytest.approx(-2 * math.e**2 / (math.e**2 + 1), rel=1e-4)
 
 
 def uniform(system, start, **means):
@@ -131,7 +142,8 @@ def test_a_constraints_cost_does_not_depend_on_the_time_that_is_left():
     assert cost == pytest.approx(right, rel=0.05)
 
 
-def test_a_refinement_study_says_what_it_has_not_checked():
-    study = vegfire.converge(CanonicalSystem(Stock()), {"n": "0.8 + 0.1*sin(x)"}, "optimised")
-    assert study.value is not None
+@pytest.mark.parametrize("start", [{"n": "0.8 + 0.1*sin(x)"}, "flat"])
+def test_a_refinement_study_says_what_it_has_not_checked(start):
+    study = vegfire.converge(system := CanonicalSystem(Stock()), start, "optimised")
+    assert study.value == pytest.approx(vegfire.optimise(system, start).value, rel=1e-4)
     assert (study.horizon_change, study.defect_holds) == (None, None)

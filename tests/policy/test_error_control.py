@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -5,7 +6,11 @@ import pytest
 from sample_models import LinearQuadratic, Manufactured
 
 import vegfire
+from vegfire.policy.optimiser import SearchOptions
+from vegfire.policy.solution import Observer, observed_solve
 from vegfire.runs.cautions import cautions
+from vegfire.search.search import blank_path
+from vegfire.steady.sources import as_field
 
 P0 = {"v": "600*exp(-x^2/3) + 1", "w": 13}
 #: Cells of the coarsest mesh for paths, and a cap on the relative error of the finest, by degree.
@@ -99,3 +104,28 @@ def test_doubtful_numbers_come_with_a_caution(tmp_path):
     tie = vegfire.skiba(lake, "flat", "flat2").paths
     assert "differ by less than their errors" in said(tie)
     assert said(vegfire.canonical_path(system, "flat", "mode:3")) == ""
+
+
+def test_a_stock_is_oversold_only_while_there_is_some_to_sell():
+    system = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box(1.0))
+    like = blank_path(system, as_field(system, "flat").on_levels(system.levels).states(2))
+
+    def oversold(*stocks):
+        u = np.ones(like.u.shape)
+        u[10 : 10 + len(stocks), :, 0] = np.c_[list(stocks)]
+        return replace(like, u=u).time_estimate().oversold
+
+    assert oversold(1, -0.1) > 0.01
+    assert oversold(0, -0.05, -0.1) == 0
+
+
+@pytest.mark.ranks
+def test_a_finer_mesh_begins_from_the_plan_so_far():
+    disc = vegfire.mesh(Path(__file__).parents[2] / "meshes" / "disc.msh", degree=1)
+    system, start = vegfire.CanonicalSystem(LinearQuadratic(), disc, tolerance=1e-2, end=2), {"s": 1}
+    first = vegfire.optimise(system, start)
+    finer = system.refined()
+    assert finer.levels.coarse.node_count != system.levels.coarse.node_count
+    second = observed_solve(finer, as_field(finer, start), None, SearchOptions(previous=first), Observer())
+    assert second.searched is first.searched
+    assert second.best.value == pytest.approx(first.value, abs=first.value_error + second.best.value_error)

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 from cases.users import Pasture
 
 import vegfire
 from vegfire import CanonicalSystem
+from vegfire.search.policies import levelling_taxes
 
 MODEL = f"model={Path(__file__).parents[1] / 'cases/users.py'}:Pasture"
 STUDY = "--set", MODEL, "--set", "r=0.5 + 0.3*sin(x)", "--set", "start.n=0.5 + 0.3*cos(x)", "--no-figures"
@@ -37,3 +39,12 @@ def test_a_table_of_controls_is_one_more_first_guess():
 def test_a_guess_that_cannot_serve_is_refused(guess, cause):
     with pytest.raises(vegfire.InputError, match=cause):
         vegfire.optimise(CanonicalSystem(Pasture()), {"n": 0.5}, guess=guess)
+
+
+@pytest.mark.ranks
+def test_taxes_make_up_for_a_map_of_prices_but_not_for_one_of_rain():
+    level = CanonicalSystem(vegfire.Vegetation(p="0.6 + 0.6*tanh(x)")).levels.study
+    shifts = levelling_taxes(level) * level.scale[2:]
+    assert shifts[:, 0] == pytest.approx(0.6 * np.tanh(level.space.points[:, 0]), abs=1e-3)
+    assert shifts[:, 1] == pytest.approx(0, abs=1e-6)
+    assert levelling_taxes(CanonicalSystem(vegfire.Vegetation(R="26 + sin(x)")).levels.study) is None

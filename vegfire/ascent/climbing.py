@@ -52,8 +52,10 @@ def climb(path: Trajectory, steps: int, is_rough: bool = False, insistence: Insi
     climbed: list[Climbed] = []
 
     def solve(guess: Trajectory) -> Trajectory:
-        climbed[:] = [uphill(guess, steps, is_rough and not climbed, Insistence.ALWAYS if climbed else insistence)]
-        if not climbed[0].is_settled and climbed[0].earned == -math.inf:
+        is_first = not climbed
+        climbed[:] = [uphill(guess, steps, is_rough and is_first, insistence if is_first else Insistence.ALWAYS)]
+        has_policy = climbed[0].earned > -math.inf and (is_first or climbed[0].size < math.inf)
+        if not (climbed[0].is_settled or has_policy):
             raise SolverError("the ascent is lost")
         return climbed[0].path
 

@@ -39,6 +39,8 @@ class StrategySettings:
     largest_fallback: float = 4e9
     #: Multigrid down to the search level copes with a drift this many times as fast as diffusion in a reaction time.
     strongest_drift: float = 3
+    #: Under a drift a defect takes up to 150 factorisations. Beyond this many nodes they outlast the whole search.
+    counted_nodes: int = 2000
 
 
 STRATEGY = StrategySettings()
@@ -102,7 +104,7 @@ class Strategy:
         land = Land.LARGE if plan.is_large else Land.SMALL if is_small else Land.MEDIUM
         has_constraints = any(values[f"stiffness:{x.name}"] for x in structure.constraints)
         has_kinks = bool(structure.linear) or has_constraints
-        left_out = dict(_left_out(problem, land, has_kinks))
+        left_out = dict(_left_out(problem, land, plan.search_nodes, has_kinks))
         flows, effort = _is_stable(problem), _effort(land, domain.dimension, plan.search_nodes)
         may_cycle = "cycles" not in left_out and problem.end is None
         return cls(
@@ -200,7 +202,7 @@ def _is_stable(problem: ControlProblem) -> bool:
     return bool(np.isfinite(block).all() and np.linalg.eigvals(block).real.max() <= 0)
 
 
-def _left_out(problem: ControlProblem, land: Land, has_kinks: bool) -> Iterator[tuple[str, str]]:
+def _left_out(problem: ControlProblem, land: Land, nodes: int, has_kinks: bool) -> Iterator[tuple[str, str]]:
     levelled = problem.levelled()
     if any(x.on for x in problem.model.controls.values()):
         yield "patterns", "no guesses with a pattern and no local moves, since a control acts on the boundary"
@@ -209,3 +211,5 @@ def _left_out(problem: ControlProblem, land: Land, has_kinks: bool) -> Iterator[
     if problem.end is None and (land is Land.LARGE or has_kinks):
         cause = "on large land" if land is Land.LARGE else "with linear controls or constraints"
         yield "cycles", f"no path is followed onto a cycle {cause}, which leaves J as it is"
+    if problem.is_stationary and problem.scales.drift and land is not Land.SMALL and nodes > STRATEGY.counted_nodes:
+        yield "steady end", "no path is followed to a steady state under a drift on wide land, which leaves J as it is"

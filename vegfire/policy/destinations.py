@@ -43,7 +43,7 @@ class Destinations:
         self._is_small = system.strategy.land is Land.SMALL
         #: A state at which a path settles is matched with these, or added to them.
         self.known: list[SteadyState] = []
-        self.seeks_steady_state = system.problem.is_stationary
+        self.seeks_steady_state = system.problem.is_stationary and "steady end" not in system.strategy.left_out
         #: The last path that was refined without a steady state, on the coarse level.
         self.latest: Trajectory | None = None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -17,7 +17,7 @@ from vegfire.ascent.monotone import ascend
 from vegfire.discrete.fields import Field
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import CannotKeep, Conclusive, InputError, SolverError
-from vegfire.parallel import say
+from vegfire.parallel import say, total
 from vegfire.paths.feedback import Plan, regulated
 from vegfire.paths.path import CanonicalPath, Outcome
 from vegfire.paths.problem import Work
@@ -25,16 +25,19 @@ from vegfire.paths.simulation import Simulation
 from vegfire.paths.status import PathStatus
 from vegfire.paths.trajectory import Trajectory
 from vegfire.refinement.solving import SOLVING
+from vegfire.search.flat_optima import FLAT
 from vegfire.store.result import between_times
 from vegfire.system import CanonicalSystem
 
 #: A simulated plan may violate a constraint by this share of its bound, which the summary then gives.
 LARGEST_VIOLATION = 1e-2
+#: The times at which it is to be stored, and its plan on any level.
+Policy = tuple[Array, Callable[[SemiDiscreteSystem], Plan]]
 
 
-def ascended(guesses: Iterable[Trajectory], tolerance: float) -> list[Climbed]:
+def ascended(guesses: Iterable[Trajectory], tolerance: float) -> tuple[list[Climbed], CannotKeep | None]:
     """For each that can be simulated, the best policy within the constraints on the monotone ascent's way from it; the
-    best first. Raises CannotKeep if there is none, and the ascent has shown why. Collective."""
+    best first. And why one could not be brought within them, if so. Collective."""
     found, infeasible = list[Climbed](), None
 
     def solve(path: Trajectory) -> Trajectory:
@@ -55,9 +58,7 @@ def ascended(guesses: Iterable[Trajectory], tolerance: float) -> list[Climbed]:
             pass  # an earlier policy may serve
         admissible = [x for x in way if x.stages is not None and violation(x.path) <= LARGEST_VIOLATION / 2]
         found += sorted(admissible, key=lambda x: x.earned)[-1:]
-    if infeasible and not found:
-        raise infeasible
-    return sorted(found, key=lambda x: -x.earned)
+    return sorted(found, key=lambda x: -x.earned), infeasible
 
 
 def simulated_plan(
@@ -65,6 +66,32 @@ def simulated_plan(
 ) -> CanonicalPath | None:
     """That of the policy which earns most on the study's mesh, if any keeps the constraints there. Collective."""
     say("simulating the best policies that were found")
+    return _best_of(system, start, map(_following, policies), cause)
+
+
+def last_resort(
+    system: CanonicalSystem, start: Field, like: Trajectory, guesses: Iterable[Trajectory], cause: str
+) -> CanonicalPath | None:
+    """The same for guesses as they are, and for the `simple_taxes`. An unstable state can outgrow the ascent's long
+    intervals, so only the integrator can tell that none of these keeps the constraints. Collective."""
+    say("simulating the guesses, and some uniform taxes")
+    rollouts = (ascend(x.damped(), 0) for x in guesses)
+    policies = [_following(x) for x in rollouts if x.stages is not None]
+    units = like.level.scale[like.level.states :]
+    policies += [(like.time_mesh.times, partial(_uniform, x * units)) for x in simple_taxes(like)]
+    return _best_of(system, start, policies, cause)
+
+
+def simple_taxes(like: Trajectory) -> Iterator[Array]:
+    """None, the usual ones and high ones, all scaled; but only if harvesters have a best answer to them. Collective."""
+    level = like.level
+    for factor in (0, 1, FLAT.high_tax):
+        taxes = factor * (level.problem.scales.reference / level.scale)[level.states :]
+        if not total(level.comm, np.sum(~level.reaction.optimality(np.c_[like.start, level.space.tiled(taxes)])[0])):
+            yield taxes
+
+
+def _best_of(system: CanonicalSystem, start: Field, policies: Iterable[Policy], cause: str) -> CanonicalPath | None:
     best = max(_simulations(system, start, policies), key=lambda x: x[0].value, default=None)
     if best is None:
         return None
@@ -82,19 +109,26 @@ def simulated_plan(
 
 
 def _simulations(
-    system: CanonicalSystem, start: Field, policies: Iterable[Climbed]
+    system: CanonicalSystem, start: Field, policies: Iterable[Policy]
 ) -> Iterator[tuple[Simulation, Plan]]:
-    for policy in policies:
-        times = policy.path.time_mesh.times
+    for times, plan in policies:
         kept_times = np.sort(np.r_[times, (times[1:] + times[:-1]) / 2])
         with suppress(InputError, SolverError):
-            run = Simulation(system, start, "tax", partial(_plan, policy), kept_times, is_quiet=True)
+            run = Simulation(system, start, "tax", plan, kept_times, is_quiet=True)
             entries = run.constraints.values()
             sizes = (abs(x["bound"]) or abs(system.model.states[x["state"]].typical) for x in entries)
             if math.isfinite(run.value) and all(
                 x["largest_violation"] <= LARGEST_VIOLATION * size for x, size in zip(entries, sizes, strict=True)
             ):
-                yield run, _plan(policy, system.levels.study)
+                yield run, plan(system.levels.study)
+
+
+def _following(policy: Climbed) -> Policy:
+    return policy.path.time_mesh.times, partial(_plan, policy)
+
+
+def _uniform(taxes: Array, level: SemiDiscreteSystem) -> Plan:
+    return Plan(lambda _: level.space.tiled(taxes))
 
 
 def _plan(policy: Climbed, level: SemiDiscreteSystem) -> Plan:

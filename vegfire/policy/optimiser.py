@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.discrete.fields import Field
 from vegfire.discrete.strategy import Land
-from vegfire.errors import Conclusive, SolverError
+from vegfire.errors import Conclusive, InputError, SolverError
 from vegfire.parallel import Clock, stage, warn
 from vegfire.paths.constraints import require_admissible
 from vegfire.paths.path import CanonicalPath, Outcome
@@ -21,7 +22,6 @@ from vegfire.paths.trajectory import Trajectory
 from vegfire.policy import fallback
 from vegfire.policy.destinations import Destinations
 from vegfire.refinement.targets import require_planner
-from vegfire.search.flat_optima import FLAT
 from vegfire.search.growth import require_bounded
 from vegfire.search.policies import TOLERANCE, EarlierPath, under_best_uniform, under_controls, under_tax
 from vegfire.search.search import SEARCH, Search, blank_path
@@ -32,17 +32,20 @@ from vegfire.system import CanonicalSystem
 
 #: Controls in the model's units, at some points and a time.
 Controls = Callable[[Array], Callable[[float], Array]]
+_PREVIOUS = "the plan on the coarser mesh"
 
 
 @dataclass(frozen=True)
 class SearchOptions:
     """The search ends after so many `seconds`. It is skipped if an `earlier` path leads to a plan, and otherwise has
-    one more first guess if there are `controls`."""
+    one more first guess if there are `controls`. `previous` is the best plan of this same run, before its mesh was
+    refined."""
 
     seconds: float | None = None
     seed: int = 0
     earlier: EarlierPath | None = None
     controls: Controls | None = None
+    previous: CanonicalPath | None = None
 
 
 class Optimiser:
@@ -81,23 +84,45 @@ class Optimiser:
 
     def from_earlier(self) -> CanonicalPath | None:
         """What the earlier path leads to, if one was given and that converges."""
-        if (earlier := self.options.earlier) is None:
+        earlier = self.options.earlier
+        return None if earlier is None else self._only_from(earlier, f"the guess {earlier.label}")
+
+    def from_previous(self) -> CanonicalPath | None:
+        """The same for the previous plan, whose search then stands for this one."""
+        if self._previous is None or (path := self._only_from(self._previous, _PREVIOUS)) is None:
             return None
+        assert self.options.previous is not None
+        path.searched = self.options.previous.searched
+        return path
+
+    @cached_property
+    def _previous(self) -> EarlierPath | None:
+        """Only if refining has changed the search's own mesh. Else the search ends where it did before, and its
+        checkpoint spares it the work."""
+        previous = self.options.previous
+        if previous is None or previous.system.levels.coarse.node_count == self._like.level.node_count:
+            return None
+        with suppress(InputError):  # a finer outline may reach beyond the coarser one
+            return EarlierPath(self.system, previous)
+        return None
+
+    def _only_from(self, earlier: EarlierPath, origin: str) -> CanonicalPath | None:
         with stage("Ascent"):
-            self.search.enter_alone(f"the guess {earlier.label}", earlier.fitted(self._like))
+            self.search.enter_alone(origin, earlier.fitted(self._like))
         self.finalists = self.search.candidates
         try:
             return self.first_finished(self.destinations.finished)
         except Conclusive:
             raise
         except SolverError:
-            warn(f"the guess {earlier.label} led to no path, so the whole search is made")
+            warn(f"{origin} led to no path, so the whole search is made")
         self.search = Search(self.system, self._like, self.clock, self.options.seed)
         return None
 
     def run_search(self, targets: Sequence[SteadyState] = (), rival: Trajectory | None = None) -> None:
         """It also aims for the `targets`."""
         given = [("the best path of a like problem", rival.u)] if rival else []
+        given += [(_PREVIOUS, self._previous.fitted(self._like).u)] if self._previous else []
         if (controls := self.options.controls) is not None:
             try:
                 guess, value = under_controls(self._like, controls(self._like.level.space.points))
@@ -132,7 +157,7 @@ class Optimiser:
             require_bounded(self._like)
         guesses = [x.path for x in rivals] + ([] if path else list(self._simple_policies()))
         with stage("Ascent"):
-            policies = fallback.ascended(guesses, self.system.tolerance)
+            policies, infeasible = fallback.ascended(guesses, self.system.tolerance)
         plans = [path] if path else []
         for policy in (x for x in policies[:1] if self.beats(x.estimate(), path)):
             try:
@@ -148,11 +173,14 @@ class Optimiser:
         if better and not self._may_simulate:
             raise SolverError(cause)
         plan = fallback.simulated_plan(self.system, self.start, better, cause) if better else None
+        if plan is None and best is None and self._may_simulate:
+            plan = fallback.last_resort(self.system, self.start, self._like, guesses, cause)
         if plan is not None and self.beats(plan.value or 0.0, best):
             warn(f"the best plan is {plan.status}")
             return plan
         if best is None:
-            raise self.search.infeasible or SolverError(f"no policy that was tried can be carried out; {cause}")
+            reason = (None if policies else infeasible) or self.search.infeasible
+            raise reason or SolverError(f"no policy that was tried can be carried out; {cause}")
         return best
 
     def beats(self, value: float, path: CanonicalPath | None) -> bool:
@@ -184,9 +212,7 @@ class Optimiser:
         raise failure
 
     def _simple_policies(self) -> Iterator[Trajectory]:
-        level = self._like.level
-        usual = (level.problem.scales.reference / level.scale)[level.states :]
-        yield from (under_tax(self._like, factor * usual) for factor in (0, FLAT.high_tax))
+        yield from (under_tax(self._like, x) for x in fallback.simple_taxes(self._like))
         with suppress(SolverError):
             yield under_best_uniform(self._like)
 

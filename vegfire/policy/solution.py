@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from vegfire.discrete.fields import Field
 from vegfire.discrete.strategy import Land
 from vegfire.errors import InputError, SolverError
+from vegfire.parallel import say
 from vegfire.paths.errors import ErrorBudget
 from vegfire.paths.path import CanonicalPath
 from vegfire.periodic.cycle import Cycle
 from vegfire.policy.accuracy import within_tolerance
+from vegfire.policy.baselines import baselines
 from vegfire.policy.confirmation import confirmed
 from vegfire.policy.guesses import Guess, search_options
 from vegfire.policy.listed_paths import ListedPaths
 from vegfire.policy.optimiser import Optimiser, SearchOptions
 from vegfire.policy.pricing import Pricing
 from vegfire.policy.ranking import CandidateTargets, rank
+from vegfire.search.policies import TOLERANCE
 from vegfire.steady.discovery import discover
 from vegfire.steady.sources import Source, as_field
 from vegfire.steady.state import SteadyState
@@ -85,8 +88,8 @@ def optimise(
         seed: That of the search's random choices.
         guess: A path, computed or stored, to begin from in place of a search; or a dictionary with a number, formula
             or map for each control, as one more first guess.
-        refine: Whether to solve again on a finer mesh if the tolerance needs it, as the command does. The result's
-            `system` then has that mesh.
+        refine: Whether to go on as the command does: to solve again on a finer mesh if the tolerance needs it, which
+            the result's `system` then has, and to hold the plan against the simpler policies of its `baselines`.
 
     Raises:
         SolverError: If the problem is unbounded or infeasible.
@@ -118,17 +121,53 @@ def solve(
     return _solution(system, start, effort, search_options(system, seconds, seed, guess), refine)
 
 
-def _solution(
-    system: CanonicalSystem, start: Source, effort: dict[str, Any] | None, options: SearchOptions, refine: bool
+def refined_solution(
+    system: CanonicalSystem, start: Source, effort: dict[str, Any] | None, options: SearchOptions, refine: bool = True
 ) -> Solution:
+    """`observed_solve`, as often as it takes to meet the tolerance if it may `refine`."""
     origin = as_field(system, start)
 
     def attempt(one: CanonicalSystem) -> tuple[Solution, ErrorBudget | None]:
+        nonlocal options
         solution = observed_solve(one, as_field(one, origin), effort, options, Observer())
+        options = replace(options, previous=solution.best)
         is_in_time = not solution.searched["out_of_time"]
         return solution, solution.best.errors if refine and is_in_time and solution.best else None
 
     return within_tolerance(system, attempt)
+
+
+def _solution(
+    system: CanonicalSystem, start: Source, effort: dict[str, Any] | None, options: SearchOptions, refine: bool
+) -> Solution:
+    solution = refined_solution(system, start, effort, options, refine)
+    if refine and (best := solution.best) is not None:
+        assert best.value is not None and best.errors is not None
+        found = baselines(best.system, best.start, best.discounted_means(), best.errors.size)
+        worth = best.value, best.value_error, best.errors.size
+        if plan := from_uniform_rate(best.system, best.start, found, worth, solution.states):
+            solution.paths.insert(0, plan)
+        solution.paths[0].baselines, solution.paths[0].searched = found, solution.searched
+    return solution
+
+
+def from_uniform_rate(
+    system: CanonicalSystem,
+    start: Field,
+    found: dict[str, Any],
+    worth: tuple[float, float | None, float],
+    known: list[SteadyState],
+) -> CanonicalPath | None:
+    """A better plan, if the `baselines` that were found beat the best one, whose `worth` is its J, error and size.
+    A state at which the new plan settles is added to the `known` ones."""
+    (value, error, size), uniform = worth, found["uniform"]
+    if uniform is None or not uniform > value + (error or 0) + TOLERANCE * size:
+        return None
+    say("a uniform rate earns more than the best path; going uphill from that")
+    optimiser = Optimiser(system, start, SearchOptions())
+    optimiser.destinations.known = known
+    plan = optimiser.at_least(None, "a uniform rate beat the search", [optimiser.following(found, uniform)])
+    return confirmed(plan) if (plan.value or 0.0) > value else None
 
 
 def observed_solve(
@@ -150,6 +189,8 @@ def observed_solve(
             observer.found(states)
         except SolverError as error:
             solution.states_left_out = str(error)
+    if warm is None and states is None:
+        warm = optimiser.from_previous()
     if warm is not None:
         paths: Iterable[CanonicalPath] = [warm]
         solution.states = list(states or ())
@@ -163,7 +204,7 @@ def observed_solve(
         optimiser.run_search([x for x in candidates.targets if x.is_target])
         paths = ListedPaths(optimiser, candidates, observer.has_path).paths()
     pricing = Pricing(system, start, options, next((x.path for x in optimiser.finalists), None))
-    solution.searched = optimiser.search.summary()
+    solution.searched = (warm and warm.searched) or optimiser.search.summary()
     for path in map(pricing.priced, paths):
         if path.value is not None and path.value >= best:
             best, path.searched = confirmed(path).value or 0.0, solution.searched

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from vegfire.parallel import collectively, say, warn
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation, simulate
 from vegfire.policy.baselines import baselines
-from vegfire.policy.confirmation import confirmed
 from vegfire.policy.convergence import OPTIMISED, converge
 from vegfire.policy.guesses import search_options
 from vegfire.policy.optimiser import Optimiser, SearchOptions
@@ -24,14 +23,13 @@ from vegfire.policy.overviews import compare, policy_map
 from vegfire.policy.pricing import shortfall
 from vegfire.policy.ranking import canonical_path
 from vegfire.policy.skiba import skiba
-from vegfire.policy.solution import Observer, observed_solve
+from vegfire.policy.solution import Observer, from_uniform_rate, observed_solve
 from vegfire.problem.hamiltonian import unknowns
 from vegfire.readers.study import Study
 from vegfire.refinement.targets import require_planner
 from vegfire.runs import records
 from vegfire.runs.records import path_id
 from vegfire.runs.saving import Collection
-from vegfire.search.policies import TOLERANCE
 from vegfire.steady.diagram import diagram, traced
 from vegfire.steady.discovery import discover
 from vegfire.steady.dispersion import dispersion
@@ -98,7 +96,9 @@ def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     searching = search_options(system, search.seconds, search.seed, options.guess, study.guess)
 
     def job(out: Collection) -> bool:
-        out.add(observed_solve(system, start, effort if options.command == "solve" else None, searching, _Saver(out)))
+        listing, resumed = effort if options.command == "solve" else None, replace(searching, previous=out.plan)
+        out.add(solution := observed_solve(system, start, listing, resumed, _Saver(out)))
+        out.plan = solution.best
         return out.summary.get("best") is not None
 
     return job
@@ -109,15 +109,8 @@ def add_baselines(study: Study, options: Namespace, out: Collection) -> None:
     system, best = out.system, out.summary["best"]
     start, size = start_of(system, study, options), best.get("value_size") or abs(best["value"])
     out.summary["baselines"] = found = baselines(system, start, out.store.discounted_means(best["id"]), size)
-    if (value := found["uniform"]) is not None and value > best["value"] + (
-        best["value_error"] or 0
-    ) + TOLERANCE * size:
-        say("a uniform rate earns more than the best path; going uphill from that")
-        optimiser = Optimiser(system, start, SearchOptions())
-        optimiser.destinations.known = out.states
-        plan = optimiser.at_least(None, "a uniform rate beat the search", [optimiser.following(found, value)])
-        if (plan.value or 0.0) > best["value"]:
-            out.add(confirmed(plan), replacing=True)
+    if plan := from_uniform_rate(system, start, found, (best["value"], best["value_error"], size), out.states):
+        out.add(plan, replacing=True)
 
 
 def _effort(study: Study, options: Namespace) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from vegfire import __version__
 from vegfire.errors import InputError, SolverError
 from vegfire.parallel import on_root, say, warn
 from vegfire.paths.errors import ErrorBudget
+from vegfire.paths.path import CanonicalPath
 from vegfire.policy.accuracy import within_tolerance
 from vegfire.policy.guesses import folder_and_id
 from vegfire.readers.references import Reference
@@ -47,6 +48,7 @@ class Run:
         with suppress(AttributeError, InputError):  # a start that is no STATE is refused with the other inputs
             self.study = replace(self.study, start=resolve_state(options.start))
         self._held: list[Folder] = []
+        self._plan: CanonicalPath | None = None
 
     def execute(self) -> dict[str, Any]:
         """The summary; its "status" is "done" or says why there is no answer."""
@@ -118,12 +120,13 @@ class Run:
     def _judged_attempt(self, system: CanonicalSystem) -> tuple[tuple[Collection, str], ErrorBudget | None]:
         """Once `search.seconds` have run out, there is no second attempt."""
         out, status = self._attempt(system)
+        self._plan = out.plan
         is_final = self.options.command == "diagram" or out.summary.get("optimisation", {}).get("out_of_time")
         return (out, status), None if is_final else headline_errors(plain(out.summary))
 
     def _attempt(self, system: CanonicalSystem) -> tuple[Collection, str]:
         system, job = jobs.prepare(system, self.study, self.options)
-        out = Collection(self._work, system)
+        out = Collection(self._work, system, self._plan)
         try:
             if job(out):
                 return out, "done"

@@ -34,8 +34,10 @@ from vegfire.system import CanonicalSystem
 class Collection:
     """Saves each result as it is added, and builds the summary. Every method is collective."""
 
-    def __init__(self, folder: Path, system: CanonicalSystem) -> None:
+    def __init__(self, folder: Path, system: CanonicalSystem, plan: CanonicalPath | None = None) -> None:
         self.system, self.store = system, Store(folder, system)
+        #: The best that the run has optimised so far, on this mesh or on the one before.
+        self.plan = plan
         self.summary: dict[str, Any] = {}
         self._states: dict[str, SteadyState] = {}
         self._cycles: dict[str, Cycle] = {}

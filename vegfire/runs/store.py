@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.arrays import Array, rounded
+from vegfire.arrays import Array, discounted_mean
 from vegfire.discrete.readout import Readout
 from vegfire.disk import publish, replacing
 from vegfire.errors import InputError
@@ -85,10 +85,8 @@ class Store:
         """Of each field of a saved path, over the land and the time."""
         data = on_root(self.comm, lambda: read_json(self.folder / "paths" / f"{name}.json"))
         times, means = np.array(data["times"], float), np.array(data["means"], float)
-        if len(times) > 1:
-            weights = np.diff(times) * np.exp(-self.system.problem.parameters["rho"] * (times[1:] + times[:-1]) / 2)
-            means = (weights @ (means[1:] + means[:-1]) / (2 * weights.sum()))[None]
-        return dict(zip(data["names"], rounded(np.nan_to_num(means[0])).tolist(), strict=True))
+        mean = discounted_mean(times, means, self.system.problem.parameters["rho"])
+        return dict(zip(data["names"], mean.tolist(), strict=True))
 
     def _write_mesh(self) -> None:
         space = self.system.levels.study.space

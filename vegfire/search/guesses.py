@@ -12,9 +12,11 @@ import numpy as np
 from vegfire.arrays import TINY, Array, rounded
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import SolverError
-from vegfire.paths.trajectory import Trajectory
+from vegfire.paths import feedback
+from vegfire.paths.trajectory import Trajectory, one_signed
 from vegfire.problem import flat
 from vegfire.search.flat_optima import FlatOptimum
+from vegfire.search.policies import levelling_taxes
 from vegfire.search.sites import Sites
 from vegfire.search.template import Kind, Template, feature_of
 from vegfire.steady.named import flat_root
@@ -92,10 +94,21 @@ def _rippled(like: Trajectory, end: Array, seed: int) -> Trajectory:
 def patterned_guesses(like: Trajectory, templates: Sequence[Template], sites: Sites, seed: int) -> Iterator[FirstGuess]:
     """Without end, the likeliest first. `sites` are those of the best template of spots or gaps. Collective."""
     level, s = like.level, like.level.states
-    feature = feature_of(templates)
+    feature, levelling = feature_of(templates), levelling_taxes(level)
+    # A template's taxes would leave a place alone where a map makes its controls not pay. To clear it may pay all the
+    # same, so every other guess brings the template's controls about.
+    shifts = itertools.cycle([None, levelling])
+
+    def made(template: Template, distances: Array, shift: Array | None) -> Trajectory:
+        u = template.at(distances)
+        if shift is not None:
+            u[..., s:] = feedback.moved(u[..., s:], shift, one_signed(level)[s:])[0]
+        return like.approaching(u)
 
     def guess(origin: str, template: Template, distances: Array) -> FirstGuess:
-        return FirstGuess(origin, lambda: like.approaching(template.at(distances)))
+        shift = next(shifts)
+        origin += ", under the controls of uniform land" * (shift is not None)
+        return FirstGuess(origin, partial(made, template, distances, shift))
 
     # To first order, a feature gains what its costates add to the worth of the start's states.
     premium = (feature.profile[0, 0, s:] - feature.profile[0, -1, s:]) * level.scale[s:] * level.scale[:s]

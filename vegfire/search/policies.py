@@ -13,6 +13,7 @@ from vegfire.ascent.rollout import Marcher, Policy
 from vegfire.discrete.constraints import Constraints
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
+from vegfire.parallel import total
 from vegfire.paths import feedback
 from vegfire.paths.integration import Integration
 from vegfire.paths.path import CanonicalPath
@@ -70,6 +71,16 @@ def under_best_uniform(like: Trajectory) -> Trajectory:
     rates = Rates.controls(level, dict(zip(level.model.controls, np.nan_to_num(usual), strict=False)))
     best = rates.scanned(level, rounded(level.space.mean(like.start)), 0.0)[0]
     return under_controls(like, lambda _: level.space.tiled(best))[0]
+
+
+def levelling_taxes(level: SemiDiscreteSystem) -> Array | None:
+    """The change of the usual taxes that makes up for the maps, so that the usual controls are chosen at every node.
+    None if they are chosen anyway. Collective."""
+    usual, s = level.space.tiled(level.problem.scales.reference / level.scale), level.states
+    controls = level.without_maps.outcome(usual)[:, :-1]
+    if not total(level.comm, np.sum(~np.isclose(level.outcome(usual)[:, :-1], controls, equal_nan=True))):
+        return None
+    return rounded(_taxes(level, usual[:, :s], controls) - usual[:, s:])
 
 
 @np.errstate(all="ignore")
