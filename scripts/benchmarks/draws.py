@@ -1,4 +1,5 @@
-"""What `optimise` makes of seeded random problems, as the command would solve them. The ranks share out the draws.
+"""What `optimise` makes of seeded random problems, as the command would solve them but without its baselines, which
+could only improve a plan. The ranks share out the draws.
 
 A plan on a line is judged by direct transcription, begun both from that plan and from a constant guess. One on a plane
 is judged by simulating its policy.
@@ -24,7 +25,10 @@ import vegfire
 from benchmarks import tuning
 from benchmarks.problems import Problem
 from benchmarks.transcription import extrapolated, transcribed
+from vegfire.parallel import parallel_map
 from vegfire.paths.path import CanonicalPath
+from vegfire.policy.optimiser import SearchOptions
+from vegfire.policy.solution import refined_solution
 from vegfire.stack import MPI
 
 #: Direct transcription has found another optimum if its J from a constant guess is higher by this share.
@@ -61,13 +65,13 @@ def judged(problem: Problem, folder: Path) -> tuple[list[str], str]:
     began = time.perf_counter()
     try:
         with warnings_heard() as warnings:
-            path = vegfire.optimise(problem.system(folder), problem.start, refine=True)
+            path = refined_solution(problem.system(folder), problem.start, None, SearchOptions()).best
     except vegfire.SolverError as failure:
         is_feasible = "infeasible" not in str(failure) or (
             problem.is_line and math.isfinite(transcribed(problem, 24, 30, None))
         )
         return ["no plan" if is_feasible else "infeasible"], str(failure)
-    assert path.value is not None and path.value_error is not None
+    assert path is not None and path.value is not None and path.value_error is not None
     numbers = f"J = {path.value:.7g} ± {path.value_error:.1e} in {time.perf_counter() - began:.0f} s"
     value, error, is_beaten = reference(problem, path) if problem.is_line else (math.nan, math.nan, False)
     judge = "transcription" if math.isfinite(value) and path.converged else "simulation"
@@ -96,24 +100,40 @@ def dealt(seeds: range) -> Iterator[int]:
         MPI.COMM_WORLD.Barrier()
 
 
+def outcomes_of(seeds: range) -> collections.Counter[str]:
+    """Of those that this rank is dealt."""
+    counts = collections.Counter[str]()
+    for seed in dealt(seeds):
+        with tempfile.TemporaryDirectory() as folder:
+            outcomes, numbers = judged(problem := Problem.drawn(seed), Path(folder))
+        counts.update(outcomes)
+        print(f"{seed:4} {problem}: {'; '.join(outcomes)}. {numbers}", flush=True)
+    return counts
+
+
+def tuning_on(seeds: range) -> tuning.Study:
+    study = tuning.Study()
+    for seed in dealt(seeds):
+        with tempfile.TemporaryDirectory() as folder, warnings_heard():
+            study.add(seed, Path(folder))
+    return study
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="scripts/robustness", description=__doc__)
     parser.add_argument("draws", type=int, nargs="?", default=200)
     parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
     parser.add_argument("--tuning", action="store_true", help="double and halve the tuning numbers on these draws")
-    arguments, comm, counts, study = parser.parse_args(), MPI.COMM_WORLD, collections.Counter[str](), tuning.Study()
-    for seed in dealt(range(arguments.first, arguments.first + arguments.draws)):
-        with tempfile.TemporaryDirectory() as folder, warnings_heard():
-            if arguments.tuning:
-                study.add(seed, Path(folder))
-                continue
-            outcomes, numbers = judged(problem := Problem.drawn(seed), Path(folder))
-        counts.update(outcomes)
-        print(f"{seed:4} {problem}: {'; '.join(outcomes)}. {numbers}", flush=True)
-    counts, studies = comm.allreduce(counts), comm.allgather(study)
+    arguments, comm = parser.parse_args(), MPI.COMM_WORLD
+    # As tasks, since only then does every rank give its own warnings.
+    tasks = [range(arguments.first, arguments.first + arguments.draws)] * comm.size
+    if arguments.tuning:
+        lines = list(tuning.table(parallel_map(comm, tuning_on, tasks)))
+    else:
+        counts = sum(parallel_map(comm, outcomes_of, tasks), collections.Counter[str]())
+        lines = [f"{number:4}  {outcome}" for outcome, number in counts.most_common()]
     if comm.rank == 0:
-        shares = (f"{number:4}  {outcome}" for outcome, number in counts.most_common())
-        print("\n".join(tuning.table(studies) if arguments.tuning else shares))
+        print("\n".join(lines))
 
 
 if __name__ == "__main__":

@@ -17,7 +17,8 @@ from vegfire.stack import MPI
 
 FEATURES = ("plane", "mesh", "slope", "boundary", "record", "seasons", "final time", "constraint")
 PAIRS = list(itertools.combinations(FEATURES, 2))
-MESH = Path(__file__).parents[2] / "meshes" / "disc.msh"
+#: Read here, since all ranks must do that together.
+DISC = vegfire.mesh(Path(__file__).parents[2] / "meshes" / "disc.msh")
 RECORD_ROWS = 9
 
 
@@ -100,7 +101,7 @@ class Problem:
         exchange = self.exchange and dict(zip(("rate", "outside"), self.exchange, strict=True))
         return vegfire.CanonicalSystem(
             self.family.model(**values),
-            vegfire.mesh(MESH) if "mesh" in self.features else vegfire.box(size),
+            DISC if "mesh" in self.features else vegfire.box(size),
             tolerance=1e-4 if self.is_line else 1e-3,
             comm=MPI.COMM_SELF,
             boundary={f"all.{list(self.waves)[-1]}": exchange} if exchange else None,

@@ -27,6 +27,8 @@ RESOLVED, PERIOD_SHARE = 10, 0.2
 #: states.
 LARGEST_CONTROL = 1e4
 OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "acceptable_tol": 1e-7, "max_iter": 300, "mu_init": 1e-4}
+#: IPOPT fails after so many seconds. Seasons that are short beside 1 / rho would take it hours.
+PATIENCE = 15.0
 
 
 def time_mesh(problem: Problem, intervals: int) -> np.ndarray:
@@ -108,7 +110,8 @@ def transcribed(problem: Problem, cells: int, intervals: int, guess: Guess | Non
     upper = dict.fromkeys(model.states, math.inf)
     upper |= {name: min(float(c.upper), largest) for name, c in model.controls.items()}  # type: ignore[arg-type]
     programme = {"x": ca.vec(unknowns), "f": -value * len(x), "g": ca.vertcat(ca.vec(speeds - rates), ca.vec(slacks))}
-    options = {"ipopt": OPTIONS | {"bound_relax_factor": 0}, "print_time": False, "show_eval_warnings": False}
+    ipopt = OPTIONS | {"bound_relax_factor": 0, "max_cpu_time": PATIENCE}
+    options = {"ipopt": ipopt, "print_time": False, "show_eval_warnings": False}
     solver = ca.nlpsol("solver", "ipopt", programme, options)
     answer = solver(
         x0=np.concatenate([column(guess(x, t) if guess else plain) for t in at]),
@@ -122,6 +125,10 @@ def transcribed(problem: Problem, cells: int, intervals: int, guess: Guess | Non
 
 def extrapolated(problem: Problem, guess: Guess | None, cells: int = 12, intervals: int = 20) -> tuple[float, float]:
     """J and its error, from three meshes that begin with this one."""
-    values = np.array([transcribed(problem, cells << k, round(intervals * 1.5**k), guess) for k in range(3)])
+    values = np.zeros(3)
+    for k in range(len(values)):
+        values[k] = transcribed(problem, cells << k, round(intervals * 1.5**k), guess)
+        if math.isnan(values[k]):
+            return math.nan, math.nan
     rough, best = values[1:] + np.diff(values) / 3
     return float(best), float(abs(best - rough))

@@ -10,7 +10,6 @@ import collections
 import dataclasses
 import math
 import sys
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -22,13 +21,14 @@ import numpy as np
 
 import vegfire
 from benchmarks.problems import Problem
+from vegfire import compiled
 from vegfire.tuning import ByDimension
 
 #: So many numbers are changed at once, in so many solves of each problem.
 TOGETHER = 12
 SOLVES = 4
-#: The processor's time has moved if it changes by this factor.
-SLOWER = 1.6
+#: The work has moved if it changes by this factor.
+MORE_WORK = 1.3
 
 #: A number's name, as in "FLOW.momentum", and its factor.
 Change = tuple[str, float]
@@ -39,7 +39,8 @@ class Result:
     value: float
     error: float
     converged: bool
-    seconds: float
+    #: The numbers that were handed to C kernels, which unlike a time is the same in every run.
+    work: int
 
     def moved_from(self, usual: Result) -> str:
         """What differs; empty if nothing does."""
@@ -47,8 +48,8 @@ class Result:
             return "converged" if self.converged else "not converged"
         if abs(self.value - usual.value) > self.error + usual.error:
             return f"J {self.value - usual.value:+.1e}"
-        ratio = self.seconds / usual.seconds
-        return f"time {ratio:.1f}x" if abs(math.log(ratio)) > math.log(SLOWER) else ""
+        ratio = self.work / usual.work
+        return f"work {ratio:.1f}x" if abs(math.log(ratio)) > math.log(MORE_WORK) else ""
 
 
 def settings() -> dict[str, Any]:
@@ -93,13 +94,19 @@ def changed(changes: Sequence[Change]) -> Iterator[None]:
 
 
 def solved(problem: Problem, folder: Path, changes: Sequence[Change] = ()) -> Result:
-    began = time.process_time()
+    convert, work = vars(compiled)["_argument"], 0
+
+    def counted(argument: Any) -> Any:
+        nonlocal work
+        work += getattr(argument, "size", 0)
+        return convert(argument)
+
     try:
-        with changed(changes):
-            path = vegfire.optimise(problem.system(folder), problem.start, refine=True)
+        with changed(changes), mock.patch.object(compiled, "_argument", counted):
+            path = vegfire.optimise(problem.system(folder), problem.start)
     except vegfire.SolverError:
-        return Result(math.nan, math.nan, False, time.process_time() - began)
-    return Result(path.value or 0.0, path.value_error or 0.0, path.converged, time.process_time() - began)
+        return Result(math.nan, math.nan, False, work)
+    return Result(path.value or 0.0, path.value_error or 0.0, path.converged, work)
 
 
 def numbers_read(problem: Problem, folder: Path) -> list[str]:
