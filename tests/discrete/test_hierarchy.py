@@ -63,3 +63,13 @@ def test_petsc_keeps_its_copy_of_a_communicator_when_its_last_object_goes():
     assert comm.size == 1 or second.comm.tompi4py().Get_name() == "marked"
     second.destroy()
     comm.Free()
+
+
+@pytest.mark.parametrize("boundary", [None, {"all.w": {"rate": 0.1, "outside": 9}}])
+def test_every_level_of_a_mesh_follows_a_changed_input(boundary):
+    tables = {"boundary": boundary, "constraints": {"v.at_least": 100}}
+    system = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.mesh(MESHES / "disc.msh"), **tables)
+    levels = system.at("R", 31).at("stiffness:floor_v", 0).levels
+    assert levels.coarse.node_count < levels.study.node_count
+    for level in (levels.coarse, levels.search, levels.study, levels.finer):
+        assert (level.parameters["R"], level.parameters["stiffness:floor_v"]) == (31, 0)

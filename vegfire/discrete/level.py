@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -45,7 +46,8 @@ class SemiDiscreteSystem(NodalInputs, ABC):
         """On linear elements between those nodes of an unstructured mesh that are about `spacing` apart."""
         land, nodes = self.space.domain, self.space.nodes
         assert isinstance(land, UnstructuredMesh) and isinstance(nodes, ScatteredNodes)
-        return self.on(self.problem, land.remeshed(nodes.thinned(spacing)), self.comm if split else MPI.COMM_SELF)
+        problem = replace(self.problem, parameters=self.parameters)
+        return self.on(problem, land.remeshed(nodes.thinned(spacing)), self.comm if split else MPI.COMM_SELF)
 
     def jacobians(self, count: int = 1) -> Jacobians:
         """Room for dF/du at `count` points."""

@@ -34,7 +34,7 @@ class LumpedSystem(SemiDiscreteSystem):
     def coarsened(self, spacing: float, split: bool) -> Self:
         if self.structure.dimension or self.structure.is_open:  # these need a mesh, and not only a Laplacian
             return super().coarsened(spacing, split)
-        return type(self)(self.problem, CoarsenedSpace(self.space, spacing, split))
+        return type(self)(replace(self.problem, parameters=self.parameters), CoarsenedSpace(self.space, spacing, split))
 
     def local_jacobians(self, count: int) -> NodalJacobians:
         return NodalJacobians(self.stiffness, np.empty((count, *self.shape, self.shape[1])))
