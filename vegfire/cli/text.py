@@ -20,7 +20,7 @@ _PLAIN = str.maketrans(
 
 
 def describe(summary: dict[str, Any], folder: Path) -> str:
-    sections = [_table(x.title, x.header, x.rows) for x in tables(summary)]
+    sections = [_table(x.title, x.header, x.rows) for x in tables(summary) if x.section != "elasticities"]
     first, *rest = verdict(summary)
     sentences = "\n".join([first, *gains(summary), *rest]).translate(_PLAIN)
     ending = f"{summary['nodes']:,} nodes, {summary['ranks']} rank(s), {summary['seconds']:.1f} s. Saved in {folder}"

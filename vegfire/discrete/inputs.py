@@ -57,6 +57,19 @@ class NodalInputs:
             other.diffusion = diffusion
         return other
 
+    def raised(self, name: str, step: float) -> Self:
+        """With so much added to a parameter, or to all of its map."""
+        maps = {key: x + step * (key == name) for key, x in self._maps.items()}
+        other = self._changed(parameters=self.parameters.raised(name, step), _maps=maps)
+        other.diffusion = Diffusion(self.space, other.reaction, other.parameters, maps)
+        return other
+
+    def reacting(self, reaction: Pointwise) -> Self:
+        """With other terms at the nodes, and the same transport."""
+        other = copy.copy(self)
+        other.reaction = reaction
+        return other
+
     @property
     def without_maps(self) -> Pointwise:
         """The reaction with every map replaced by its mean."""
@@ -114,28 +127,26 @@ class NodalInputs:
 
     def given(self, inputs: Inputs) -> list[Self]:
         """At each of the times of these inputs."""
-        reaction, views = self.reaction, [copy.copy(self) for _ in inputs[TIME]]
-        for k, view in enumerate(views):
+        reaction, views = self.reaction, []
+        for k in range(len(inputs[TIME])):
             values = reaction.values | {name: x[k] for name, x in inputs.items() if x.ndim == 1}
             fields = reaction.fields | {name: x[k] for name, x in inputs.items() if x.ndim == 2}
-            view.reaction = replace(reaction, values=values, fields=fields)
+            views.append(self.reacting(replace(reaction, values=values, fields=fields)))
         return views
 
     # Someone else at the controls.
 
     def under(self, regime: str) -> Self:
         """The states alone, under a regime other than the planner's."""
-        other = copy.copy(self)
-        other.reaction = replace(self.reaction, regime=regime, scale=self.reaction.scale[: self.reaction.states].copy())
-        return other
+        scale = self.reaction.scale[: self.reaction.states].copy()
+        return self.reacting(replace(self.reaction, regime=regime, scale=scale))
 
     def imposing(self, values: Array) -> Self:
         """The regime "tax" or "effort" with that field (own nodes, costates or controls), in physical units."""
-        other, regime = copy.copy(self), self.reaction.regime
+        regime = self.reaction.regime
         names = self.model.costate_names() if regime == "tax" else self.model.controls
         imposed = {f"{regime}:{name}": column for name, column in zip(names, values.T, strict=True)}
-        other.reaction = replace(self.reaction, fields={**self.reaction.fields, **imposed})
-        return other
+        return self.reacting(replace(self.reaction, fields=self.reaction.fields | imposed))
 
     # Linear controls, and the penalty that keeps a steady state to the constraints.
 

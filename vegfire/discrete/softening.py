@@ -16,6 +16,18 @@ from vegfire.problem.structure import SOFTNESS, structure_of
 from vegfire.spaces.space import Space
 
 
+def smoothing(reaction: Pointwise, u: Array) -> Array:
+    """What is taken from the profit at each point for smoothing the linear controls."""
+    values, costs = reaction.values, np.zeros(len(u))
+    if linear := structure_of(reaction.model).linear:
+        controls = dict(zip(reaction.model.controls, reaction.outcome(u).T, strict=False))
+        for name in linear:
+            side = f"side:{reaction.model.controls[name].on}"
+            weight = reaction.fields.get(side, values.get(side, 1.0)) * values[SOFTNESS] * values[f"cost:{name}"]
+            costs += weight * (controls[name] - values[f"centre:{name}"]) ** 2
+    return costs
+
+
 class Softening:
     """`values` has the inputs. Arrays end in an axis over the constraints, and are in the model's units. Collective.
 
@@ -63,15 +75,7 @@ class Softening:
         return bool(self.strains(u).any())
 
     def smoothing(self, u: Array) -> Array:
-        """What is taken from the profit at each node for smoothing the linear controls."""
-        reaction, values, smoothing = self._reaction, self._values, np.zeros(len(u))
-        if linear := structure_of(reaction.model).linear:
-            controls = dict(zip(reaction.model.controls, reaction.outcome(u).T, strict=False))
-            for name in linear:
-                side = f"side:{reaction.model.controls[name].on}"
-                weight = reaction.fields.get(side, values.get(side, 1.0)) * values[SOFTNESS] * values[f"cost:{name}"]
-                smoothing += weight * (controls[name] - values[f"centre:{name}"]) ** 2
-        return smoothing
+        return smoothing(self._reaction, u)
 
     def costs(self, u: Array) -> Array:
         """The same with the penalty."""

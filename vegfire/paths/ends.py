@@ -11,6 +11,7 @@ import numpy as np
 
 from vegfire.arrays import TINY, Array, Mask, rounded
 from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.sensitivity import Envelope
 from vegfire.paths import checks
 from vegfire.periodic.cycle import Cycle
 from vegfire.periodic.orbit import Orbit, interpolation
@@ -54,6 +55,11 @@ class End(TerminalCondition):
     @abstractmethod
     def tail_error(self, form: AllAtOnceForm, u: Array, size: float) -> float:
         """What J, which has this `size`, can lose or gain beyond the horizon."""
+
+    def tail_worths(self, form: AllAtOnceForm, u: Array) -> Array:
+        """The derivatives of `tail_value` in the parameters, as an `Envelope` gives them."""
+        assert self.target is not None
+        return Envelope(form.level.on_last(form.time_mesh.times)).of_steady_state(self.target)
 
     def distance(self, form: AllAtOnceForm, u: Array) -> float:
         """How far the path ends from where it is taken to stay, in scaled units."""
@@ -143,6 +149,9 @@ class Salvage(End):
     def tail_error(self, form: AllAtOnceForm, u: Array, size: float) -> float:
         return 0.0
 
+    def tail_worths(self, form: AllAtOnceForm, u: Array) -> Array:
+        return Envelope(self._level).of_salvage(u[-1])
+
     def described(self, form: AllAtOnceForm, u: Array) -> dict[str, Any]:
         return {"ends": True}
 
@@ -178,6 +187,12 @@ class OnCycle(End):
         away = (u[-1] - self._point)[:, : self._level.states]
         error = abs(self._worth(self._psi(away), away)) / 2 + self._worth(away, away) + self._cycle.time_error
         return math.exp(-form.level.rho * form.time_mesh.times[-1]) * error
+
+    def tail_worths(self, form: AllAtOnceForm, u: Array) -> Array:
+        level, orbit = self._level, self.orbit
+        discounting = orbit.discounting(level.rho)
+        weights = interpolation(len(orbit.u), np.array([self.phase]))[0] @ discounting
+        return Envelope(level).of_flow(orbit.moments(level), orbit.u, weights, weights @ discounting)
 
     def distance(self, form: AllAtOnceForm, u: Array) -> float:
         return self.distance_of(u[-1])

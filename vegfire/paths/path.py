@@ -12,6 +12,7 @@ from vegfire.arrays import Array, discounted_mean
 from vegfire.checkpoints import storable
 from vegfire.discrete.fields import Field, Sampled
 from vegfire.discrete.readout import Readout
+from vegfire.discrete.sensitivity import Envelope, elasticities
 from vegfire.errors import SolverError
 from vegfire.parallel import total
 from vegfire.paths.errors import ErrorBudget
@@ -32,7 +33,7 @@ class Outcome:
 
     `instants[k]` has the scaled unknowns at `times[first + k]` on this rank's nodes, followed by the multipliers of
     the `constraints`. `shared` says that the time slabs hold different times, and not all of them each. `details` has
-    further entries for the summary.
+    further entries for the summary, and `worths` what each parameter is worth at this rank's nodes.
     """
 
     status: PathStatus
@@ -48,6 +49,7 @@ class Outcome:
     shared: bool = False
     cause: str = ""
     end_distance: float = 0.0
+    worths: Array | None = None
 
     def exceeds(self, value: float) -> bool:
         """Whether its own is higher by more than the errors that another path on the same mesh does not share."""
@@ -74,6 +76,8 @@ class CanonicalPath:
         times: The instants at which it was computed.
         constraints: For each: when and where it binds, its largest violation and multiplier, and its cost.
         hamiltonian_residual: rho J less the mean Hamiltonian at t = 0, which is zero on the true path.
+        sensitivities: dJ/dp for each parameter p, with the start held as it is; None unless it has converged.
+        elasticities: The same times p, over the size of J.
         searched: What the search that found it has tried, if it comes from one.
         baselines: What private harvesters and the best uniform rate earn, if they were simulated.
     """
@@ -86,6 +90,8 @@ class CanonicalPath:
         self.value, self.errors, self.constraints = outcome.value, outcome.errors, outcome.constraints
         self.newton_iterations, self.krylov_iterations = outcome.work.newton, outcome.work.krylov
         self.hamiltonian_residual: float | None = outcome.details.get("hamiltonian_residual")
+        worths = outcome.worths
+        self.sensitivities = None if worths is None else Envelope(system.levels.study).totals(worths)
         self.searched: dict[str, Any] | None = None
         self.baselines: dict[str, Any] | None = None
         self.simulated: float | None = None
@@ -100,6 +106,11 @@ class CanonicalPath:
     @property
     def value_error(self) -> float | None:
         return self.errors.total if self.errors else None
+
+    @property
+    def elasticities(self) -> dict[str, float | None] | None:
+        found = self.sensitivities
+        return None if found is None else elasticities(self.system.levels.study, found, self.value or 0.0)
 
     @property
     def converged(self) -> bool:

@@ -46,10 +46,13 @@ class Orbit:
         return level.profits(self.u, self.moments(level))
 
     def values(self, level: SemiDiscreteSystem) -> Array:
-        """J from each instant on, which obeys  rho J - dJ/dt = profit."""
+        """J from each instant on."""
+        return self.discounting(level.rho) @ self.profits(level)
+
+    def discounting(self, rho: float) -> Array:
+        """The matrix from the profits to those, which obey  rho J - dJ/dt = profit."""
         count = len(self.u)
-        operator: Array = level.rho * np.eye(count) - differentiation(count) / self.period
-        return np.linalg.solve(operator, self.profits(level)).astype(np.float64)
+        return np.linalg.inv(rho * np.eye(count) - differentiation(count) / self.period).astype(np.float64)
 
     def harmonics(self, level: SemiDiscreteSystem) -> Array:
         """The size of each, in scaled units; the first is the mean."""

@@ -42,6 +42,8 @@ class ControlProblem:
     end: float | None = None
     #: The states that a planner's controls could take through their lower bounds.
     crossable: tuple[str, ...] = ()
+    #: The parameters whose gradients the model takes, whether or not they have any here.
+    differentiated: frozenset[str] = frozenset()
 
     @classmethod
     def of(
@@ -89,7 +91,8 @@ class ControlProblem:
             forcing = parameters.forcing or Forcing.scanned(model, {}, land, period, end)
             parameters = parameters.with_forcing(posing.with_time(forcing, model, values, measured))
         crossable = posing.crossable(model, parameters, measured, fields, slow_rate) if has_planner else ()
-        problem = cls(model, parameters, measured, Hamiltonian, conditions, land.dimension, end, crossable)
+        facts = land.dimension, end, crossable, found.differentiated
+        problem = cls(model, parameters, measured, Hamiltonian, conditions, *facts)
         for name in problem.varying.intersection(problem.structure.sloping):
             raise ParameterError(name, f"parameter {name} cannot vary in time, since the model takes its gradient")
         return problem

@@ -40,21 +40,25 @@ MISSPELLING = 0.85
 
 @dataclass(frozen=True)
 class Inspection:
-    """Which optional `methods` a model has, and the `sides` on which they act."""
+    """Which optional `methods` a model has, and the `sides` on which they act. It takes the gradients of the
+    parameters that are `differentiated`."""
 
     methods: tuple[str, ...]
     sides: tuple[str, ...]
     has_gradients: bool
     timed: bool
+    differentiated: frozenset[str]
 
 
 def inspected(model: Model, dimension: int) -> Inspection:
     """Raises an InputError that names the first part of the model that would be ignored."""
     trace, name, has_gradients = _Trace(model, dimension), type(model).__name__, False
+    differentiated: set[str] = set()
     for method, side, expression in trace.parts:
         for node in unique_pre_traversal(expression):
             if is_spatial_derivative(node) and method in ("dynamics", "profit", "flux"):
                 has_gradients = True
+                differentiated |= {x.name for x in unique_pre_traversal(node) if isinstance(x, _Parameter)}
             elif what := _foreign(node, trace.symbols):
                 raise InputError(f"model {name}: `{method}` holds {what}")
         for (control, declared), symbol in zip(model.controls.items(), trace.controls, strict=True):
@@ -73,7 +77,8 @@ def inspected(model: Model, dimension: int) -> Inspection:
             f"model {name}: its equations depend on something besides u and p, such as self.values or an attribute "
             "that was changed; declare that as a parameter, and read it from p"
         )
-    return Inspection(trace.methods, trace.sides, has_gradients or "flux" in trace.methods, trace.is_timed)
+    has_gradients |= "flux" in trace.methods
+    return Inspection(trace.methods, trace.sides, has_gradients, trace.is_timed, frozenset(differentiated))
 
 
 def equations(model: Model, dimension: int = 2) -> list[Any]:

@@ -38,12 +38,26 @@ class MeanInTime:
 
 
 @dataclass(frozen=True)
+class Raised:
+    """A map with a number added to all of it."""
+
+    source: Map
+    step: float
+
+    def at(self, points: Array) -> Array:
+        return self.source.at(points) + self.step
+
+
+Map = Formula | SharedSurvey | MeanInTime | Raised
+
+
+@dataclass(frozen=True)
 class Parameters:
     """`values` has a number for every parameter; for those in `maps` it is the mean. Of one that the `forcing` gives,
     both have the mean over time."""
 
     values: dict[str, float]
-    maps: dict[str, Formula | SharedSurvey | MeanInTime]
+    maps: dict[str, Map]
     contrast: float = 1.0
     forcing: Forcing | None = None
 
@@ -52,7 +66,7 @@ class Parameters:
         cls, model: Model, domain: Domain, comm: Comm, period: float | None = None, end: float | None = None
     ) -> Parameters:
         values, varying = {}, dict[str, Source]()
-        maps: dict[str, Formula | SharedSurvey | MeanInTime] = {}
+        maps: dict[str, Map] = {}
         for name, value in model.values.items():
             if not isinstance(value, str):
                 values[name] = value
@@ -103,9 +117,14 @@ class Parameters:
     def changed(self, name: str, value: float) -> Parameters:
         return replace(self, contrast=value) if name == CONTRAST else replace(self, values={**self.values, name: value})
 
+    def raised(self, name: str, step: float) -> Parameters:
+        """With so much added to one of them, or to all of its map."""
+        maps = self.maps | ({name: Raised(self.maps[name], step)} if name in self.maps else {})
+        return replace(self.changed(name, self.values[name] + step), maps=maps)
+
     def content(self) -> list[object]:
         """Plain data that changes whenever a value or a map does."""
-        given = {name: x for name, x in self.maps.items() if not isinstance(x, MeanInTime)}
+        given = {name: x for name, x in self.maps.items() if isinstance(x, Formula | SharedSurvey)}
         maps = {name: x.digest if isinstance(x, SharedSurvey) else x.text for name, x in given.items()}
         return [self.values, maps, self.contrast, self.forcing and self.forcing.content()]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
@@ -49,6 +49,21 @@ class Pointwise:
     values: dict[str, float]
     fields: dict[str, Array] = field(default_factory=dict)
     floor: float = FLOOR
+
+    @staticmethod
+    def joined(reactions: Sequence[Pointwise], count: int) -> Pointwise:
+        """One for the points of all in turn. Each has `count` of them, and they differ in their inputs alone."""
+        first = reactions[0]
+        names = hamiltonian.inputs(first.model, first.regime)
+        varying = (name for name in names if any(x.values.get(name) != first.values.get(name) for x in reactions))
+        fields = {name: np.repeat([x.values[name] for x in reactions], count) for name in varying}
+        fields |= {name: np.concatenate([x.fields[name] for x in reactions]) for name in first.fields}
+        return replace(first, fields=fields)
+
+    def raised(self, name: str, step: float) -> Pointwise:
+        """With so much added to an input at every point."""
+        fields = self.fields | ({name: self.fields[name] + step} if name in self.fields else {})
+        return replace(self, values=self.values | {name: self.values[name] + step}, fields=fields)
 
     @cached_property
     def _arguments(self) -> tuple[Any, ...]:

@@ -22,6 +22,7 @@ from vegfire.paths.ends import ENDS, usual_horizon
 from vegfire.paths.errors import ErrorBudget, TimeEstimate
 from vegfire.paths.path import Outcome
 from vegfire.paths.problem import Work
+from vegfire.paths.sensitivity import worths
 from vegfire.paths.stable_manifold import Target
 from vegfire.paths.status import PathStatus
 from vegfire.paths.trajectory import Trajectory
@@ -251,5 +252,5 @@ def _outcome(path: Trajectory, estimate: TimeEstimate, errors: ErrorBudget, work
     details["hamiltonian_residual"] = residual if level.problem.is_stationary else None
     errors = replace(errors, horizon=ending.tail_error(form, u, estimate.size))
     stored = *ending.continued(mesh.times, instants), entries, mesh.first, path.slabs is not None
-    distance = details.get("end_distance", 0.0)
-    return Outcome(PathStatus.CONVERGED, 1.0, work, value, errors, details, *stored, end_distance=distance)
+    rest: dict[str, Any] = {"end_distance": details.get("end_distance", 0.0), "worths": worths(form, ending, u)}
+    return Outcome(PathStatus.CONVERGED, 1.0, work, value, errors, details, *stored, **rest)

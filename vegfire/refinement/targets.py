@@ -62,7 +62,8 @@ def staying(state: SteadyState) -> Outcome:
         for (name, entry), cost in zip(state.constraints.items(), marginal, strict=True)
     }
     times, instants = np.array([0, TARGETS.shortest_horizon / level.rho]), np.array([np.c_[solved.u, multipliers]] * 2)
-    return Outcome(PathStatus.CONVERGED, 1.0, Work(), state.value, errors, details, times, instants, entries)
+    stored = times, instants, entries
+    return Outcome(PathStatus.CONVERGED, 1.0, Work(), state.value, errors, details, *stored, worths=state.worths)
 
 
 def by_ascent(path: Trajectory | None, start: OnLevels, state: SteadyState, together: bool) -> Outcome:

@@ -19,10 +19,12 @@ from vegfire.report.forcing import forcing_figure
 from vegfire.report.labels import best_paths, path_title, ranked, symbol
 from vegfire.report.plan import plan_figure
 from vegfire.report.raster import dimension
+from vegfire.report.sensitivities import by_elasticity
 from vegfire.report.style import rendered
 from vegfire.report.values import (
     comparison_figure,
     convergence_figure,
+    elasticities_figure,
     policy_map_figure,
     ranking_figure,
     skiba_figure,
@@ -38,6 +40,7 @@ __all__ = [
     "diagram_figure",
     "dispersion_figure",
     "draw_figures",
+    "elasticities_figure",
     "forcing_figure",
     "means_figure",
     "path_figure",
@@ -87,9 +90,11 @@ def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Ite
     cycles = sorted(result.cycles.values(), key=lambda x: x.record["defect"] != 0)
     for k, cycle in enumerate(cycles[: 1 if brief else MAX_CYCLES]):
         yield Plan("cycle" + f"-{k + 1}" * bool(k), "cycles", f"{path_title(cycle)}.", partial(path_figure, cycle))
+    has_elasticities = any(share for *_, share in by_elasticity(summary))
     for name, present, draw, caption in (
         ("forcing", summary.get("forcing", {}).get("means"), forcing_figure, "The parameters that vary in time."),
         ("ranking", len(ranked(summary)) > 1 and "skiba" not in summary, ranking_figure, "The paths by value."),
+        ("elasticities", has_elasticities and not brief, elasticities_figure, "How J answers each parameter."),
         ("dispersion", summary.get("dispersion"), dispersion_figure, "The dispersion relation of the flat state."),
         ("skiba", summary.get("skiba", {}).get("curves"), skiba_figure, "The value of each target along the segment."),
         ("policy-map", summary.get("policy_map"), policy_map_figure, "The best policy found from the flat state."),

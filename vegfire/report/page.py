@@ -26,6 +26,7 @@ SECTIONS = {
     "skiba": "Skiba point",
     "ranking": "Ranking",
     "paths": "Over time",
+    "elasticities": "Sensitivities",
     "forcing": "Forcing",
     "cycles": "Cycles",
     "diagram": "Bifurcation diagram",

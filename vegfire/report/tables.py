@@ -22,6 +22,7 @@ from vegfire.report.labels import (
     ranked,
     symbol,
 )
+from vegfire.report.sensitivities import by_elasticity
 
 MAX_ROWS = 500
 
@@ -56,6 +57,9 @@ def tables(summary: Record) -> Iterator[Table]:
         cells = [[x["origin"], x["estimate"], number(x["behind"], 2), f"{x['differs_on']:.0%}"] for x in rows]
         header = ["Found from", "J, roughly", "Behind", "Land that differs"]
         yield _table("ranking", "The leading optima, on coarse grids", header, cells)
+    if slopes := by_elasticity(summary):
+        cells = [[symbol(name), number(slope, 4), number(share, 3)] for name, slope, share in slopes]
+        yield _table("elasticities", "With the start held as it is", ["Parameter p", "dJ/dp", "Elasticity"], cells)
     if summary.get("states"):
         yield _states(summary)
     if summary.get("branches"):

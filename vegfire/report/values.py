@@ -1,4 +1,4 @@
-"""Figures that compare values: the ranking, Skiba curves, the policy map, the regimes and refinement."""
+"""Figures that compare values: the ranking, elasticities, Skiba curves, the policy map, the regimes and refinement."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 
 from vegfire.errors import InputError
 from vegfire.report.labels import REGIMES, Record, denoised, destination, estimate, is_skipped, number, ranked, symbol
+from vegfire.report.sensitivities import by_elasticity
 from vegfire.report.style import BLUE, COLOURS, GREY, RED, SMALL, Sheet, legend, limits, literal
 from vegfire.store.vetting import printable
 
@@ -49,6 +50,22 @@ def ranking_figure(summary: Record) -> Figure:
     axes.set_ylim(len(paths) - 0.4, -0.6)
     axes.grid(axis="y", color="#e6e6e6")
     legend(axes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderaxespad=0.2)
+    return sheet.figure
+
+
+def elasticities_figure(summary: Record) -> Figure:
+    """Those of the best path's J, or of a lone state's, to each parameter."""
+    rows = _needed([(name, x) for name, _, x in by_elasticity(summary) if x], "sensitivities")[:MAX_RANKED]
+    names, shares = [literal(symbol(name)) for name, _ in rows], [x for _, x in rows]
+    sheet = Sheet(size=(4.0, 0.2 * len(rows) + 0.15), margins=(0.4 + 0.075 * max(map(len, names)), 0.25, 0.5, 0.15))
+    axes = sheet.panel(x="change in J (%) for 1% more of the parameter")
+    bars = axes.barh(range(len(rows)), shares, 0.7, color=[BLUE if x > 0 else RED for x in shares])
+    axes.bar_label(bars, [number(x, 3) for x in shares], fontsize=SMALL, padding=2)
+    axes.axvline(0, color="black", linewidth=0.6)
+    axes.set_yticks(range(len(rows)), names)
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.use_sticky_edges = False
+    axes.margins(x=0.2)
     return sheet.figure
 
 

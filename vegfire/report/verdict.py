@@ -20,6 +20,7 @@ from vegfire.report.labels import (
     ranked,
     symbol,
 )
+from vegfire.report.sensitivities import about_sensitivities
 
 _STABILITY = {True: "stable", False: "unstable", None: "of unknown stability"}
 
@@ -35,7 +36,12 @@ def verdict(summary: Record) -> list[str]:
     sentences += [*_simulation(simulation), *_diagram(summary), *_overviews(summary)]
     if not sentences and summary.get("states"):
         sentences += _states(summary)
-    sentences += [*_caveats(summary), *about_time(summary), *about_land(summary.get("land"))]
+    sentences += [
+        *about_sensitivities(summary),
+        *_caveats(summary),
+        *about_time(summary),
+        *about_land(summary.get("land")),
+    ]
     if ascents := summary.get("optimisation"):
         sentences += [_optimised(ascents), *about_strategy(summary)]
     if summary.get("states_left_out"):

@@ -39,6 +39,7 @@ def of_state(state: SteadyState) -> dict[str, Any]:
     names = ("id", "value", "value_error", "profit", "defect", "flat", "mean", "margin", "decay_rate", "origin")
     record = {name: getattr(state, name) for name in names} | {"active_bounds": state.active_bounds}
     record |= {"defect_certain": state.defect_certain, "defect_on_other_mesh": state.solved.other_defect}
+    record |= {"sensitivities": state.sensitivities, "elasticities": state.elasticities}
     record["margin_error"] = state.solved.margin_error
     if state.defect is None:
         record |= dict.fromkeys(("defect_on_other_mesh", "margin_error", "decay_rate"))
@@ -123,7 +124,7 @@ def of_path(path: CanonicalPath) -> dict[str, Any]:
     record: dict[str, Any] = {"id": SO_FAR if is_provisional else path_id(target), "start": path.start.label}
     record |= {"target": target and target.id, "target_value": target and target.value}
     record |= {name: getattr(path, name) for name in names}
-    record |= {"converged": path.converged}
+    record |= {name: getattr(path, name) for name in ("converged", "sensitivities", "elasticities")}
     if path.errors is None:
         return record | path.outcome.details
     record |= {f"{name}_error": x for name, x in path.errors.parts.items()} | {"value_size": path.errors.size}

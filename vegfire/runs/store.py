@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from vegfire.arrays import Array, discounted_mean
+from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.readout import Readout
+from vegfire.discrete.sensitivity import Envelope
 from vegfire.disk import publish, replacing
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box
@@ -24,7 +26,7 @@ from vegfire.runs import records
 from vegfire.steady.state import SteadyState
 from vegfire.store.arrays import write_array
 from vegfire.store.folder import write_json
-from vegfire.store.result import CYCLES, read_json, verified_record
+from vegfire.store.result import CYCLES, WORTHS, read_json, verified_record
 from vegfire.system import CanonicalSystem
 
 
@@ -38,14 +40,14 @@ class Store:
     def add_state(self, state: SteadyState, **extra: Any) -> dict[str, Any]:
         readout, record = Readout(state.system.levels.study), records.of_state(state) | extra
         slices = [(0, state.on_own_nodes())] if self.system.levels.layout.time.rank == 0 else []
-        self._write("states", record, readout, slices, None)
+        self._write("states", record, readout, slices, None, state.worths)
         return record
 
     def add_path(self, path: CanonicalPath) -> dict[str, Any]:
         readout, record = path.readout, records.of_path(path)
         if path.value is not None:
             slices = ((k, readout.of(u, path.times[k])) for k, u in path.own_instants())
-            self._write("paths", record, readout, slices, path.times)
+            self._write("paths", record, readout, slices, path.times, path.outcome.worths)
         return record
 
     def add_cycle(self, cycle: Cycle, **extra: Any) -> dict[str, Any]:
@@ -62,7 +64,7 @@ class Store:
 
     def remove_path(self, name: str) -> None:
         def remove() -> None:
-            for suffix in (".json", ".npy"):
+            for suffix in (".json", ".npy", WORTHS):
                 (self.folder / "paths" / f"{name}{suffix}").unlink(missing_ok=True)
 
         on_root(self.comm, remove)
@@ -107,6 +109,14 @@ class Store:
         on_root(self.comm, write)
         self._has_mesh = True
 
+    def _write_worths(self, file: Path, level: SemiDiscreteSystem, worths: Array) -> tuple[Path, dict[str, Any]]:
+        """The temporary file of those that are known place by place, and what it takes to read that."""
+        envelope, owners = Envelope(level), level.space.distribution
+        columns = owners.to_stored_share(worths[:, np.isin(envelope.names, envelope.mapped)])
+        pieces = [(columns.shape[1] * owners.stored_share.start, columns)] * (self.system.levels.layout.time.rank == 0)
+        temporary, summed = write_array(self.comm, file, (level.node_count, columns.shape[1]), pieces)
+        return temporary, {"names": envelope.mapped, "checksum": summed}
+
     def _write(
         self,
         kind: str,
@@ -114,6 +124,7 @@ class Store:
         readout: Readout,
         slices: Iterable[tuple[int, Array]],
         times: Array | None,
+        worths: Array | None = None,
     ) -> None:
         if not self._has_mesh:
             self._write_mesh()
@@ -145,10 +156,15 @@ class Store:
                 data.setdefault("boundary", {})[name] = {"side": level.model.controls[name].on, "nodes": nodes}
             if times is not None:
                 data |= {"times": times, "means": total(self.comm, means)}
+            arrays = {target: temporary}
+            if worths is not None:
+                file = target.with_suffix(WORTHS)
+                arrays[file], data["worths"] = self._write_worths(file, level, worths)
 
             def finish() -> None:
                 target.with_suffix(".json").unlink(missing_ok=True)
-                publish(temporary, target)
+                for name, written in arrays.items():
+                    publish(written, name)
                 write_json(target.with_suffix(".json"), data)
 
             on_root(self.comm, finish)

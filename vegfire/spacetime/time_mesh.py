@@ -63,6 +63,13 @@ class TimeMesh:
         """The integral of exp(-rho t) over each interval."""
         return -np.diff(np.exp(-rho * self.times)) / rho if rho * self.times[-1] > FAINT else np.diff(self.times)
 
+    def delays(self, rho: float) -> Array:
+        """The integral of t exp(-rho t) over each interval."""
+        z = rho / self.inverse_lengths
+        with np.errstate(all="ignore"):
+            centres = np.where(z > FAINT**0.5, 1 / z - 1 / np.expm1(z), 0.5)
+        return self.discounted(rho) * (self.times[:-1] + centres / self.inverse_lengths)
+
     def _owner(self, interval: int) -> int | None:
         inside = 0 <= interval < len(self) and self.count > 0
         return int(np.searchsorted(self.starts, interval, "right")) - 1 if inside else None

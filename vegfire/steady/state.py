@@ -15,6 +15,7 @@ from vegfire.discrete.fields import Field, OnLevels
 from vegfire.discrete.hierarchy import Hierarchy
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.readout import Readout
+from vegfire.discrete.sensitivity import Envelope, elasticities
 from vegfire.errors import InputError, SolverError
 from vegfire.nonlinear.hardening import SHARE_LEFT, SOFTER
 from vegfire.parallel import parallel_map, stage, total, warn
@@ -124,6 +125,23 @@ class SteadyState(Field):
             entry |= {"binds": share > 0, "largest_share": share}
             entry |= {"largest_multiplier": multiplier, "largest_violation": violation}
         return entries
+
+    @cached_property
+    def sensitivities(self) -> dict[str, float] | None:
+        """dJ/dp for each parameter, with this state as the start; None without a planner. Collective."""
+        return None if self.worths is None else Envelope(self.system.levels.study).totals(self.worths)
+
+    @property
+    def elasticities(self) -> dict[str, float | None] | None:
+        """The same times p, over the size of J. Collective."""
+        found = self.sensitivities
+        return None if found is None else elasticities(self.system.levels.study, found, self.value)
+
+    @cached_property
+    def worths(self) -> Array | None:
+        """The sensitivities at each of this rank's nodes. Collective."""
+        level = self.system.levels.study
+        return Envelope(level.unforced()).of_steady_state(self.solved.u) if level.canonical else None
 
     @cached_property
     def boundary_controls(self) -> dict[str, float]:

@@ -92,6 +92,8 @@ def _landscapes(result: Result) -> Files:
         fields = state.fields
         yield f"states/{state.id}.csv", _csv(state, cells, fields)
         yield f"states/{state.id}.vtu", grid.vtu(fields)
+        if state.sensitivity_maps:
+            yield f"states/{state.id}-sensitivities.csv", _csv(state, cells, state.sensitivity_maps)
         if state.boundary:
             yield f"states/{state.id}-boundary.csv", _boundary(state, [fields])
     for kind, path in ((name, x) for name in ("paths", "cycles") for x in getattr(result, name).values()):
@@ -104,6 +106,9 @@ def _path(path: StoredPath, cells: Cells, grid: vtk.Grid) -> Files:
     means = _with_tax(path, path.means)
     yield "path.csv", _space_time(path, cells, instants)
     yield "start.csv", _csv(path, cells, {name: instants[0][name] for name in path.roles["states"]})
+    if path.sensitivity_maps:
+        yield "sensitivities.csv", _csv(path, cells, path.sensitivity_maps)
+        yield "sensitivities.vtu", grid.vtu(path.sensitivity_maps)
     if path.boundary:
         yield "boundary.csv", _boundary(path, instants, path.times)
     yield "means.csv", [_header(["t"], means), *sheets.numbers(np.column_stack([path.times, *means.values()]))]

@@ -74,6 +74,8 @@ def gridded_files(result: Result, times: Sequence[float] | None) -> Iterator[tup
         for t, fields in zip(shown, instants, strict=True):
             for name in (*path.roles["states"], *path.roles["controls"], *["tax"] * ("tax" in fields)):
                 yield f"rasters/{_safe(name)}-t{t:.10g}.tif", _geotiff(grid, path, name, fields[name], time=t)
+        for name, field in path.sensitivity_maps.items():
+            yield f"rasters/sensitivities/{_safe(name)}.tif", _geotiff(grid, path, f"dJ/d({name})", field)
     if not times and len(path.times) * len(path.names) * grid(result.weights).size <= MOST_NUMBERS:
         shown, instants = (
             path.times.tolist(),

@@ -29,6 +29,8 @@ FORMAT_VERSION = 1
 ROUNDING = 1e-9
 #: The folder of the cycles, which lies in one that has always been vegfire's.
 CYCLES = "states/cycles"
+#: What follows the id of a state or a path in the name of the file of its sensitivities' maps.
+WORTHS = ".worths.npy"
 #: Ids become file names, so they are kept to these characters.
 ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}")
 
@@ -89,6 +91,15 @@ def _checked_array(file: Path, shape: tuple[int, ...], expected: int) -> Array:
         return values
 
 
+def _worths(file: Path, data: Mapping[str, Any], nodes: int) -> dict[str, Array]:
+    if "worths" not in data:
+        return {}
+    with reading(file.with_suffix(".json")):
+        names, expected = list(map(str, data["worths"]["names"])), data["worths"]["checksum"]
+    values = _checked_array(file.with_suffix(WORTHS), (nodes, len(names)), expected)
+    return dict(zip(names, np.array(values).T, strict=True))
+
+
 class _Stored:
     def __init__(self, result: Result, file: Path) -> None:
         data = read_json(file)
@@ -112,6 +123,11 @@ class _Stored:
             self.labels = {name: (str(x[0]), str(x[1])) for name, x in data.get("labels", {}).items()}
             self.value: float | None = self.record["value"]
             self._checksum, self._data = int(data["checksum"]), data
+
+    @cached_property
+    def sensitivity_maps(self) -> dict[str, Array]:
+        """For each parameter whose worth is known place by place, a field whose mean is dJ/dp."""
+        return _worths(self._file, self._data, self.result.nodes.count)
 
     def _array(self, shape: tuple[int, ...]) -> Array:
         return _checked_array(self._file, shape, self._checksum)
@@ -267,6 +283,7 @@ def damage(folder: Path) -> str:
     try:
         result = Result(folder)
         _ = [x.fields for x in result.states.values()], [x.values for x in (result.paths | result.cycles).values()]
+        _ = [x.sensitivity_maps for kind in (result.states, result.paths) for x in kind.values()]
     except InputError as error:
         return str(error)
     return ""
@@ -277,6 +294,7 @@ def verified_record(file: Path, nodes: int) -> dict[str, Any]:
     data = read_json(file)
     with reading(file):
         _checked_array(file.with_suffix(".npy"), (len(data["times"]), nodes, len(data["names"])), data["checksum"])
+        _worths(file, data, nodes)
         return dict(data["record"])
 
 

@@ -20,12 +20,15 @@ _CONSTRAINT = {
     **dict.fromkeys(("bound", "largest_violation", "largest_multiplier", "marginal_cost", "cost"), _NUMBER),
     **{"text": str, "is_mean": bool, "binds": bool, **_EXTENT},
 }
+_SLOPES = dict.fromkeys(("sensitivities", "elasticities"), ({str: _NUMBER}, None))
 _STATE = {
+    **_SLOPES,
     **dict.fromkeys(("value", "value_error", "profit", "margin", "parameter"), _NUMBER),
     **{"id": str, "defect": (int, None), "flat": bool, "stable": bool, "origin": str, "mean": {str: _NUMBER}},
     **{"active_bounds": {str: float}, "boundary_controls": {str: _NUMBER}, "constraints": {str: _CONSTRAINT}},
 }
 _PATH = {
+    **_SLOPES,
     **dict.fromkeys(("value", "value_error", "target_value", "planned_value", "reached", "horizon"), _NUMBER),
     **dict.fromkeys(("id", "start", "status", "policy", "origin"), str),
     **dict.fromkeys(
