@@ -255,3 +255,18 @@ class Rocket(AtRest):
 
     def salvage(self, u, p):
         return u.h
+
+
+class Pitchfork(Model):
+    """It has no space."""
+
+    parameters = {"r": 0.5, "rho": 1.0}
+    states = {"z": State(1)}
+    controls = {"h": Control()}
+    size = ()
+
+    def dynamics(self, u, p):
+        return {"z": p.r * u.z - u.z**3 + u.h}
+
+    def profit(self, u, p):
+        return -(u.z**2) - 16 * u.h**2

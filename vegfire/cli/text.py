@@ -10,7 +10,7 @@ from vegfire.report.cycles import about_time
 from vegfire.report.decision import gains
 from vegfire.report.labels import GREEK, number
 from vegfire.report.tables import tables
-from vegfire.report.verdict import about_land, about_strategy, verdict
+from vegfire.report.verdict import about_land, about_strategy, counted, verdict
 
 #: Typography that a script could not read as a number or a name.
 _PLAIN = str.maketrans(
@@ -23,7 +23,8 @@ def describe(summary: dict[str, Any], folder: Path) -> str:
     sections = [_table(x.title, x.header, x.rows) for x in tables(summary) if x.section != "elasticities"]
     first, *rest = verdict(summary)
     sentences = "\n".join([first, *gains(summary), *rest]).translate(_PLAIN)
-    ending = f"{summary['nodes']:,} nodes, {summary['ranks']} rank(s), {summary['seconds']:.1f} s. Saved in {folder}"
+    size = f"{counted(summary['nodes'], 'node')}, {summary['ranks']} rank(s)"
+    ending = f"{size}, {summary['seconds']:.1f} s. Saved in {folder}"
     return "\n\n".join([*sections, sentences, f"{ending}; `vegfire report {folder}` makes a page of it."])
 
 
@@ -36,10 +37,10 @@ def describe_check(found: dict[str, Any]) -> str:
     duration = (
         f"{seconds} s" if seconds < 120 else f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"
     )
-    cost = f"solve will have about {found['nodes']:,} nodes, and on {found['ranks']} rank(s) take roughly {duration}"
-    return "\n\n".join(
-        ["\n".join(lines), ranges, f"{cost} and {found['peak_mb'] / 1024:.1f} GB. See {found['figure']}"]
-    )
+    figure = f" See {found['figure']}" * bool(found["figure"])
+    nodes = counted(found["nodes"], "node")
+    cost = f"solve will have about {nodes}, and on {found['ranks']} rank(s) take roughly {duration}"
+    return "\n\n".join(["\n".join(lines), ranges, f"{cost} and {found['peak_mb'] / 1024:.1f} GB.{figure}"])
 
 
 def _table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

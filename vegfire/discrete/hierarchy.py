@@ -14,6 +14,7 @@ from vegfire.discrete.oscillation import DataOscillation
 from vegfire.discrete.plan import COARSE_SHARE, LARGE_LAND_NODES, LINEAR_SPACING, MeshPlan, spacings
 from vegfire.discrete.settings import Settings
 from vegfire.discrete.strategy import Land, Strategy
+from vegfire.errors import InputError
 from vegfire.geometry.domain import Box, Domain
 from vegfire.parallel import Comm, Layout, collectively, stage
 from vegfire.problem.control_problem import ControlProblem
@@ -53,6 +54,8 @@ class Hierarchy:
     @classmethod
     def planned(cls, problem: ControlProblem, land: Domain, settings: Settings, comm: Comm) -> Hierarchy:
         """Chooses whatever `land` leaves open. Land too large for the machine is refused before any cell is split."""
+        if settings.assembly != "auto" and not land.has_space:
+            raise InputError(f"solver.assembly = {settings.assembly} needs a mesh, but there is no space")
         search, study = spacings(land, problem.scales, settings.tolerance)
         if land.automatic:
             nodes, search_nodes = (land.area / x**land.dimension for x in (study, max(study, search)))
@@ -98,7 +101,7 @@ class Hierarchy:
     def layout(self) -> Layout:
         """How the ranks share the study's mesh."""
         domain, settings = self.plan.study, self.settings
-        cells = max(domain.nodes.cells) if isinstance(domain, Box) else len(domain.cells)
+        cells = max(domain.cells or ()) if isinstance(domain, Box) else len(domain.cells)
         parts = self._parts(domain.node_count, most=cells)
         must_be_whole = self.plan.traced or settings.method == "direct" or domain.dimension == domain.degree == 1
         is_small = self.plan.single_mesh and self.plan.replicate_search and not settings.time_slabs
@@ -137,6 +140,8 @@ class Hierarchy:
     @cached_property
     def coarse(self) -> SemiDiscreteSystem:
         land, spacing, search = self.plan.study, self.plan.coarse_spacing, self.search
+        if not land.has_space:
+            return search
         if isinstance(land, Box):
             box = replace(land, cells=None, degree=None).resolved(spacing)
             is_worth_having = box.node_count < COARSE_SHARE * search.node_count
@@ -147,7 +152,7 @@ class Hierarchy:
 
     @cached_property
     def finer(self) -> SemiDiscreteSystem:
-        if self.study_is_finer:
+        if self.study_is_finer or not self.problem.has_space:
             return self.study
         richer = self.plan.study.refined() if self.may_be_first_order else self.plan.richer
         return self.assembly.on(self.problem, richer, self.layout.space)

@@ -26,6 +26,8 @@ class LumpedSystem(SemiDiscreteSystem):
     @classmethod
     def on(cls, problem: ControlProblem, domain: Domain, comm: Comm) -> Self:
         assert problem.promises.constant_stiffness
+        if not domain.has_space:
+            return cls(problem, PointSpace(domain))
         diffusion_varies = not problem.promises.transport_inputs.isdisjoint(problem.parameters.maps)
         if isinstance(domain, Box) and domain.dimension == 2 and not (diffusion_varies or problem.structure.dimension):
             return cls(problem, RectangleSpace(domain, comm))

@@ -41,6 +41,8 @@ class DataOscillation:
 
     def _everywhere(self) -> tuple[Array, Array]:
         domain = self._study.space.domain
+        if not domain.has_space:
+            return domain.samples(), np.ones(1)
         if isinstance(domain, Box):
             count = round(SAMPLES[domain.dimension] ** (1 / domain.dimension))
             axes = [((np.arange(count) + 0.5) / count - 0.5) * length for length in domain.size]

@@ -70,8 +70,8 @@ class MeshPlan:
     @property
     def single_mesh(self) -> bool:
         """Whether searches and continuation run on the study's mesh, and not on a coarser one."""
-        factor = SINGLE_BOX if isinstance(self.study, Box) else SINGLE_MESH
-        return self.traced or self.study.node_count <= max(factor * self._resolving_nodes, FEW_NODES)
+        factor, nodes = SINGLE_BOX if isinstance(self.study, Box) else SINGLE_MESH, self.study.node_count
+        return self.traced or nodes <= FEW_NODES or nodes <= factor * self._resolving_nodes
 
     @property
     def search_nodes(self) -> int:

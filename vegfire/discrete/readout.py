@@ -1,4 +1,4 @@
-"""The fields that users are given: states, costates, controls, multipliers and profit, in the model's own units."""
+"""The fields that users are given: states, costates, controls, multipliers, quantities and profit, unscaled."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.problem.quantities import quantity_names
 
 #: A state that the mesh has taken under its bound is reported this far above it, in scaled units.
 REPORTED_FLOOR = 1e-12
@@ -22,7 +23,8 @@ class Readout:
         if constraints is None:
             constraints = [x.name for x in level.structure.constraints if level.canonical]
         self.multiplier_names = tuple(f"multiplier_{name}" for name in constraints)
-        self.names = (*level.names, *level.model.controls, *self.multiplier_names, "profit")
+        self.quantity_names = quantity_names(level.model)
+        self.names = (*level.names, *level.model.controls, *self.multiplier_names, *self.quantity_names, "profit")
 
     def of(self, u: Array, t: float | None = None) -> Array:
         """At this rank's nodes. The columns of u after the scaled unknowns are the multipliers; without any, they are
@@ -33,7 +35,7 @@ class Readout:
             multipliers = level.softening.multipliers(u)
         cut, outcome = u.copy(), level.outcome(u)
         np.maximum(cut[:, : level.states], level.reaction.lower + REPORTED_FLOOR, out=cut[:, : level.states])
-        return np.c_[cut * level.scale, outcome[:, :-1], multipliers, outcome[:, -1]]
+        return np.c_[cut * level.scale, outcome[:, :-1], multipliers, level.reaction.quantities(u), outcome[:, -1]]
 
     def named(self, columns: Array) -> dict[str, Array]:
         """The result of `of` at all nodes, in stored order."""

@@ -79,6 +79,7 @@ class Effort:
 class Strategy:
     land: Land
     dimension: int
+    has_space: bool
     #: Whether the flow can go uphill. It needs dynamics that are stable under a fixed tax. Without it each guess
     #: is dear, so there are few with a pattern, and no local moves.
     flows: bool
@@ -101,20 +102,24 @@ class Strategy:
         domain, structure, values = plan.study, problem.structure, problem.parameters.values
         fronts = domain.area / problem.scales.length**domain.dimension
         is_small = fronts <= (STRATEGY.small_line if domain.dimension == 1 else STRATEGY.small_plane)
-        land = Land.LARGE if plan.is_large else Land.SMALL if is_small else Land.MEDIUM
+        land = Land.LARGE if plan.is_large else Land.SMALL if is_small or not domain.has_space else Land.MEDIUM
         has_constraints = any(values[f"stiffness:{x.name}"] for x in structure.constraints)
         has_kinks = bool(structure.linear) or has_constraints
         left_out = dict(_left_out(problem, land, plan.search_nodes, has_kinks))
         flows, effort = _is_stable(problem), _effort(land, domain.dimension, plan.search_nodes)
+        effort = effort if flows else replace(effort, pattern_guesses=2, rounds_of_moves=0)
+        if "patterns" in left_out or not domain.has_space:
+            effort = replace(effort, pattern_guesses=0, rounds_of_moves=0)
         may_cycle = "cycles" not in left_out and problem.end is None
         return cls(
             land,
             domain.dimension,
+            domain.has_space,
             flows=flows,
             has_neutral_modes=domain.dimension == 2 or (any(domain.periodic) and not problem.promises.reflections),
             has_kinks=has_kinks,
             is_constrained=has_constraints or bool(problem.crossable),
-            effort=effort if flows else replace(effort, pattern_guesses=2, rounds_of_moves=0),
+            effort=effort,
             joins_seasons=may_cycle and bool(problem.parameters.forcing and settings.period),
             joins_free_cycles=may_cycle and problem.is_stationary and land is Land.SMALL,
             left_out=left_out,
@@ -167,14 +172,13 @@ class Strategy:
     def described(self, layout: Layout) -> dict[str, Any]:
         """The entry of a summary, where the study's mesh has this layout."""
         solver = LinearSolver.BLOCK_LU if self.dimension == 1 else LinearSolver.IN_TIME_AND_SPACE
-        has_patterns = "patterns" not in self.left_out
         return {
-            "land": self.land.value,
+            "land": self.land.value if self.has_space else "none",
             "ascent": ["flow"] * self.flows + ["monotone ascent", "Newton's method"],
             "linear_solver": (solver if self.direct_on is None else LinearSolver.DIRECT).value,
             "constraints": "augmented Lagrangian" if self.is_constrained else None,
-            "pattern_guesses": self.effort.pattern_guesses * has_patterns,
-            "rounds_of_moves": self.effort.rounds_of_moves * has_patterns,
+            "pattern_guesses": self.effort.pattern_guesses,
+            "rounds_of_moves": self.effort.rounds_of_moves,
             "cycles": ["forced"] * self.joins_seasons + ["free"] * self.joins_free_cycles,
             "parts": layout.space.size,
             "left_out": [f"{name}: {reason}" for name, reason in self.left_out.items()],

@@ -1,4 +1,4 @@
-"""The land: a box or a Gmsh mesh, with the resolution either given or left to vegfire."""
+"""The land: a box or a Gmsh mesh, with the resolution either given or left to vegfire; or no space at all."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +49,8 @@ class Box:
     degree: int | None
     periodic: tuple[bool, ...]
     frame: Frame | None = None
+
+    has_space = True
 
     @property
     def dimension(self) -> int:
@@ -115,6 +118,32 @@ class Box:
         return TensorNodes(self.size, cells, 1, (False,) * self.dimension).points
 
 
+@dataclass(frozen=True)
+class NoSpace(Box):
+    """A single node without a boundary. Solvers treat it as they do a line."""
+
+    size: tuple[float, ...] = (1.0,)
+    cells: tuple[int, ...] | None = (1,)
+    degree: int | None = 1
+    periodic: tuple[bool, ...] = (False,)
+
+    has_space = False
+
+    @property
+    def tags(self) -> dict[str, int]:
+        return {}
+
+    @property
+    def nodes(self) -> Any:
+        return ScatteredNodes(self.samples())
+
+    def refined(self, factor: float = 2) -> Box:
+        return self
+
+    def samples(self) -> Array:
+        return np.zeros((1, 1))
+
+
 @dataclass(frozen=True, eq=False)
 class UnstructuredMesh:
     """An unstructured mesh of triangles or of quadrilaterals. `boundaries` has the edges of each named curve."""
@@ -125,6 +154,7 @@ class UnstructuredMesh:
     boundaries: dict[str, Index] = field(default_factory=dict)
     frame: Frame | None = None
 
+    has_space = True
     dimension = 2
     periodic = (False, False)
 
@@ -258,17 +288,22 @@ def box(
     """An interval or a rectangle centred on the origin.
 
     Args:
-        size: Its one or two lengths, in the model's units.
+        size: Its one or two lengths, in the model's units. With none there is no space, and so a single node.
         cells: Their number in each direction; by default the tolerance decides.
         degree: That of the elements; by default the tolerance decides.
         periodic: Whether each direction wraps around. Nothing crosses the other sides.
         unit: One length of the model, in the coordinates of files.
     """
     lengths = tuple(np.atleast_1d(size).tolist())
+    if not lengths:
+        given = {"cells": cells, "degree": degree, "periodic": np.any(periodic) or None, "unit": unit}
+        for name in (name for name, x in given.items() if x is not None):
+            raise InputError(f"domain.{name} needs space, but there is none; give domain.size")
+        return NoSpace()
     if len(lengths) not in (1, 2) or not all(
         isinstance(x, numbers.Real) and 1 / LONGEST_SIDE < float(x) < LONGEST_SIDE for x in lengths
     ):
-        raise InputError(f"domain.size must be one or two positive lengths, not {size}")
+        raise InputError(f"domain.size must be one or two positive lengths, or none, not {size}")
 
     def each(name: str, value: object) -> tuple:
         entries = tuple(np.atleast_1d(np.array(value)).tolist())

@@ -130,6 +130,8 @@ class ScatteredNodes:
         return self.tree.query(points)[1]
 
     def interpolation(self, points: Array) -> sp.csr_array:
+        if self.count == 1:
+            return sp.csr_array(np.ones((len(points), 1)))
         distance, nearest = self.tree.query(points)
         values, columns = np.tile([1.0, 0, 0], (len(points), 1)), np.repeat(nearest[:, None], 3, 1)
         between = np.flatnonzero(distance > AT_NODE * self.spacing)
@@ -154,6 +156,8 @@ class ScatteredNodes:
     @cached_property
     def spacing(self) -> float:
         """The typical distance between neighbours."""
+        if self.count == 1:
+            return 1.0
         sample = self.points[:: max(1, self.count // SPACING_SAMPLES)]
         return float(np.median(self.tree.query(sample, min(4, self.count))[0][:, -1]))
 

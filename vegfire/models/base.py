@@ -98,7 +98,7 @@ class Model:
     parameters: ClassVar[Mapping[str, Parameter | float]] = {}
     states: ClassVar[Mapping[str, State]] = {}
     controls: ClassVar[Mapping[str, Control]] = {}
-    #: The box used when a study names no domain.
+    #: The box used when a study names no domain; () for no space.
     size: ClassVar[tuple[float, ...]] = (10.0,)
     #: Who sets the controls: "social" (the planner), "private" (harvesters who ignore the future) or "open-access".
     regime: ClassVar[str] = "social"
@@ -137,6 +137,10 @@ class Model:
     def salvage(self, u: Any, p: Any) -> Any:
         """What the states are worth at the end of a finite horizon, per unit of area and before discounting."""
         return 0
+
+    def quantities(self, u: Any, p: Any) -> Mapping[str, Any]:
+        """Further fields, by name, which are stored, drawn and exported with the states and the controls."""
+        return {}
 
     def optimal_control(self, u: Any, costate: Any, p: Any) -> Mapping[str, Any] | None:
         """The controls that maximise the Hamiltonian, before their bounds; None has vegfire derive them.
@@ -223,6 +227,6 @@ class Model:
             )
         for name, state in cls.states.items():
             need(state.typical != 0 and state.typical > state.lower, f"needs a nonzero, admissible typical {name}")
-        for method in ("dynamics", "profit", *["diffusion"] * (cls.flux is Model.flux)):
+        for method in ("dynamics", "profit"):
             need(getattr(cls, method) is not getattr(Model, method), f"does not define `{method}`")
         need(cls.regime in ("social", "private", "open-access"), f"has the unknown regime '{cls.regime}'")

@@ -3,6 +3,8 @@
 from typing import Any
 
 from ufl import grad, max_value
+from ufl.classes import Derivative
+from ufl.corealg.traversal import unique_pre_traversal
 
 from vegfire.models.base import Control, Model, Parameter, State
 
@@ -58,6 +60,16 @@ class Vegetation(Model):
 
     def profit(self, u: Any, p: Any) -> Any:
         return p.p * self.harvest(u, p) - p.c * u.E
+
+    def quantities(self, u: Any, p: Any) -> dict[str, Any]:
+        """The harvest, unless a subclass has dynamics without it, takes a gradient in it, or uses its name."""
+        try:
+            harvest, terms = self.harvest(u, p), set(unique_pre_traversal(self.dynamics(u, p)["v"]))
+            is_plain = harvest in terms and not any(isinstance(x, Derivative) for x in unique_pre_traversal(harvest))
+        except (AttributeError, KeyError, TypeError):
+            return {}
+        is_taken = "harvest" in (*self.states, *self.costate_names(), *self.controls)
+        return {"harvest": harvest} if is_plain and not is_taken else {}
 
     def optimal_control(self, u: Any, costate: Any, p: Any) -> dict[str, Any]:
         return {"E": (max_value(p.p - costate.v, 0) * (1 - p.alpha) / p.c) ** (1 / p.alpha) * u.v}

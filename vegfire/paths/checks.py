@@ -92,4 +92,4 @@ def extent(form: AllAtOnceForm, shares: Array, nodes: Mask) -> dict[str, Any]:
     entry = {"times": form.time_mesh.times[[when[0], when[-1] + 1]].tolist(), "largest_share": float(shares.max())}
     if axes := MapAxes.of(form.level.space.domain):
         entry |= {"map_region": axes.placed(region.T).T.tolist(), "map_unit": axes.unit}
-    return entry | {"region": region.tolist()}
+    return entry | {"region": region.tolist() if form.level.problem.has_space else []}

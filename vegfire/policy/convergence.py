@@ -74,7 +74,7 @@ def converge(system: CanonicalSystem, start: Source, target: Source | None = Non
     domains = [system.plan.study]
     if isinstance(domains[0], Box) and system.plan.asked.automatic and system.plan.asked.degree is None:
         domains = [domains[0].refined(COARSEST)]
-    while len(domains) < levels:
+    while len(domains) < levels and system.problem.has_space:
         domains.append(domains[-1].refined())
         _on(system, domains[-1]).levels.require_memory(paths=not steady)
     if not steady:
@@ -193,6 +193,8 @@ class _OfOptimum(_Study):
 
 def _extrapolate(values: Sequence[float], ratio: float) -> tuple[float | None, float, float]:
     """The observed order, the limit, and a bound on its error: the size of the last correction."""
+    if len(values) == 1:  # there is no space
+        return None, values[0], 0.0
     before, last = values[-2] - values[-3], values[-1] - values[-2]
     if before * last <= 0 or abs(last) > SHRINKING * abs(before) or abs(last) < ROUNDING * abs(values[-1]):
         return None, values[-1], abs(last)

@@ -55,7 +55,8 @@ def side_named(land: Domain, typed: str, label: str, may_be_empty: bool = False)
     """The part of the boundary that `typed` means."""
     sides = [name for name in (*land.tags, WHOLE_BOUNDARY) if may_be_empty or land.side_length(name) > 0]
     if not sides:
-        raise InputError(f"{label}: the domain is periodic, and so has no boundary")
+        cause = "the domain is periodic, and so has" if land.has_space else "without space there is"
+        raise InputError(f"{label}: {cause} no boundary")
     return _named(typed, list(dict.fromkeys(sides)), f"{label}: the domain has no side")
 
 

@@ -20,6 +20,7 @@ from vegfire.problem.inspection import Inspection, equations, inspected
 from vegfire.problem.parameters import Parameters
 from vegfire.problem.promises import Promises, inspect_form
 from vegfire.problem.scales import Scales, scales
+from vegfire.problem.statement import has_transport
 from vegfire.problem.structure import PLAIN, SOFTNESS, TIME, Structure, posed, structure_of
 from vegfire.problem.transport import traced
 
@@ -44,6 +45,7 @@ class ControlProblem:
     crossable: tuple[str, ...] = ()
     #: The parameters whose gradients the model takes, whether or not they have any here.
     differentiated: frozenset[str] = frozenset()
+    has_space: bool = True
 
     @classmethod
     def of(
@@ -59,6 +61,8 @@ class ControlProblem:
         """Refuses a model that cannot be honoured. Collective."""
         conditions, found = conditions or Conditions(), inspected(given, land.dimension)
         _require_horizon(given, found, end)
+        if land.has_space and len(given.size) and not has_transport(given):
+            raise InputError(f"model {type(given).__name__} does not define `diffusion`; without space, set size = ()")
         parameters = Parameters.of(given, land, comm, period, end)
         slow_rate = max(parameters["rho"], 1 / (end or math.inf))
         softness = min(posing.softness_for(tolerance, land.dimension), SEARCH_SOFTNESS)
@@ -91,7 +95,7 @@ class ControlProblem:
             forcing = parameters.forcing or Forcing.scanned(model, {}, land, period, end)
             parameters = parameters.with_forcing(posing.with_time(forcing, model, values, measured))
         crossable = posing.crossable(model, parameters, measured, fields, slow_rate) if has_planner else ()
-        facts = land.dimension, end, crossable, found.differentiated
+        facts = land.dimension, end, crossable, found.differentiated, land.has_space
         problem = cls(model, parameters, measured, Hamiltonian, conditions, *facts)
         for name in problem.varying.intersection(problem.structure.sloping):
             raise ParameterError(name, f"parameter {name} cannot vary in time, since the model takes its gradient")
@@ -134,7 +138,8 @@ class ControlProblem:
     @property
     def promises(self) -> Promises:
         classes: tuple[type, type] = self.hamiltonian, type(self.model)
-        return inspect_form(*classes)
+        found = inspect_form(*classes)
+        return found if self.has_space else found.without_space()
 
     def at(self, name: str, value: float) -> ControlProblem:
         """With one parameter or one input of its structure changed, and the same scales."""

@@ -33,7 +33,7 @@ _UNSUPPORTED = {
 }
 _PARTS = ("flux", "boundary_flux", "boundary_profit", "salvage")
 #: A misspelling of one of these would leave its default in force.
-_OPTIONAL = ("size", "regime", "optimal_control", "open_access_control", *_PARTS)
+_OPTIONAL = ("size", "regime", "quantities", "optimal_control", "open_access_control", *_PARTS)
 #: How alike a name has to be to count as such a misspelling, from 0 to 1.
 MISSPELLING = 0.85
 
@@ -175,7 +175,7 @@ class _Trace:
 
     def _optional_parts(self, statement: Statement, helpers: set[str]) -> Iterator[tuple[str, str | None, Any]]:
         """A method that the others call, and that does not fit the part of its name, is a mere helper."""
-        for method in _PARTS:
+        for method in (*_PARTS, "quantities"):
             try:
                 yield from ((method, *entry) for entry in self._entries(statement, method))
             except InputError:
@@ -185,6 +185,8 @@ class _Trace:
     def _entries(self, statement: Statement, method: str) -> list[tuple[str | None, Any]]:
         if method == "salvage":
             return [] if is_zero(worth := statement.salvage()) else [(None, worth)]
+        if method == "quantities":
+            return [(None, x) for x in statement.quantities(self.controls).values()]
         if method == "boundary_profit":
             return list(statement.boundary_profits(self.controls).items())
         if method == "boundary_flux":

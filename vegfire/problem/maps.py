@@ -17,7 +17,7 @@ from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.formula import Formula
 from vegfire.readers.references import VECTORS, Reference
 from vegfire.readers.survey import read_survey
-from vegfire.readers.text import is_table, point_label
+from vegfire.readers.text import is_table, point_label, quoted
 
 #: Until the land is meshed, rasters are read as for this many nodes.
 FIRST_NODES = 4000
@@ -25,6 +25,8 @@ FIRST_NODES = 4000
 
 def read_field(name: str, text: str, land: Domain, comm: Comm, lower: float = -np.inf) -> Formula | SharedSurvey:
     """A formula, or the map in the file that `text` names. Collective."""
+    if not land.has_space and (is_table(text) or Reference.parse(text) or Formula(text).variables - {"t"}):
+        raise InputError(f"{quoted(text)} varies in space, but there is none; give domain.size")
     if is_table(text):
         arguments = Path(text), land.dimension, [name], (), {name: (lower, np.inf)}
         return SharedSurvey.read(comm, partial(read_survey, *arguments, True, land, FileCoordinates(land, text)))

@@ -164,5 +164,7 @@ def _read_parameter(
     record = Record.read(
         comm, partial(read_record, Path(text), title, name, domain.dimension, domain, FileCoordinates(domain, text))
     )
+    if record.is_spatial and not domain.has_space:
+        raise InputError(f"{text} varies in space, but there is none; give domain.size")
     record.require_fit(Path(text), period)
     return record

@@ -137,4 +137,7 @@ PLAIN(chosen, X)
 PLAIN(optimality, K * (2 + K))
 PLAIN(coefficients, 2 * S + 2 * K)
 PLAIN(salvage, 1 + S + S * S)
+#if Q
+PLAIN(quantities, Q)
+#endif
 #endif

@@ -18,6 +18,7 @@ from vegfire.disk import replacing
 from vegfire.models.base import Model
 from vegfire.problem import hamiltonian, implicit
 from vegfire.problem.optimality import optimality
+from vegfire.problem.quantities import quantities_at, quantity_names
 from vegfire.stack import firedrake
 
 #: How far above its lower bound a state is raised before the model sees it, relative to its scale.
@@ -102,6 +103,11 @@ class Pointwise:
     def outcome(self, u: Array) -> Array:
         """The controls, then the profit."""
         return self._plain("outcome", u, len(self.model.controls) + 1)
+
+    def quantities(self, u: Array) -> Array:
+        """The model's own, in the order of `quantity_names`."""
+        count = len(quantity_names(self.model))
+        return self._plain("quantities", u, count) if count else np.zeros((len(u), 0))
 
     def salvage(self, u: Array) -> tuple[Array, Array, Array]:
         """Its value, its gradient in the states and its Hessian, in the model's units."""
@@ -208,7 +214,8 @@ def _source(kind: type[Model], regime: str) -> tuple[str, dict[str, int]]:
     is_implicit = "local_kernel" in kernels
     kernels += here.with_name("implicit.c").read_text() * is_implicit
     source, chosen = here.with_suffix(".c").read_text().replace("KERNELS", kernels), implicit.chosen_count(controls)
-    return source, {"M": count, "P": inputs, "S": len(model.states), "K": controls, "X": chosen * is_implicit}
+    sizes = {"M": count, "P": inputs, "S": len(model.states), "K": controls, "Q": len(quantity_names(model))}
+    return source, sizes | {"X": chosen * is_implicit}
 
 
 def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
@@ -229,6 +236,7 @@ def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
     h = hamiltonian.Hamiltonian(model, regime, w[:count], w[count : count + inputs], chosen)
     coefficients = [*h.diffusion(), *h.speeds(), *implicit.finite_bounds(h)]
     stated = [
+        *quantities_at(model, [*h.states, *k], h.inputs).values(),
         *h.dynamics(k),
         h.profit(k),
         h.softening(k),
@@ -251,6 +259,8 @@ def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
         "coefficients": coefficients,
         "salvage": h.salvage(),
     }
+    if found := quantities_at(model, [*h.states, *h.controls], h.inputs):
+        outputs["quantities"] = list(found.values())
     if h.closed_form is None:
         outputs["local"] = implicit.local_model(h, chosen)
     source = ""

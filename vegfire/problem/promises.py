@@ -4,7 +4,7 @@ away those that it breaks without anyone having to remember."""
 from __future__ import annotations
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -34,6 +34,10 @@ class Promises:
     slopes_only: frozenset[str]
     #: Changes whenever the form does.
     signature: str
+
+    def without_space(self) -> Promises:
+        """On a single node no transport acts, and the only wave is the flat one."""
+        return replace(self, constant_stiffness=True, dispersion_relation=True, transport_inputs=frozenset())
 
 
 @cache

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Collection, Mapping, Sequence
 from types import SimpleNamespace
@@ -12,6 +13,11 @@ import ufl
 from vegfire.errors import InputError
 from vegfire.models.base import Bound, Model
 from vegfire.models.loading import describe_fault
+
+
+def has_transport(model: Model) -> bool:
+    kind = type(model)
+    return kind.diffusion is not Model.diffusion or kind.flux is not Model.flux
 
 
 class Statement:
@@ -32,7 +38,8 @@ class Statement:
         return self._scalar("profit", self._ask("profit", self._point(controls), self.p))
 
     def diffusion(self, optional: Collection[str] = ()) -> list[Any]:
-        """The states that are `optional` count as 0 where they are left out."""
+        """The states that are `optional` count as 0 where they are left out, as all do if nothing is said to move."""
+        optional = optional if has_transport(self.model) else self.model.states
         answer = self._table("diffusion", self._ask("diffusion", self.p), self.model.states, optional)
         return [self._scalar("diffusion", answer.get(name, 0.0)) for name in self.model.states]
 
@@ -59,6 +66,21 @@ class Statement:
     def salvage(self) -> Any:
         is_stated = "salvage" in self._methods
         return self._scalar("salvage", self._ask("salvage", self._point(()), self.p) if is_stated else 0)
+
+    def quantities(self, controls: Sequence[Any]) -> dict[str, Any]:
+        """None if the model has something else of that name, which cannot be called with `u` and `p`."""
+        model, label = self.model, self._label("quantities")
+        try:
+            inspect.signature(model.quantities).bind(None, None)
+        except TypeError:
+            return {}
+        answer = self._ask("quantities", self._point(controls), self.p)
+        if not isinstance(answer, Mapping) or not all(isinstance(x, str) and x.isidentifier() for x in answer):
+            raise InputError(f"{label} must return a dictionary whose keys are names")
+        for name in answer:
+            if name in (*model.states, *model.costate_names(), *model.controls, "profit"):
+                raise InputError(f"{label} gives '{name}', which is the name of another field")
+        return {name: self._scalar("quantities", x) for name, x in answer.items()}
 
     def bounds(self) -> list[tuple[Any, Any]]:
         """Each control's lower and upper bound; None where there is none."""

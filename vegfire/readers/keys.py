@@ -28,7 +28,7 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
         "model": lambda value: _model(_text(value), folder),
         "tolerance": partial(_positive, below=1.0),
         "start": lambda value: resolve_state(_text(value), folder),
-        "domain.size": partial(_per_direction, _positive),
+        "domain.size": lambda value: () if value in ([], ()) else _per_direction(_positive, value),
         "domain.cells": partial(_per_direction, partial(_integer, 1, MAX_CELLS)),
         "domain.degree": partial(_integer, 1, 12),
         "domain.mesh": lambda value: _absolute(_text(value), folder),

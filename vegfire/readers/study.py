@@ -138,6 +138,8 @@ class _Draft:
 
     def settle_box(self) -> None:
         """Give size, cells and periodic the same number of directions."""
+        if self.values.get("domain.size") == ():
+            return
         given = [key for key in _BOX_KEYS if key in self.values]
         dim = max((len(self.values[key]) for key in given), default=0)
         for key in given:

@@ -30,7 +30,7 @@ def about_constraints(record: Record) -> Iterator[str]:
 
 def _where(entry: Record) -> str:
     when = " from t = {} to {}".format(*(number(t, 3) for t in entry["times"])) if "times" in entry else ""
-    if entry["is_mean"]:
+    if entry["is_mean"] or entry.get("region") == []:
         return when
     share = f"{when} on {'up to ' * bool(when)}{entry['largest_share']:.0%} of the domain"
     return f"{share}, with {region}" if (region := region_in_words(entry)) else share

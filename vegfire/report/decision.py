@@ -47,7 +47,9 @@ def decision_of(result: Result) -> Decision | None:
     path = result.best
     if path is None or "policy" in path.record or not (result.summary.get("optimisation") or path.id == "so-far"):
         return None
-    if not (names := [name for name in path.roles["controls"] if name not in path.boundary]):
+    if not result.domain.has_space or not (
+        names := [name for name in path.roles["controls"] if name not in path.boundary]
+    ):
         return None
     values, times = path.values[..., path.names.index(names[0])], path.times
     rho = result.summary.get("study", {}).get("parameters", {}).get("rho")

@@ -71,6 +71,8 @@ def states_figure(states: Iterable[StoredState], fields: Sequence[str] | None = 
     shown = given[:limit]
     if not shown:
         raise InputError("there are no states to draw")
+    if not all(dimension(state.result) for state in shown):
+        raise InputError("a state without space has no landscape; use portrait_figure")
     if len({dimension(state.result) for state in shown}) > 1:
         raise InputError("states in one and in two dimensions cannot share a figure")
     names = _chosen(shown[0], fields, main_fields(shown[0])[: MAX_FIELDS if len(shown) <= 4 else 1])
@@ -138,7 +140,12 @@ def _instant(item: Stored, fields: dict[str, Array], names: list[str], title: st
 
 def path_figure(path: StoredPath, fields: Sequence[str] | None = None, times: Sequence[float] | None = None) -> Figure:
     """A path or a simulation: maps over space and time in 1D, snapshots in 2D. Given `times`, it is snapshots at those
-    in either case. The default fields are every state and control, the shadow price and the profit."""
+    in either case. Without space it is time series. The default fields are every state, control and quantity, the
+    shadow price and the profit."""
+    if not dimension(path.result):
+        if times:
+            raise InputError("a path without space has no snapshots; leave out `times`")
+        return means_figure(path, fields)
     names = _chosen(path, fields, main_fields(path) + ["profit"] * ("profit" in path.names))
     line, grid = timeline(path), raster(path.result)
     if line.still and not times:
@@ -183,6 +190,8 @@ def means_figure(path: StoredPath, fields: Sequence[str] | None = None) -> Figur
     (down, across), line = _grid_shape(len(names)), timeline(path)
     sheet = Sheet(down, across, (2.0, 1.4), (0.65, 0.75), (0.65, 0.25, 0.45, 0.3), path_title(path))
     for k, name in enumerate(names):
-        axes = sheet.panel(*divmod(k, across), line.label, "", f"mean {field_label(path, name)}")
+        axes = sheet.panel(
+            *divmod(k, across), line.label, "", "mean " * bool(dimension(path.result)) + field_label(path, name)
+        )
         _draw_mean(axes, path, name, line)
     return sheet.figure

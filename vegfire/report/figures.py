@@ -18,6 +18,7 @@ from vegfire.report.fields import means_figure, ordered, path_figure, states_fig
 from vegfire.report.forcing import forcing_figure
 from vegfire.report.labels import best_paths, path_title, ranked, symbol
 from vegfire.report.plan import plan_figure
+from vegfire.report.portrait import portrait_figure
 from vegfire.report.raster import dimension
 from vegfire.report.sensitivities import by_elasticity
 from vegfire.report.style import rendered
@@ -45,6 +46,7 @@ __all__ = [
     "means_figure",
     "path_figure",
     "policy_map_figure",
+    "portrait_figure",
     "ranking_figure",
     "skiba_figure",
     "states_figure",
@@ -72,7 +74,11 @@ def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Ite
             "plan", "plan", "The plan at each place. Means weigh the times as J does.", partial(plan_figure, decision)
         )
     yield from _diagrams(result, [plots] if isinstance(plots, str) else plots)
-    if states := ordered(result.states.values()):
+    is_point = bool(result.states or result.paths or result.cycles) and not dimension(result)
+    if is_point and "vary" not in summary:
+        section = "paths" if result.paths else "states"
+        yield Plan("portrait", section, "The phase portrait.", partial(portrait_figure, result))
+    if not is_point and (states := ordered(result.states.values())):
         caption = "Steady states: those of defect 0, or stable, come first."
         yield Plan("states", "states", caption, partial(states_figure, states, limit=8 if brief else 16))
         if len(states) > 4 and not brief:
@@ -85,7 +91,7 @@ def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Ite
         yield Plan(name, "paths", f"{path_title(path)}.", partial(path_figure, path))
         if path.boundary:
             yield Plan(f"{name}-boundary", "paths", "The controls on the boundary.", partial(boundary_figure, path))
-        if not path.record.get("stays") and (dimension(result) == 2 or not brief):
+        if not (is_point or path.record.get("stays")) and (dimension(result) == 2 or not brief):
             yield Plan(f"{name}-means", "paths", "Means over the domain along it.", partial(means_figure, path))
     cycles = sorted(result.cycles.values(), key=lambda x: x.record["defect"] != 0)
     for k, cycle in enumerate(cycles[: 1 if brief else MAX_CYCLES]):

@@ -23,7 +23,7 @@ MAX_FIELDS = 8
 
 def player_data(result: Result) -> dict[str, Any] | None:
     paths = best_paths(result)
-    if not paths:
+    if not paths or not dimension(result):
         return None
     paths = paths[: PATHS[dimension(result)]]
     shares = [(2 if k == 0 else 1) / (len(paths) + 1) for k in range(len(paths))]

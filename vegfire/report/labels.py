@@ -43,9 +43,9 @@ def _by_role(item: Stored, name: str) -> str:
 
 
 def main_fields(item: Stored) -> list[str]:
-    """Every state, every control within the domain, the multipliers, and the shadow price."""
+    """Every state, every control within the domain, the quantities, the multipliers, and the shadow price."""
     controls = (name for name in item.roles["controls"] if name not in item.boundary)
-    return [*item.roles["states"], *controls, *item.multipliers, *item.roles["costates"][:1]]
+    return [*item.roles["states"], *controls, *item.quantities, *item.multipliers, *item.roles["costates"][:1]]
 
 
 def number(value: float | None, digits: int = 6) -> str:
@@ -71,6 +71,10 @@ def standing(state: Record) -> str:
     if "stable" in state:
         return "stable" if state["stable"] else "unstable"
     return "constrained" if state["defect"] is None and "constraints" in state else f"defect {number(state['defect'])}"
+
+
+def has_space(summary: Record) -> bool:
+    return summary.get("study", {}).get("domain", {}).get("size") != []
 
 
 def by_stability(summary: Record) -> bool:

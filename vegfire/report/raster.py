@@ -65,7 +65,8 @@ class Raster:
 
 
 def dimension(result: Result) -> int:
-    return result.points.shape[1]
+    """0 without space."""
+    return result.domain.dimension * result.domain.has_space
 
 
 def raster(result: Result, pixels: int | None = None) -> Raster:

@@ -17,6 +17,7 @@ from vegfire.report.labels import (
     denoised,
     destination,
     estimate,
+    has_space,
     is_skipped,
     number,
     ranked,
@@ -56,7 +57,8 @@ def tables(summary: Record) -> Iterator[Table]:
     if len(rows := summary.get("optimisation", {}).get("leaders", [])) > 1:
         cells = [[x["origin"], x["estimate"], number(x["behind"], 2), f"{x['differs_on']:.0%}"] for x in rows]
         header = ["Found from", "J, roughly", "Behind", "Land that differs"]
-        yield _table("ranking", "The leading optima, on coarse grids", header, cells)
+        width = len(header) - (not has_space(summary))
+        yield _table("ranking", "The leading optima, on coarse grids", header[:width], [x[:width] for x in cells])
     if slopes := by_elasticity(summary):
         cells = [[symbol(name), number(slope, 4), number(share, 3)] for name, slope, share in slopes]
         yield _table("elasticities", "With the start held as it is", ["Parameter p", "dJ/dp", "Elasticity"], cells)

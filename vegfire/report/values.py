@@ -9,7 +9,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from vegfire.errors import InputError
-from vegfire.report.labels import REGIMES, Record, denoised, destination, estimate, is_skipped, number, ranked, symbol
+from vegfire.report.labels import (
+    REGIMES,
+    Record,
+    denoised,
+    destination,
+    estimate,
+    has_space,
+    is_skipped,
+    number,
+    ranked,
+    symbol,
+)
 from vegfire.report.sensitivities import by_elasticity
 from vegfire.report.style import BLUE, COLOURS, GREY, RED, SMALL, Sheet, legend, limits, literal
 from vegfire.store.vetting import printable
@@ -147,6 +158,7 @@ def convergence_figure(summary: Record) -> Figure:
     value = summary.get("value")
     title = "" if value is None else f"Extrapolated J = {estimate(value, summary.get('value_error'))}"
     kinds = [x for x in (("space", "nodes", "nodes"), ("time", "intervals", "time intervals")) if x[1] in levels[0]]
+    kinds = kinds if has_space(summary) else kinds[-1:]
     sheet = Sheet(2, len(kinds), (2.6, 1.6), (1.1, 0.55), (1.05, 0.25, 0.5, 0.35), title)
     for column, (kind, key, name) in enumerate(kinds):
         rows = [row for row in levels if row["refined"] in ("none", kind)]

@@ -14,6 +14,7 @@ from vegfire.report.labels import (
     denoised,
     destination,
     estimate,
+    has_space,
     is_on_cycle,
     is_skipped,
     number,
@@ -37,6 +38,7 @@ def verdict(summary: Record) -> list[str]:
     if not sentences and summary.get("states"):
         sentences += _states(summary)
     sentences += [
+        *_skiba_points(summary),
         *about_sensitivities(summary),
         *_caveats(summary),
         *about_time(summary),
@@ -47,7 +49,7 @@ def verdict(summary: Record) -> list[str]:
     if summary.get("states_left_out"):
         sentences.append(f"The list of steady states is left out: {summary['states_left_out']}.")
     if search := summary.get("search"):
-        sentences.append(_searched(search))
+        sentences.append(_searched(search) if has_space(summary) else "Other steady states may exist.")
     return sentences or ["The run has no results to show."]
 
 
@@ -65,7 +67,8 @@ def about_strategy(summary: Record) -> Iterator[str]:
     if strategy := summary.get("strategy"):
         constraints = f"; constraints by an {strategy['constraints']}" * bool(strategy["constraints"])
         ascent = ", then ".join(strategy["ascent"])
-        yield f"Methods for {strategy['land']} land: {ascent}, with {strategy['linear_solver']}{constraints}."
+        scope = "without space" if strategy["land"] == "none" else f"for {strategy['land']} land"
+        yield f"Methods {scope}: {ascent}, with {strategy['linear_solver']}{constraints}."
         yield from (f"Left out of the search: {x.partition(': ')[2]}." for x in strategy["left_out"])
 
 
@@ -130,10 +133,8 @@ def _target(path: Record) -> Iterator[str]:
         first, last = (number(t, 3) for t in bound["times"])
         region = region_in_words(bound)
         share = f"up to {number(100 * bound['largest_share'], 2 + (bound['largest_share'] > 0.99))}% of the domain"
-        yield (
-            f"{way} a bound on {symbol(name)} is active from t = {first} to {last}, "
-            f"on {share}{f', with {region}' * bool(region)}."
-        )
+        where = f", on {share}, with {region}" * bool(region)
+        yield f"{way} a bound on {symbol(name)} is active from t = {first} to {last}{where}."
 
 
 def _skiba(summary: Record) -> Iterator[str]:
@@ -149,6 +150,14 @@ def _skiba(summary: Record) -> Iterator[str]:
     for path in ranked(summary):
         yield from _target(path)
     yield "Only these two targets were compared, and another may be worth more."
+
+
+def _skiba_points(summary: Record) -> Iterator[str]:
+    """Those of a phase portrait."""
+    for point in summary.get("portrait", {}).get("skiba_points", []) if "skiba" not in summary else ():
+        start = f"{symbol(next(iter(summary['states'][0]['mean'])))} = {number(point['state'], 5)}"
+        targets = " and to ".join(point["targets"])
+        yield f"From the Skiba point {start}, the paths to {targets} are both worth J = {number(point['value'], 5)}."
 
 
 def _simulation(run: Record | None) -> Iterator[str]:
@@ -190,6 +199,8 @@ def _overviews(summary: Record) -> Iterator[str]:
         limit = estimate(summary["value"], summary["value_error"])
         yield f"Extrapolated to a perfect grid, J = {limit}."
         for name, order in summary["order"].items():
+            if name == "space" and not has_space(summary):
+                continue
             if name == "time" and "intervals" not in summary["levels"][0]:
                 continue  # a steady state
             yield f"In {name}, " + (

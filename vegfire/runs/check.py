@@ -66,6 +66,7 @@ def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLik
     levels, land, origin = system.levels, system.plan.study, as_field(system, start)
     levels.require_memory(paths=system.model.regime == "social")
     grid, points = over_land(land)
+    points = points if land.has_space else land.samples()
     fields, forcing = dict(_fields(system, origin, points)), system.problem.parameters.forcing
     demand = levels.demand(system.intervals or EXPECTED_INTERVALS * (COST.forced_intervals if forcing else 1))
     found = {
@@ -85,11 +86,13 @@ def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLik
     found |= {"forcing": (shown := records.of_forcing(system))} if forcing else {}
     series = {f"mean {name}": np.array([shown["times"], x]) for name, x in shown["means"].items()} if forcing else {}
 
+    maps = fields if land.has_space else {}
+
     def draw() -> str:
-        files, folder = {"check.png": [rendered(inputs_figure(land, grid, fields, series), dpi=130)]}, Path(out or "")
+        files, folder = {"check.png": [rendered(inputs_figure(land, grid, maps, series), dpi=130)]}, Path(out or "")
         return str(write_outputs(folder, files, folder / "check.png", folder)[0])
 
-    return plain(found | {"figure": None if out is None else on_root(system.comm, draw)})
+    return plain(found | {"figure": None if out is None or not (maps or series) else on_root(system.comm, draw)})
 
 
 def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tuple[str, Array]]:
@@ -119,6 +122,8 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
 
 def _seconds(system: CanonicalSystem) -> int:
     levels, land, problem = system.levels, system.plan.study, system.problem
+    if not land.has_space:
+        return round(COST.least[1])
     factors = (
         (COST.on_mesh, not isinstance(land, Box)),
         (COST.searched_whole, not (isinstance(land, Box) or system.plan.is_large)),

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from vegfire.discrete.fields import Field
+from vegfire.discrete.readout import Readout
 from vegfire.errors import InputError, SolverError
 from vegfire.parallel import collectively, say, warn
 from vegfire.paths.path import CanonicalPath
@@ -24,7 +25,6 @@ from vegfire.policy.pricing import shortfall
 from vegfire.policy.ranking import canonical_path
 from vegfire.policy.skiba import skiba
 from vegfire.policy.solution import Observer, from_uniform_rate, observed_solve
-from vegfire.problem.hamiltonian import unknowns
 from vegfire.readers.study import Study
 from vegfire.refinement.targets import require_planner
 from vegfire.runs import records
@@ -133,7 +133,7 @@ def _steady(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 def _add_dispersion(system: CanonicalSystem, out: Collection) -> None:
     try:
-        out.add(dispersion(system))
+        out.add([dispersion(system)] if system.problem.has_space else [])
     except SolverError as error:
         out.summary |= {"dispersion": None, "dispersion_left_out": str(error)}
 
@@ -158,7 +158,7 @@ def _diagram(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     for plot in options.plot:
         from vegfire.report.branches import quantity
 
-        quantity(plot, [*unknowns(system.model, system.model.regime), *system.model.controls])
+        quantity(plot, list(Readout(system.levels.search).names[:-1]))
 
     def job(out: Collection) -> bool:
         out.add(diagram(system, options.vary, *options.range, start=start, at=options.at, **effort))

@@ -155,6 +155,7 @@ def resolved_study(system: CanonicalSystem, asked: dict[str, Any]) -> dict[str, 
     used: dict[str, Any] = {"degree": domain.degree} | ({"unit": domain.frame.unit} if domain.frame else {})
     if isinstance(domain, Box):
         used |= {"size": domain.size, "cells": domain.cells, "periodic": domain.periodic}
+    used = used if domain.has_space else {"size": ()}
     solver = {"method": system.method} | ({"time_slabs": layout.time.size} if system.settings.time_slabs else {})
     solver |= {name: x for name in ("assembly", "defect") if (x := getattr(system.settings, name)) != "auto"}
     return asked | {

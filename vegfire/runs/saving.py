@@ -17,6 +17,7 @@ from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation
 from vegfire.periodic.cycle import Cycle
 from vegfire.policy.convergence import Convergence
+from vegfire.policy.portrait import portrait
 from vegfire.policy.ranking import rank
 from vegfire.policy.skiba import Skiba
 from vegfire.policy.solution import Solution
@@ -178,6 +179,7 @@ class Collection:
             "notes": list(notes),
         }
         always |= {"strategy": system.strategy.described(system.levels.layout)} if "paths" in self.summary else {}
+        always |= {"portrait": found} if "vary" not in self.summary and (found := portrait(self.states)) else {}
         always |= {"maps_digest": digest} if (digest := records.maps_digest(system)) else {}
         always |= {"land": records.of_land(system)} if system.frame else {}
         always |= {"forcing": records.of_forcing(system)} if system.problem.parameters.forcing else {}

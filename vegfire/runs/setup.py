@@ -65,7 +65,9 @@ def _land(asked: DomainSettings, model: Model) -> Domain:
         return mesh(asked.mesh, asked.degree, asked.unit, asked.crs)
     if asked.crs is not None:
         raise InputError("domain.crs needs domain.outline or domain.mesh, since a box has no place on a map")
-    land = box(asked.size or model.size, asked.cells, asked.degree, asked.periodic or False, asked.unit)
+    land = box(
+        model.size if asked.size is None else asked.size, asked.cells, asked.degree, asked.periodic or False, asked.unit
+    )
     if math.prod(land.cells or ()) > MAX_CELLS:
         raise InputError(f"domain.cells asks for more than {MAX_CELLS:,} cells")
     return land

@@ -95,7 +95,7 @@ class Store:
         domain, weights = space.domain, space.distribution.gather(space.weights, root=0)
         arrays: dict[str, Any] = {"weights": weights, "degree": domain.degree, "cells": domain.cells}
         if isinstance(domain, Box):
-            arrays |= {"size": domain.size, "periodic": domain.periodic}
+            arrays |= {"size": domain.size * domain.has_space, "periodic": domain.periodic}
         else:
             arrays |= {"vertices": domain.vertices, "points": space.nodes.points}
 
@@ -149,6 +149,7 @@ class Store:
             }
             data: dict[str, Any] = {"record": record, "names": names, "roles": roles, "checksum": summed}
             data |= {"multipliers": readout.multiplier_names} if readout.multiplier_names else {}
+            data |= {"quantities": readout.quantity_names} if readout.quantity_names else {}
             declared: dict[str, State | Control] = {**level.model.states, **level.model.controls}
             data["labels"] = {name: [x.label, x.unit] for name, x in declared.items() if x.label or x.unit}
             for name, side in readout.sides.items():
@@ -157,7 +158,7 @@ class Store:
             if times is not None:
                 data |= {"times": times, "means": total(self.comm, means)}
             arrays = {target: temporary}
-            if worths is not None:
+            if worths is not None and level.problem.has_space:
                 file = target.with_suffix(WORTHS)
                 arrays[file], data["worths"] = self._write_worths(file, level, worths)
 

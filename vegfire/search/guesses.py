@@ -60,8 +60,10 @@ def towards(like: Trajectory, end: Array) -> Trajectory:
 def plain_guesses(like: Trajectory, optima: Sequence[FlatOptimum], seed: int) -> list[FirstGuess]:
     """Those that impose no pattern: the flat problem's `optima`, and at each place the nearest of their ends."""
     level, s = like.level, like.level.states
-    guesses = [FirstGuess(f"{optima[0].origin}, with ripples", partial(_rippled, like, optima[0].u, seed))]
-    guesses += [FirstGuess(x.origin, partial(towards, like, x.u)) for x in optima]
+    guesses = [FirstGuess(x.origin, partial(towards, like, x.u)) for x in optima]
+    if not level.problem.has_space:
+        return guesses
+    guesses.insert(0, FirstGuess(f"{optima[0].origin}, with ripples", partial(_rippled, like, optima[0].u, seed)))
     ends = (
         flat.flat_states(level.model, level.parameters.values),
         flat.extinct_states(level.model, level.parameters.values),

@@ -81,7 +81,7 @@ def best_templates(like: Trajectory, spacing: float, flat_value: float, ranks: C
     Without the flow each cell is dear. Only one distance is then tried, and a pattern has to beat the `flat_value`.
     """
     level, problem = like.level, like.level.problem.levelled()
-    if "patterns" in like.strategy.left_out:
+    if not like.strategy.effort.pattern_guesses:
         return []
     reference, start = level.problem.scales.reference / level.scale, rounded(level.space.mean(like.start))
     wave_length = 2 * math.pi / Waves.at(replace(level.without_maps, model=problem.model), reference).critical()

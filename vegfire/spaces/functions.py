@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from vegfire.arrays import Array
+from vegfire.errors import InputError
 from vegfire.geometry.domain import Box, Domain
 from vegfire.geometry.nodes import Nodes
 from vegfire.parallel import Comm
@@ -16,6 +17,8 @@ from vegfire.stack import MPI, firedrake
 
 def as_functions(domain: Domain, nodes: Nodes, fields: Mapping[str, Array], comm: Comm | None) -> dict[str, Any]:
     """Fields at all `nodes`, distributed over `comm` or else over all ranks. A periodic box is cut open."""
+    if not domain.has_space:
+        raise InputError("without space there is no mesh, and so there are no Firedrake functions")
     if isinstance(domain, Box):
         domain = replace(domain, periodic=(False,) * domain.dimension)
     space = function_space(domain, MPI.COMM_WORLD if comm is None else comm, overlap=True)

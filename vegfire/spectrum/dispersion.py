@@ -88,6 +88,8 @@ class Waves:
 
 def laplace_modes(space: Space, up_to: float) -> tuple[Array, Array]:
     """Eigenvalues of -Laplace, all those up to `up_to` among them, and the modes as rows of unit norm. Collective."""
+    if space.nodes.count == 1:
+        return np.zeros(1), np.ones((1, 1))
     if laplace_modes not in space.cache or space.cache[laplace_modes][0] < up_to:
         space.cache[laplace_modes] = MODE_RESERVE * up_to, _modes_up_to(space, MODE_RESERVE * up_to)
     return space.cache[laplace_modes][1]

@@ -180,7 +180,7 @@ def diagram(
         _seed_flat_branches(network, [*samples, *np.linspace(low, high, FLAT_SAMPLES)])
         network.explore()
         network.budget = effort.points
-        for value in samples if effort.budget else ():
+        for value in samples if effort.budget and system.problem.has_space else ():
             _seed_detached_branches(network, value, effort.budget, seed)
         network.explore()
     branches = [_public_branch(system, varied.name, *entry) for entry in enumerate(network.branches, 1)]
@@ -318,7 +318,7 @@ def _public(system: CanonicalSystem, name: str, point: TracedPoint, flat: bool) 
 def _modes(level: SemiDiscreteSystem, point: TracedPoint) -> list[tuple[int, ...]]:
     """The cosine modes that the null vectors consist of."""
     box, space = level.space.domain, level.space
-    if not isinstance(box, Box) or point.kernel is None or not len(point.kernel):
+    if not (isinstance(box, Box) and box.has_space) or point.kernel is None or not len(point.kernel):
         return []
     shapes = point.kernel.transpose(0, 2, 1).reshape(-1, level.node_count)
     shape = shapes[np.argmax(abs(shapes).max(1))]

@@ -118,7 +118,7 @@ def _name(states: Sequence[SteadyState], level: SemiDiscreteSystem) -> None:
 def _follow_branches(search: Search, effort: Effort) -> dict[str, Any]:
     """Adds the states on the branches that leave the flat one as the model's first parameter moves."""
     level = search.level
-    if not effort.depth or not effort.points or not level.uniform:
+    if not effort.depth or not effort.points or not level.uniform or not level.problem.has_space:
         return {"branches_followed": 0, "points_used": 0}
     try:
         value, u = nearest_flat_state(level.model, level.parameters.values)

@@ -38,6 +38,8 @@ def dispersion(system: CanonicalSystem) -> Dispersion:
         system: The model on its land.
     """
     system.require_stationary("the dispersion relation")
+    if not system.problem.has_space:
+        raise SolverError("there is no dispersion relation without space")
     if not system.problem.promises.dispersion_relation:
         raise SolverError(
             "there is no dispersion relation, as that needs plain diffusion, closed sides and no constraint on a mean"

@@ -109,6 +109,8 @@ def mode_root(level: SemiDiscreteSystem, numbers: Sequence[int]) -> Root:
     """Of the states where the mode's branch meets the present parameters, the one of least defect, then highest
     value."""
     box, label = level.space.domain, f"mode:{','.join(map(str, numbers))}"
+    if not box.has_space:
+        raise InputError(f"{label}: without space there are no cosine modes")
     if not isinstance(box, Box):
         raise InputError(f"{label}: cosine modes exist on boxes only; on a mesh, name a CSV file or a saved state")
     numbers = [*numbers, 0][: max(len(numbers), box.dimension)]

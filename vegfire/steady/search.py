@@ -107,6 +107,8 @@ class Search:
     def run(self, budget: int, seed: int, clock: Clock | None = None) -> None:
         """Tries `budget` guesses: first the modes, relaxed, and then the other kinds in `TURNS`."""
         level, flats = self.level, flat_states(self.level)
+        if not level.problem.has_space:  # the flat states are all there is
+            return
         if not len(flats):
             flats = reference_state(level.problem)[None] / level.scale
         guesser = Guesser(level, flats, self.symmetries, seed)

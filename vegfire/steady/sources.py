@@ -160,7 +160,12 @@ def require_room_for_modes(system: CanonicalSystem) -> None:
 
 
 def require_same_land(system: CanonicalSystem, nodes: Nodes, label: str) -> None:
+    """A result without space stands for a flat field on any land."""
     samples = system.plan.study.samples()
+    if nodes.count == 1:
+        return
+    if not system.problem.has_space:
+        raise InputError(f"{label} was computed on land, but the study has no space")
     if (dimension := nodes.points_of(np.arange(1)).shape[1]) != samples.shape[1]:
         raise InputError(f"{label} is {dimension}-dimensional, but the study's domain is not")
     if isinstance(nodes, TensorNodes):
@@ -212,6 +217,8 @@ def _stored(system: CanonicalSystem, state: StoredState) -> Field:
 
 def _surveyed(system: CanonicalSystem, path: Path) -> Field:
     model, domain = system.model, system.plan.study
+    if not domain.has_space:
+        raise InputError(f"{path} is a survey of land, but the study has no space; give the states in [start]")
     ranges = {name: (state.lower, math.inf) for name, state in model.states.items()}
     names = list(model.states), model.costate_names()
     place = FileCoordinates(domain, path)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from vegfire.arrays import Array
+from vegfire.errors import InputError
 from vegfire.readers.columns import FIELD_SUFFIX
 from vegfire.store import sheets, vtk
 from vegfire.store.cells import Cells, linear_cells
@@ -36,7 +37,7 @@ def export(
     own = result.folder / "export"
     root = own if out is None else Path(out)
     with presenting(summary_file(result)):
-        files = dict([*_tables(result.summary), *_landscapes(result), *gridded_files(result, times)])
+        files = dict([*_tables(result.summary), *_fields(result, times)])
         write_outputs(root, files, own, result.folder)
     return root
 
@@ -71,6 +72,11 @@ def _tables(summary: dict[str, Any]) -> Files:
             for curve in skiba.get("curves", [])
             for alpha, value in zip(curve["alpha"], curve["value"], strict=True)
         ],
+        "stable-paths": [
+            {"arm": k, "target": arm["target"], **dict(zip(arm["fields"], row, strict=True))}
+            for k, arm in enumerate(summary.get("portrait", {}).get("stable_paths", []), 1)
+            for row in zip(*arm["fields"].values(), strict=True)
+        ],
         "policy-map": [_nested(row, "best", without="paths") for row in summary.get("policy_map", [])],
         "comparison": [_nested(row, "flat", "lasting") for row in summary.get("comparison", [])],
         "levels": summary.get("levels", []),
@@ -83,9 +89,33 @@ def _nested(row: dict[str, Any], *states: str, without: str = "") -> dict[str, A
     return {key: value or {} if key in states else value for key, value in row.items() if key != without}
 
 
-def _landscapes(result: Result) -> Files:
+def _fields(result: Result, times: Sequence[float] | None) -> Files:
     if not (result.states or result.paths or result.cycles):
-        return
+        yield from gridded_files(result, times)
+    elif result.domain.has_space:
+        yield from (*_landscapes(result), *gridded_files(result, times))
+    elif times:
+        raise InputError(f"{result.folder} has no space, so there are no rasters to choose times for")
+    else:
+        yield from _without_space(result)
+
+
+def _without_space(result: Result) -> Files:
+    for state in result.states.values():
+        yield (
+            f"states/{state.id}.csv",
+            [_header([], state.fields), *sheets.numbers(np.c_[tuple(state.fields.values())])],
+        )
+    for kind, path in ((name, x) for name in ("paths", "cycles") for x in getattr(result, name).values()):
+        yield f"{kind}/{path.id}/path.csv", _means(path)
+
+
+def _means(path: StoredPath) -> list[bytes]:
+    means = _with_tax(path, path.means)
+    return [_header(["t"], means), *sheets.numbers(np.column_stack([path.times, *means.values()]))]
+
+
+def _landscapes(result: Result) -> Files:
     cells = linear_cells(result)
     grid = vtk.Grid(cells)
     for state in result.states.values():
@@ -103,7 +133,6 @@ def _landscapes(result: Result) -> Files:
 def _path(path: StoredPath, cells: Cells, grid: vtk.Grid) -> Files:
     instants = [_with_tax(path, dict(zip(path.names, values.T, strict=True))) for values in path.values]
     steps = [f"steps/{k:04d}.vtu" for k in range(len(instants))]
-    means = _with_tax(path, path.means)
     yield "path.csv", _space_time(path, cells, instants)
     yield "start.csv", _csv(path, cells, {name: instants[0][name] for name in path.roles["states"]})
     if path.sensitivity_maps:
@@ -111,7 +140,7 @@ def _path(path: StoredPath, cells: Cells, grid: vtk.Grid) -> Files:
         yield "sensitivities.vtu", grid.vtu(path.sensitivity_maps)
     if path.boundary:
         yield "boundary.csv", _boundary(path, instants, path.times)
-    yield "means.csv", [_header(["t"], means), *sheets.numbers(np.column_stack([path.times, *means.values()]))]
+    yield "means.csv", _means(path)
     yield from zip(steps, map(grid.vtu, instants), strict=True)
     yield "path.pvd", [vtk.pvd(zip(path.times, steps, strict=True))]
 

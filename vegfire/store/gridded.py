@@ -72,7 +72,7 @@ def gridded_files(result: Result, times: Sequence[float] | None) -> Iterator[tup
     instants = [_with_tax(path, path.at(t)) for t in shown]
     if grid.pixels is not None:
         for t, fields in zip(shown, instants, strict=True):
-            for name in (*path.roles["states"], *path.roles["controls"], *["tax"] * ("tax" in fields)):
+            for name in _mapped(path, fields):
                 yield f"rasters/{_safe(name)}-t{t:.10g}.tif", _geotiff(grid, path, name, fields[name], time=t)
         for name, field in path.sensitivity_maps.items():
             yield f"rasters/sensitivities/{_safe(name)}.tif", _geotiff(grid, path, f"dJ/d({name})", field)
@@ -88,11 +88,16 @@ def gridded_files(result: Result, times: Sequence[float] | None) -> Iterator[tup
 def _of_states(states: list[StoredState], grid: Grid) -> Iterator[tuple[str, Iterable[bytes]]]:
     instants = [_with_tax(state, state.fields) for state in states]
     for state, fields in zip(states, instants, strict=True) if grid.pixels is not None else ():
-        for name in (*state.roles["states"], *state.roles["controls"], *["tax"] * ("tax" in fields)):
+        for name in _mapped(state, fields):
             yield f"rasters/{_safe(name)}-{state.id}.tif", _geotiff(grid, state, name, fields[name])
     names = {"long_name": "steady state", "flag_meanings": " ".join(x.id for x in states)}
     numbers = np.arange(len(states), dtype=float)
     yield "result.nc", _netcdf(grid, states[0], "state", (numbers, names | {"flag_values": numbers}), instants, {})
+
+
+def _mapped(item: StoredPath | StoredState, fields: dict[str, Array]) -> list[str]:
+    """The fields that get rasters."""
+    return [*item.roles["states"], *item.roles["controls"], *item.quantities, *["tax"] * ("tax" in fields)]
 
 
 def _usual_times(path: StoredPath) -> list[float]:

@@ -107,13 +107,15 @@ class _Stored:
         with reading(file):
             #: The entry in the summary.
             self.record: dict[str, Any] = dict(data["record"])
-            #: States, costates, controls, multipliers and "profit".
+            #: States, costates, controls, multipliers, quantities and "profit".
             self.names = tuple(map(str, data["names"]))
             self.roles: dict[str, list[str]] = {
                 role: list(data["roles"][role]) for role in ("states", "costates", "controls")
             }
             #: The fields that are the multipliers of constraints.
             self.multipliers = tuple(map(str, data.get("multipliers", ())))
+            #: Those that the model has defined beside its states and controls.
+            self.quantities = tuple(map(str, data.get("quantities", ())))
             #: For each control that acts on the boundary: its side, and the numbers of the points on that.
             self.boundary: dict[str, tuple[str, Index]] = {
                 name: (str(x["side"]), np.array(x["nodes"], np.intp).ravel())
@@ -227,7 +229,9 @@ class Result:
         with reading(file), archive(file) as data:
             weights, degree = data["weights"].astype(float), int(data["degree"])
             domain: Domain
-            if "size" in data:
+            if "size" in data and not data["size"].size:
+                domain = box(())
+            elif "size" in data:
                 domain = box(data["size"].tolist(), data["cells"].tolist(), degree, data["periodic"].tolist())
             else:
                 domain = UnstructuredMesh(

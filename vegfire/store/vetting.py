@@ -82,6 +82,10 @@ _SUMMARY = {
         **{"alpha": _NUMBER, "value": _NUMBER, "status": str},
         "curves": [{"target": str, "alpha": [float], "value": [_NUMBER]}],
     },
+    "portrait": {
+        "stable_paths": [{"target": str, "fields": {str: [_NUMBER]}}],
+        "skiba_points": [{"state": float, "value": float, "targets": [str]}],
+    },
     "levels": [{"refined": str, "nodes": int, "intervals": int, "status": str, "value": _NUMBER}],
     "order": {str: _NUMBER},
     "policy_map": [_ROW],
@@ -114,8 +118,8 @@ def _check_item(item: StoredState | StoredPath, form: dict[str, Any]) -> None:
         raise ValueError("two of its fields have one name")
     if not item.roles["states"] or not all(name in item.names for names in item.roles.values() for name in names):
         raise ValueError("its roles do not fit its fields")
-    if not {*item.multipliers, *item.boundary} <= set(item.names):
-        raise ValueError("its multipliers or its boundary controls are none of its fields")
+    if not {*item.multipliers, *item.quantities, *item.boundary} <= set(item.names):
+        raise ValueError("its multipliers, quantities or boundary controls are none of its fields")
     if not all(len(x) and 0 <= x.min() <= x.max() < item.result.nodes.count for _, x in item.boundary.values()):
         raise ValueError("a side does not fit its mesh")
     if isinstance(item, StoredPath) and not (item.times[0] == 0 and math.isfinite(item.times[-1])):
