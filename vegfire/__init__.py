@@ -45,6 +45,7 @@ _HOMES = {
     "best_path": "policy.ranking",
     "skiba": "policy.skiba",
     "policy_map": "policy.overviews",
+    "sweep": "runs.sweep",
     "compare": "policy.overviews",
     "converge": "policy.convergence",
     "simulate": "paths.simulation",

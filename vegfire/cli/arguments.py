@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from vegfire import __version__
 
@@ -24,7 +25,7 @@ _COMMANDS = {
     "path": "compute one canonical path",
     "diagram": "draw a bifurcation diagram",
     "skiba": "find the indifference point on a segment of starts",
-    "sweep": "map the best target from the flat state over a parameter",
+    "sweep": "map the best target from the flat state over a parameter; or with --optimise, the best plan over any key",
     "simulate": "run the ecosystem forward under a policy",
     "compare": "set the planner beside private harvesters and open access",
     "converge": "refine space, time and horizon; give observed orders and an extrapolated value",
@@ -38,6 +39,14 @@ def _number(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"'{text}' is not a finite number")
+
+
+class _NameAndRange(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option: str | None = None) -> None:
+        try:
+            setattr(namespace, self.dest, [values[0], *map(_number, values[1:])])
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -68,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
         drawn = name not in ("path", "simulate")
         help = f"draw PNG figures (default: {'yes' if drawn else 'no'})"
         command.add_argument("--figures", action=argparse.BooleanOptionalAction, default=drawn, help=help)
-    for name in ("solve", "optimise", "path", "simulate", "compare", "converge"):
+    for name in ("solve", "optimise", "path", "simulate", "compare", "converge", "sweep"):
         of[name].add_argument("--from", dest="start", metavar="STATE", help="the start (default: the study's, or flat)")
     for name in ("solve", "optimise"):
         of[name].add_argument("--guess", metavar="DIR[:ID]", help="begin from a saved path, and search no further")
@@ -84,8 +93,12 @@ def _parser() -> argparse.ArgumentParser:
     of["simulate"].add_argument("--policy", required=True, help=policies)
     of["skiba"].add_argument("--between", nargs=2, metavar="STATE", required=True, help="the segment's ends")
     of["skiba"].add_argument("--targets", nargs=2, metavar="STATE", help="the two targets (default: the ends)")
-    for name in ("diagram", "sweep"):
-        of[name].add_argument("--vary", metavar="NAME", required=True, help="the parameter")
+    of["diagram"].add_argument("--vary", metavar="NAME", required=True, help="the parameter")
+    second = "also follow each special point in this parameter"
+    of["diagram"].add_argument("--second", nargs=3, action=_NameAndRange, metavar=("NAME", "LOW", "HIGH"), help=second)
+    of["sweep"].add_argument("--optimise", action="store_true", help="optimise from the study's start at each value")
+    key = "the parameter; with --optimise any numeric key, such as time.end"
+    of["sweep"].add_argument("--vary", metavar="KEY", required=True, help=key)
     of["diagram"].add_argument("--range", nargs=2, type=_number, metavar=("LOW", "HIGH"), required=True)
     of["diagram"].add_argument(
         "--at", nargs="+", type=_number, default=[], metavar="VALUE", help="save the states at these values"

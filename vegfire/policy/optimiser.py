@@ -106,10 +106,18 @@ class Optimiser:
             return EarlierPath(self.system, previous)
         return None
 
-    def _only_from(self, earlier: EarlierPath, origin: str) -> CanonicalPath | None:
+    def go_uphill_from(self, earlier: EarlierPath, origin: str) -> None:
+        """In place of a search. The optimum that it comes to, if any, is the one finalist."""
         with stage("Ascent"):
             self.search.enter_alone(origin, earlier.fitted(self._like))
         self.finalists = self.search.candidates
+
+    def unpacked(self, packed: Array, origin: str, estimate: float) -> Candidate:
+        """One that another optimiser of the same problem has found."""
+        return Candidate(self._like.unpacked(packed), origin, estimate)
+
+    def _only_from(self, earlier: EarlierPath, origin: str) -> CanonicalPath | None:
+        self.go_uphill_from(earlier, origin)
         try:
             return self.first_finished(self.destinations.finished)
         except Conclusive:
@@ -131,7 +139,7 @@ class Optimiser:
             except SolverError as error:
                 warn(f"the controls of [guess] are left out: {error}")
         with stage("Ascent"):
-            self.search.run(lambda x: self._on_progress and self._on_progress(self._provisional(x)), targets, given)
+            self.search.run(lambda x: self._on_progress and self._on_progress(self.provisional(x)), targets, given)
             self.finalists = self.search.finalists()
 
     def plan(self) -> CanonicalPath:
@@ -216,7 +224,8 @@ class Optimiser:
         with suppress(SolverError):
             yield under_best_uniform(self._like)
 
-    def _provisional(self, leader: Candidate) -> CanonicalPath:
+    def provisional(self, leader: Candidate) -> CanonicalPath:
+        """On the study's mesh, as it is."""
         levels = self.system.levels
         fine = leader.path.on(levels.study, self.starts.on_study(levels))
         outcome = Outcome(PathStatus.PROVISIONAL, 1.0, Work(), leader.estimate, None, {}, fine.time_mesh.times)

@@ -25,7 +25,7 @@ from vegfire.system import CanonicalSystem
 SAME_VALUE = 1e-5
 
 
-def _described(state: SteadyState | Cycle | None) -> dict[str, Any] | None:
+def in_brief(state: SteadyState | Cycle | None) -> dict[str, Any] | None:
     names = ("id", "value", "profit", "defect", "flat", "mean", "origin")
     return {name: getattr(state, name) for name in names} if state else None
 
@@ -74,10 +74,8 @@ def policy_map(
             return entry | {"status": str(error)}
         best, others = solution.paths[0], [x for x in solution.paths[1:] if x.value is not None]
         assert best.value is not None
-        entry["paths"] = [
-            {"target": _described(x.target), "status": x.status, "value": x.value} for x in solution.paths
-        ]
-        entry |= {"best": _described(best.target), "value": best.value, "value_error": best.value_error}
+        entry["paths"] = [{"target": in_brief(x.target), "status": x.status, "value": x.value} for x in solution.paths]
+        entry |= {"best": in_brief(best.target), "value": best.value, "value_error": best.value_error}
         entry |= {"status": best.status, "flat_value": flat.value, "gain": best.value - flat.value}
         say(f"{name} = {model.values[name]:g}: J = {best.value:.6g}, {entry['gain']:.4g} more than staying flat")
         rival = next((x for x in others if not _are_copies(x.target, best.target)), None)
@@ -144,7 +142,7 @@ def compare(
             if regime == "social" and isinstance(error, InputError):
                 raise
             row["status"] = str(error)
-        row["flat"] = next((_described(state) for state in states if state.id == "flat"), None)
-        row["lasting"] = next((_described(state) for state in states if state.is_target), None)
+        row["flat"] = next((in_brief(state) for state in states if state.id == "flat"), None)
+        row["lasting"] = next((in_brief(state) for state in states if state.is_target), None)
         rows.append(row)
     return rows

@@ -94,7 +94,11 @@ def optimise(
     Raises:
         SolverError: If the problem is unbounded or infeasible.
     """
-    best = _solution(system, start, None, search_options(system, seconds, seed, guess), refine).best
+    return best_plan(system, start, search_options(system, seconds, seed, guess), refine)
+
+
+def best_plan(system: CanonicalSystem, start: Source, options: SearchOptions, refine: bool) -> CanonicalPath:
+    best = _solution(system, start, None, options, refine).best
     assert best is not None
     return best
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,11 @@ __all__ = [
     "SolverSettings",
     "Study",
     "TimeSettings",
+    "is_parameter",
     "load_study",
     "resolve_state",
     "study_from_dict",
+    "with_value",
 ]
 
 MAX_STUDY_BYTES = 1_000_000
@@ -50,6 +53,20 @@ def study_from_dict(data: Mapping[str, Any]) -> Study:
     draft = _Draft()
     draft.add((Entry((str(key),), value, "") for key, value in data.items()), Path())
     return draft.finish()
+
+
+def with_value(study: Study, key: str, value: float) -> Study:
+    """As `--set KEY=VALUE` would change it."""
+    draft, origin = _Draft(), f"--vary {key if key.isprintable() else quoted(key)}"
+    draft.add((Entry((name,), x, "") for name, x in study.to_dict().items()), Path())
+    draft.add([Entry(parse_key(key, origin), value, origin)], Path())
+    return replace(draft.finish(), origins=study.origins | {key: origin})
+
+
+def is_parameter(key: str) -> bool:
+    """Whether `--set` takes this key for one of the model's parameters."""
+    section, dot, _ = key.partition(".")
+    return folded(section) == "parameters" if dot else folded(key) not in _TOP_KEYS
 
 
 class _Draft:

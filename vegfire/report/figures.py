@@ -20,8 +20,10 @@ from vegfire.report.labels import best_paths, path_title, ranked, symbol
 from vegfire.report.plan import plan_figure
 from vegfire.report.portrait import portrait_figure
 from vegfire.report.raster import dimension
+from vegfire.report.regions import regions_figure
 from vegfire.report.sensitivities import by_elasticity
 from vegfire.report.style import rendered
+from vegfire.report.sweep import optimised_rows
 from vegfire.report.values import (
     comparison_figure,
     convergence_figure,
@@ -48,12 +50,14 @@ __all__ = [
     "policy_map_figure",
     "portrait_figure",
     "ranking_figure",
+    "regions_figure",
     "skiba_figure",
     "states_figure",
 ]
 
 #: A report draws no more cycles than this.
 MAX_CYCLES = 4
+_REGIONS = "The special points in both parameters. A thick curve borders on defect 0 where it was found."
 
 
 @dataclass(frozen=True)
@@ -97,13 +101,17 @@ def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Ite
     for k, cycle in enumerate(cycles[: 1 if brief else MAX_CYCLES]):
         yield Plan("cycle" + f"-{k + 1}" * bool(k), "cycles", f"{path_title(cycle)}.", partial(path_figure, cycle))
     has_elasticities = any(share for *_, share in by_elasticity(summary))
+    swept = "The best policy found from the flat state."
+    if optimised_rows(summary):
+        swept = "The best plan from the study's start. Means weigh the times as J does."
     for name, present, draw, caption in (
+        ("regions", "second" in summary, regions_figure, _REGIONS),
         ("forcing", summary.get("forcing", {}).get("means"), forcing_figure, "The parameters that vary in time."),
         ("ranking", len(ranked(summary)) > 1 and "skiba" not in summary, ranking_figure, "The paths by value."),
         ("elasticities", has_elasticities and not brief, elasticities_figure, "How J answers each parameter."),
         ("dispersion", summary.get("dispersion"), dispersion_figure, "The dispersion relation of the flat state."),
         ("skiba", summary.get("skiba", {}).get("curves"), skiba_figure, "The value of each target along the segment."),
-        ("policy-map", summary.get("policy_map"), policy_map_figure, "The best policy found from the flat state."),
+        ("policy-map", summary.get("policy_map"), policy_map_figure, swept),
         ("comparison", summary.get("comparison"), comparison_figure, "The value under each regime."),
         ("convergence", any(x["value"] for x in summary.get("levels", [])), convergence_figure, "J under refinement."),
     ):

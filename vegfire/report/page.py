@@ -30,6 +30,7 @@ SECTIONS = {
     "forcing": "Forcing",
     "cycles": "Cycles",
     "diagram": "Bifurcation diagram",
+    "regions": "Two parameters",
     "policy-map": "Policy map",
     "comparison": "Regimes",
     "convergence": "Convergence",

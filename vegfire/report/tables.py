@@ -24,6 +24,7 @@ from vegfire.report.labels import (
     symbol,
 )
 from vegfire.report.sensitivities import by_elasticity
+from vegfire.report.sweep import optimised_rows, sweep_table
 
 MAX_ROWS = 500
 
@@ -68,7 +69,9 @@ def tables(summary: Record) -> Iterator[Table]:
         yield from _branches(summary)
     for section, title, header, rows in cycle_tables(summary):
         yield _table(section, title, header, rows)
-    if rows := summary.get("policy_map"):
+    if optimised_rows(summary):
+        yield _table("policy-map", "The best plan at each value", *sweep_table(summary))
+    elif rows := summary.get("policy_map"):
         header = [symbol(summary["vary"]), "Best target", "J of the path", "J of staying", "Gain", "Lead", "Outcome"]
         cells = [
             [

@@ -23,6 +23,8 @@ from vegfire.report.labels import (
 )
 from vegfire.report.sensitivities import by_elasticity
 from vegfire.report.style import BLUE, COLOURS, GREY, RED, SMALL, Sheet, legend, limits, literal
+from vegfire.report.sweep import optimised_rows
+from vegfire.report.sweep_figure import sweep_figure
 from vegfire.store.vetting import printable
 
 MAX_RANKED = 20
@@ -100,7 +102,10 @@ def skiba_figure(summary: Record) -> Figure:
 
 
 def policy_map_figure(summary: Record) -> Figure:
-    """Against the parameter: the value of the best path found from the flat state, and its gain over staying there."""
+    """Against the parameter: the value of the best path found from the flat state, and its gain over staying there.
+    For a sweep of `optimise`: J, the means of the fields, and where the best policy jumps."""
+    if optimised_rows(summary):
+        return sweep_figure(summary)
     rows = sorted(_needed(summary.get("policy_map"), "policy map"), key=lambda row: row["parameter"])
     sheet, name, x = (
         Sheet(1, 2, (3.0, 2.5), margins=(0.8, 0.25, 0.5, 0.55)),

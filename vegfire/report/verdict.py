@@ -22,6 +22,7 @@ from vegfire.report.labels import (
     symbol,
 )
 from vegfire.report.sensitivities import about_sensitivities
+from vegfire.report.sweep import about_sweep, optimised_rows
 
 _STABILITY = {True: "stable", False: "unstable", None: "of unknown stability"}
 
@@ -179,10 +180,19 @@ def _diagram(summary: Record) -> Iterator[str]:
             yield f"Special points: {', '.join(counts)}."
         if periodic := summary.get("cycle_branches"):
             yield f"From Hopf points, {counted(len(periodic), 'branch', 'branches')} of cycles followed."
+    if second := summary.get("second"):
+        (low, high), curves = map(number, second["range"]), summary["curves"]
+        yield f"For {symbol(second['vary'])} from {low} to {high}, they move on {counted(len(curves), 'curve')}."
+        if stalled := sum("stalls" in curve["ends"] for curve in curves):
+            yield f"The solver stalls on {stalled} of those, which may go on."
+        if left := second["points_left"]:
+            yield f"{counted(left, 'special point')} could not be followed, or not within search.points."
 
 
 def _overviews(summary: Record) -> Iterator[str]:
-    if rows := summary.get("policy_map"):
+    if optimised_rows(summary):
+        yield from about_sweep(summary)
+    elif rows := summary.get("policy_map"):
         name, solved = symbol(summary["vary"]), [row for row in rows if row["value"] is not None]
         patterned = sum(not row["best"]["flat"] for row in solved if row["best"])
         yield f"From the flat state, the best target found is a pattern at {patterned} of {len(rows)} values of {name}."

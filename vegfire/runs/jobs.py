@@ -6,6 +6,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,12 @@ from vegfire.policy.pricing import shortfall
 from vegfire.policy.ranking import canonical_path
 from vegfire.policy.skiba import skiba
 from vegfire.policy.solution import Observer, from_uniform_rate, observed_solve
-from vegfire.readers.study import Study
+from vegfire.readers.study import Study, is_parameter
 from vegfire.refinement.targets import require_planner
 from vegfire.runs import records
 from vegfire.runs.records import path_id
 from vegfire.runs.saving import Collection
+from vegfire.runs.sweep import standard_key, swept
 from vegfire.steady.diagram import diagram, traced
 from vegfire.steady.discovery import discover
 from vegfire.steady.dispersion import dispersion
@@ -60,10 +62,12 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
     """The job, and the system that its results live on."""
     if options.command in ("solve", "optimise", "path", "skiba", "sweep"):
         require_planner(system)
-    if options.command in ("steady", "path", "diagram", "skiba", "sweep") or (
-        options.command == "converge" and options.guess
-    ):
-        system.require_stationary(options.command + " --guess" * (options.command == "converge"))
+    if options.command in ("steady", "path", "diagram", "skiba"):
+        system.require_stationary(options.command)
+    if options.command == "converge" and options.guess:
+        system.require_stationary("converge --guess")
+    if options.command == "sweep" and not options.optimise:
+        system.require_stationary("sweep without --optimise")
     if options.command == "diagram":
         system = traced(system)
     return system, _JOBS[options.command](system, study, options)
@@ -155,13 +159,14 @@ def _path(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 
 def _diagram(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     start, effort = options.start and as_field(system, options.start), _effort(study, options)
+    second = options.second and tuple(options.second)
     for plot in options.plot:
         from vegfire.report.branches import quantity
 
         quantity(plot, list(Readout(system.levels.search).names[:-1]))
 
     def job(out: Collection) -> bool:
-        out.add(diagram(system, options.vary, *options.range, start=start, at=options.at, **effort))
+        out.add(diagram(system, options.vary, *options.range, start=start, at=options.at, second=second, **effort))
         _add_dispersion(system, out)
         return bool(out.summary["branches"])
 
@@ -251,15 +256,25 @@ def _converge(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
     return job
 
 
-def _sweep(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+def swept_values(options: Namespace) -> list[float]:
     if options.steps < 2:
         raise InputError(f"--steps must be at least 2, not {options.steps}")
-    values = options.at or np.linspace(options.range[0], options.range[1], options.steps).tolist()
-    effort = _effort(study, options)
+    return options.at or np.linspace(options.range[0], options.range[1], options.steps).tolist()
+
+
+def _sweep(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
+    values, key = swept_values(options), standard_key(type(system.model), options.vary)
+    if options.optimise:
+        compute = partial(swept, system, study, options.vary, values)
+    elif options.start or not is_parameter(options.vary):
+        raise InputError(f"{'--from' if options.start else f'a sweep over {key}'} needs --optimise")
+    else:
+        compute = partial(policy_map, system, key, values, **_effort(study, options))
+        if study.start != "flat":
+            warn("the study's start is ignored: this sweep begins from the flat state, unless --optimise is given")
 
     def job(out: Collection) -> bool:
-        rows = policy_map(system, options.vary, values, **effort)
-        out.summary |= {"vary": system.model.parameter_name(options.vary), "policy_map": rows}
+        out.summary |= {"vary": key, "policy_map": (rows := compute())}
         return any(row["value"] is not None for row in rows)
 
     return job

@@ -26,7 +26,8 @@ from vegfire.runs import jobs, records
 from vegfire.runs.cautions import cautions, headline_errors
 from vegfire.runs.digests import contents, files_named
 from vegfire.runs.saving import Collection
-from vegfire.runs.setup import read_study, system_of
+from vegfire.runs.setup import kind_of, read_study, system_of
+from vegfire.runs.sweep import at_value
 from vegfire.stack import MPI
 from vegfire.store.folder import Folder, default_folder, plain
 from vegfire.store.relative import relative_to
@@ -37,6 +38,8 @@ from vegfire.system import CanonicalSystem
 KEPT_PATHS = 5
 #: Options that do not change what is computed.
 _PRESENTATION = ("out", "json", "quiet", "overwrite", "figures", "plot", "study", "set")
+#: Options that count only if they are given, so that a run without them is the same as in releases that lack them.
+_ADDED = {"solve": ("guess",), "optimise": ("guess",), "sweep": ("optimise", "start"), "diagram": ("second",)}
 
 
 class Run:
@@ -47,6 +50,8 @@ class Run:
         self.study = read_study(options.study, options.set)
         with suppress(AttributeError, InputError):  # a start that is no STATE is refused with the other inputs
             self.study = replace(self.study, start=resolve_state(options.start))
+        if options.command == "sweep" and options.optimise:  # the study need not be whole without the swept key
+            self.study = at_value(kind_of(self.study), self.study, options.vary, jobs.swept_values(options)[0])
         self._held: list[Folder] = []
         self._plan: CanonicalPath | None = None
 
@@ -182,8 +187,7 @@ def _begins_from_path(options: Namespace) -> bool:
 
 
 def _arguments(options: Namespace) -> dict[str, Any]:
-    """No guess is no argument, so that such a run is the same as in releases that knew of none."""
-    unsaid = (*_PRESENTATION, *["guess"] * (options.command in ("solve", "optimise") and not options.guess))
+    unsaid = (*_PRESENTATION, *(x for x in _ADDED.get(options.command, ()) if not getattr(options, x)))
     return {name: value for name, value in vars(options).items() if name not in unsaid}
 
 

@@ -149,6 +149,9 @@ class Collection:
             vars(x) | {"points": [{name: y for name, y in vars(point).items() if name != "u"} for point in x.points]}
             for x in diagram.cycle_branches
         ]
+        if diagram.second:
+            self.summary |= {"second": diagram.second, "curves": list(map(vars, diagram.curves))}
+            self.summary["regions"] = diagram.regions
         for number, parameter, cycle in diagram.cycles:
             self._add_cycle(cycle, branch=number, parameter=parameter)
         for branch in diagram.branches:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain, box
 from vegfire.models.base import Model, ParameterError
 from vegfire.models.loading import model_class
-from vegfire.parallel import collectively, on_root
+from vegfire.parallel import Comm, collectively, on_root
 from vegfire.problem.land import mesh, outline
 from vegfire.readers.study import MAX_CELLS, DomainSettings, Study, load_study
 from vegfire.stack import MPI
@@ -33,12 +34,24 @@ def from_study(path: str | os.PathLike[str] | None = None, overrides: Sequence[s
 
 
 def system_of(study: Study) -> CanonicalSystem:
-    kind, asked = collectively(MPI.COMM_WORLD, lambda: model_class(study.model)), study.domain
-    try:
-        model = kind(**study.parameters)
+    model = model_of(kind_of(study), study)
+    return system_on(study, model, land_of(study.domain, model), MPI.COMM_WORLD)
+
+
+def kind_of(study: Study) -> type[Model]:
+    return collectively(MPI.COMM_WORLD, lambda: model_class(study.model))
+
+
+def model_of(kind: type[Model], study: Study) -> Model:
+    with _naming_origins(study):
+        return kind(**study.parameters)
+
+
+def system_on(study: Study, model: Model, land: Domain, comm: Comm, checkpoints: Path | None = None) -> CanonicalSystem:
+    with _naming_origins(study):
         return CanonicalSystem(
             model,
-            _land(asked, model),
+            land,
             tolerance=study.tolerance,
             intervals=study.time.intervals,
             horizon=study.time.horizon,
@@ -50,13 +63,22 @@ def system_of(study: Study) -> CanonicalSystem:
             defect=study.solver.defect or "auto",
             boundary=study.boundary,
             constraints=study.constraints,
+            comm=comm,
+            checkpoints=checkpoints,
         )
+
+
+@contextmanager
+def _naming_origins(study: Study) -> Iterator[None]:
+    """Says where a bad parameter was set."""
+    try:
+        yield
     except ParameterError as error:
         origins = [study.origin(f"parameters.{x}") for x in study.parameters if x.casefold() == error.name.casefold()]
-        raise InputError(": ".join([*origins[-1:], str(error)])) from None
+        raise InputError(": ".join([*filter(None, origins[-1:]), str(error)])) from None
 
 
-def _land(asked: DomainSettings, model: Model) -> Domain:
+def land_of(asked: DomainSettings, model: Model) -> Domain:
     if asked.outline is not None:
         return outline(asked.outline, asked.unit, asked.degree, asked.sides, asked.crs)
     if asked.sides is not None:

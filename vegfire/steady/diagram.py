@@ -9,20 +9,23 @@ from typing import Any
 
 import numpy as np
 
+from vegfire.checkpoints import Journal
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.plan import REFINEMENT
 from vegfire.discrete.readout import Readout
 from vegfire.errors import InputError, SolverError
 from vegfire.geometry.domain import Box
 from vegfire.nonlinear.arclength import StepControl
-from vegfire.parallel import say, stage, warn
+from vegfire.parallel import parallel_map, say, stage, warn
 from vegfire.periodic.branches import CycleBranch
 from vegfire.periodic.cycle import Cycle
 from vegfire.steady import hopf, named
 from vegfire.steady.branches import Kind, ParameterRange, Reason, TracedBranch, TracedPoint, widened
+from vegfire.steady.curves import Curve, CurveTracer, Seed
 from vegfire.steady.guesses import cosine, cosine_numbers
 from vegfire.steady.network import NEAR_STEPS, BranchNetwork
 from vegfire.steady.problem import solve_steady
+from vegfire.steady.regions import regions
 from vegfire.steady.search import Effort, Search, flat_states
 from vegfire.steady.sources import Source, require_room_for_modes, root_of
 from vegfire.steady.state import Root, SteadyState, finish
@@ -39,6 +42,8 @@ CONNECTED_SHARE = 2 / 3
 TRACED_NODES = 20_000
 #: Flat branches are also sought at this many evenly spaced values, since one may exist in a short part of the range.
 FLAT_SAMPLES = 17
+#: Their special points are also sought at this many values of a second parameter, since a curve may miss the present.
+SECOND_SAMPLES = 5
 #: A branch point names the cosine modes, up to this multiple of its wave number, that hold this share of a null vector.
 NAMED_WAVES, NAMED_SHARE = 1.2, 0.2
 
@@ -93,6 +98,11 @@ class Diagram:
     #: The branches of cycles; and the cycles at the exact values, each with its branch's id and its parameter.
     cycle_branches: list[CycleBranch] = field(default_factory=list)
     cycles: list[tuple[int, float, Cycle]] = field(default_factory=list)
+    #: With a second parameter: its name as `vary`, its `range`, its `value` on the branches, and the special
+    #: `points_left` unfollowed; the curves of the others; and the regions between those.
+    second: dict[str, Any] | None = None
+    curves: list[Curve] = field(default_factory=list)
+    regions: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def special_points(self) -> list[tuple[Branch, BranchPoint]]:
@@ -158,6 +168,7 @@ def diagram(
     points: int | None = None,
     budget: int | None = None,
     seed: int = 0,
+    second: tuple[str, float, float] | None = None,
 ) -> Diagram:
     """A bifurcation diagram, with the cycles that leave its Hopf points.
 
@@ -168,9 +179,11 @@ def diagram(
         at: Values at which the states are kept.
         depth, points: Branches that leave it are followed for so many generations, and so many points in all.
         budget, seed: At a few values so many guesses each, from this seed, look for detached branches.
+        second: Another parameter and its range, in which each special point is followed too.
     """
     system = traced(system)
     varied, level = _parameter_range(system, vary, low, high, at), system.levels.search
+    other = second and _second_range(system, varied, *second)
     effort, samples = EFFORT[level.dimension].overridden(budget, depth, points), _sampled_values(level, varied)
     first_points = int(CONNECTED_SHARE * effort.points) if effort.budget else effort.points
     network = BranchNetwork(level, varied, system.comm, system.journal, effort.depth, first_points)
@@ -196,9 +209,41 @@ def diagram(
         "sampled": samples,
         "dispersion_check": _dispersion_check(network.branches),
     }
-    return Diagram(
-        varied.name, (low, high), branches, searched, system, periodic, hopf.cycles_on(system, varied.name, periodic)
-    )
+    cycles = hopf.cycles_on(system, varied.name, periodic)
+    found = Diagram(varied.name, (low, high), branches, searched, system, periodic, cycles)
+    return _with_curves(found, network, other) if other else found
+
+
+def _with_curves(found: Diagram, network: BranchNetwork, second: ParameterRange) -> Diagram:
+    system, level, varied = found.system, network.level, network.varied
+    value = level.parameters[second.name]
+
+    def flat_branches(other: float) -> list[TracedBranch]:
+        flats = BranchNetwork(level.at(second.name, other), varied, level.comm, Journal(), 0, 0)
+        _seed_flat_branches(flats, list(np.linspace(varied.low, varied.high, FLAT_SAMPLES)))
+        flats.explore()
+        return flats.branches
+
+    with stage("Search"):
+        others = [x for x in second.marks if x != value and level.uniform]
+        seeds = [x for k, branch in enumerate(network.branches, 1) for x in _seeds(level, varied, branch, k)]
+        for other, branches in zip(others, parallel_map(system.comm, flat_branches, others), strict=True):
+            seeds += [x for branch in branches for x in _seeds(level.at(second.name, other), varied, branch, None)]
+        curves, left = CurveTracer(varied, second).curves(seeds, network.budget, system.comm, system.journal)
+        between = regions(level, (varied, second), curves, network.branches, system.comm)
+    entry = {"vary": second.name, "range": (second.low, second.high), "value": value, "points_left": left}
+    return replace(found, second=entry, curves=curves, regions=between)
+
+
+def _seeds(
+    level: SemiDiscreteSystem, varied: ParameterRange, branch: TracedBranch, number: int | None
+) -> Iterator[Seed]:
+    """A pitchfork is followed from the more symmetric branch, on which an eigenvalue crosses."""
+    for point in (x for x in branch.points if x.is_crossing or (x.special and branch.flat)):
+        modes = (
+            _modes(level.at(varied.name, point.parameter), point) if branch.flat and point.kind is Kind.BRANCH else []
+        )
+        yield Seed(level, point, branch.flat, number, modes)
 
 
 def traced(system: CanonicalSystem) -> CanonicalSystem:
@@ -237,6 +282,15 @@ def _parameter_range(
             raise InputError(f"an exact point at {name} = {value:g} is outside the range {low:g} to {high:g}")
     marks = sorted({*map(float, at), parameters[name]})
     return ParameterRange(name, float(low), float(high), marks, STEP_CONTROL[system.plan.study.dimension])
+
+
+def _second_range(system: CanonicalSystem, first: ParameterRange, vary: str, low: float, high: float) -> ParameterRange:
+    second = _parameter_range(system, vary, low, high, np.linspace(low, high, SECOND_SAMPLES).tolist())
+    if second.name == first.name:
+        raise InputError(f"the second parameter must be another than {first.name}")
+    if not low <= (value := system.problem.parameters[second.name]) <= high:
+        raise InputError(f"the branches have {second.name} = {value:g}, outside its range; set it to a value inside")
+    return second
 
 
 def _sampled_values(level: SemiDiscreteSystem, varied: ParameterRange) -> list[float]:

@@ -22,6 +22,9 @@ from vegfire.store.vetting import open_result, presenting, summary_file
 #: Files by their relative names. The large ones are generators, so that each is made only as it is written.
 Files = Iterator[tuple[str, Iterable[bytes]]]
 
+#: The keys of a sweep's row that hold tables.
+_IN_SWEEPS = "best", "mean", "sensitivities", "elasticities", "constraints", "baselines"
+
 
 def export(
     folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, times: Sequence[float] | None = None
@@ -56,6 +59,12 @@ def _tables(summary: dict[str, Any]) -> Files:
         "paths": summary.get("paths", []) + ([summary["simulation"]] if "simulation" in summary else []),
         "branches": [{"branch": x["id"], "flat": x["flat"], **point} for x in branches for point in x["points"]],
         "special-points": [{"branch": x["branch"], **x} for x in summary.get("special_points", [])],
+        "curves": [
+            {"curve": k, "kind": x["kind"], "flat": x["flat"], "at": point}
+            for k, x in enumerate(summary.get("curves", []), 1)
+            for point in x["points"]
+        ],
+        "regions": summary.get("regions", []),
         "cycles": summary.get("cycles", []),
         "cycle-branches": [
             {"branch": x["id"], "flat": x["flat"], **point}
@@ -77,16 +86,16 @@ def _tables(summary: dict[str, Any]) -> Files:
             for k, arm in enumerate(summary.get("portrait", {}).get("stable_paths", []), 1)
             for row in zip(*arm["fields"].values(), strict=True)
         ],
-        "policy-map": [_nested(row, "best", without="paths") for row in summary.get("policy_map", [])],
+        "policy-map": [_nested(row, *_IN_SWEEPS, without="paths") for row in summary.get("policy_map", [])],
         "comparison": [_nested(row, "flat", "lasting") for row in summary.get("comparison", [])],
         "levels": summary.get("levels", []),
     }
     return ((f"{name}.csv", [sheets.records(rows)]) for name, rows in tables.items() if rows)
 
 
-def _nested(row: dict[str, Any], *states: str, without: str = "") -> dict[str, Any]:
-    """A row in which these keys hold states; one that is missing leaves its columns blank and adds none."""
-    return {key: value or {} if key in states else value for key, value in row.items() if key != without}
+def _nested(row: dict[str, Any], *tables: str, without: str = "") -> dict[str, Any]:
+    """A row in which these keys hold tables; one that is missing leaves its columns blank and adds none."""
+    return {key: value or {} if key in tables else value for key, value in row.items() if key != without}
 
 
 def _fields(result: Result, times: Sequence[float] | None) -> Files:

@@ -43,7 +43,8 @@ _CYCLE = _POINT | {"period": float, "min": {str: _NUMBER}, "multipliers": [_NUMB
 _ROW = {
     **dict.fromkeys(("value", "value_error", "flat_value", "gain", "lead"), _NUMBER),
     **dict.fromkeys(("best", "flat", "lasting"), (_STATE, None)),
-    **{"parameter": float, "status": str, "regime": str},
+    **{"parameter": float, "status": str, "regime": str, "jumps": bool, "converged": _FLAG, "found_from": (str, None)},
+    **{"from_below": _NUMBER, "from_above": _NUMBER, "mean": ({str: _NUMBER}, None), **_SLOPES},
 }
 _SUMMARY = {
     **dict.fromkeys(("command", "status", "vary"), str),
@@ -77,6 +78,9 @@ _SUMMARY = {
         "mesh_points": int,
     },
     "special_points": [_POINT | {"branch": int, "frequency": _NUMBER}],
+    "second": {"vary": str, "range": [float], "value": float, "points_left": int},
+    "curves": [{"kind": str, "flat": bool, "defect": int, "modes": [[int]], "ends": [str], "points": [{str: float}]}],
+    "regions": [{"at": {str: float}, "flat_defects": ([(int, None)], None), "lasting_patterns": _FLAG}],
     "dispersion": ({"wave_numbers": [float], "growth": [_NUMBER], "bands": [[float]], "critical": _NUMBER}, None),
     "skiba": {
         **{"alpha": _NUMBER, "value": _NUMBER, "status": str},
