@@ -151,6 +151,39 @@ def test_the_tutorial(command):
     assert tomllib.loads(shown) == tomllib.loads((command.folder / "ranch.toml").read_text())
 
 
+def test_the_page_on_comparative_statics(command):
+    page = (ROOT / "docs/comparative-statics.md").read_text()
+    command("new", "fishery")
+    (command.folder / "point.toml").write_text(re.search(r"```toml\n(.*?)```", page, re.S)[1])
+    for ranks, arguments in re.findall(r"^scripts/run (?:-n (\d) )?(.*)$", page, re.M):
+        command(*arguments.split(), ranks=int(ranks or 1))
+    point, quotas, leases, coast, table = (
+        vegfire.load(command.folder / name).summary for name in ("point", "quotas", "leases", "coast", "table")
+    )
+    values = [row["value"] for row in quotas["policy_map"]]
+    assert point["nodes"] == 1 and values[1] < point["best"]["value"] <= values[2] + 1e-4
+    assert [row["parameter"] for row in leases["policy_map"] if row["converged"]] == [5, 10, 20]
+    assert coast["best"]["elasticities"]["price"] > 1
+    assert table["value"] == pytest.approx(coast["best"]["value"], rel=1e-4)
+    assert "Elasticity" in (command.folder / "coast/report.html").read_text()
+    for named in (
+        "point/figures/portrait.png",
+        "quotas/figures/policy-map.png",
+        "coast/export/paths/*/sensitivities.csv",
+    ):
+        assert list(command.folder.glob(named))
+    command("report", "leases")
+    command("export", "leases")
+    assert len((command.folder / "leases/export/policy-map.csv").read_text().splitlines()) == 4
+
+
+def test_a_sweep_without_optimise_says_that_it_ignores_the_start(command):
+    study = "--set", "model=shallow-lake", "--set", "domain.size=[]", "--set", "start.P=1", "--no-figures"
+    assert "start is ignored" in command.json("sweep", *study, "--vary", "b", "--at", 0.65)["notes"][0]
+    command("sweep", *study, "--vary", "time.end", "--at", 10, status=2)
+    assert "needs --optimise" in command.stderr
+
+
 def test_the_page_on_writing_a_model(command, monkeypatch):
     model, script = re.findall(r"```python\n(.*?)```", (ROOT / "docs/models.md").read_text(), re.S)[:2]
     (command.folder / "fishery.py").write_text(model)

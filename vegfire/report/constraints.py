@@ -10,7 +10,7 @@ from vegfire.store.vetting import printable
 NO_DEFECT = "Where a constraint binds the defect is not defined, and none is given."
 
 
-def about_constraints(record: Record) -> Iterator[str]:
+def about_constraints(record: Record, has_space: bool) -> Iterator[str]:
     for entry in record.get("constraints", {}).values():
         kind = "lower bound" if entry.get("is_lower_bound") else "constraint"
         subject, violation = f"The {kind} {printable(entry['text'], 60)}", number(entry["largest_violation"], 2)
@@ -22,15 +22,15 @@ def about_constraints(record: Record) -> Iterator[str]:
             yield f"{subject} never binds."
         else:
             worth = f"its largest multiplier is {number(entry['largest_multiplier'], 3)}"
-            yield f"{subject} binds{_where(entry)}; {worth}, and its largest violation {violation}."
+            yield f"{subject} binds{_where(entry, has_space)}; {worth}, and its largest violation {violation}."
             if "marginal_cost" in entry:
                 whole = "" if entry["cost"] is None else f"It costs {number(entry['cost'], 4)} in J. "
                 yield f"{whole}Each unit by which it is eased gains {number(entry['marginal_cost'], 3)}."
 
 
-def _where(entry: Record) -> str:
+def _where(entry: Record, has_space: bool) -> str:
     when = " from t = {} to {}".format(*(number(t, 3) for t in entry["times"])) if "times" in entry else ""
-    if entry["is_mean"] or entry.get("region") == []:
+    if entry["is_mean"] or not has_space:
         return when
     share = f"{when} on {'up to ' * bool(when)}{entry['largest_share']:.0%} of the domain"
     return f"{share}, with {region}" if (region := region_in_words(entry)) else share

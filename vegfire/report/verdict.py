@@ -35,7 +35,7 @@ def verdict(summary: Record) -> list[str]:
     """The main finding first, and then what qualifies it."""
     simulation = summary.get("simulation") or next((x for x in summary.get("paths", []) if "policy" in x), None)
     sentences = [*_skiba(summary)] if "skiba" in summary else [*_policy(summary)]
-    sentences += [*_simulation(simulation), *_diagram(summary), *_overviews(summary)]
+    sentences += [*_simulation(summary, simulation), *_diagram(summary), *_overviews(summary)]
     if not sentences and summary.get("states"):
         sentences += _states(summary)
     sentences += [
@@ -114,7 +114,7 @@ def _policy(summary: Record) -> Iterator[str]:
         other = "Staying at" if path.get("stays") else "Going to"
         yield f"{other} {destination(path)} is worth {number(best['value'] - path['value'], 3)} less."
     yield from _target(best)
-    yield from about_constraints(best)
+    yield from about_constraints(best, has_space(summary))
     if failed:
         yield f"No path was found to {counted(failed, 'other target')}; the ranking says why."
     if summary.get("optimisation"):
@@ -161,13 +161,13 @@ def _skiba_points(summary: Record) -> Iterator[str]:
         yield f"From the Skiba point {start}, the paths to {targets} are both worth J = {number(point['value'], 5)}."
 
 
-def _simulation(run: Record | None) -> Iterator[str]:
+def _simulation(summary: Record, run: Record | None) -> Iterator[str]:
     if run:
         yield f"From {run['start']}, the policy \u201c{run['policy']}\u201d earns J = {number(run['value'])}."
         if run.get("planned_value") is not None:
             yield f"The path that it was taken from is worth {number(run['planned_value'])}."
         yield from about_replay(run)
-        yield from about_constraints(run)
+        yield from about_constraints(run, has_space(summary))
 
 
 def _diagram(summary: Record) -> Iterator[str]:
@@ -232,7 +232,7 @@ def _states(summary: Record) -> Iterator[str]:
         yield "The value of a state is that of being there already; which to aim for depends on the paths to them."
     for name, value in states[0].get("boundary_controls", {}).items():
         yield f"At {states[0]['id']} the mean of {symbol(name)} on its side is {number(value)}."
-    yield from about_constraints(states[0])
+    yield from about_constraints(states[0], has_space(summary))
 
 
 def _searched(search: Record) -> str:
