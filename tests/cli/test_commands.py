@@ -151,6 +151,7 @@ def test_the_tutorial(command):
     assert tomllib.loads(shown) == tomllib.loads((command.folder / "ranch.toml").read_text())
 
 
+@pytest.mark.long
 def test_the_page_on_comparative_statics(command):
     page = (ROOT / "docs/comparative-statics.md").read_text()
     command("new", "fishery")

@@ -90,4 +90,5 @@ def test_a_term_that_the_control_law_would_miss_is_refused():
 def test_a_sweep_keeps_the_term():
     system = system_with(LeakyEdge, vegfire.box(6, 30, 4))
     (row,) = vegfire.policy_map(system, "r", [0.5], budget=0)
+    assert vegfire.sweep(system, "r", [0.5])[0]["value"] == pytest.approx(row["value"], rel=2e-4)
     assert row["flat_value"] == pytest.approx(vegfire.steady_state(system).value)

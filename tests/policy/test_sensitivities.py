@@ -1,6 +1,7 @@
 """dJ/dp by the envelope theorem, against differences of solves."""
 
 import csv
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from vegfire import CanonicalSystem, Control, Vegetation, box
 pytestmark = pytest.mark.ranks
 RICH, START = "0.5 + 0.3*sin(x)", {"n": "0.5 + 0.3*cos(x)"}
 WAVY = {"v": "300*(1 + 0.2*sin(x))", "w": 9.3}
+slow = partial(pytest.param, marks=pytest.mark.long)
 
 
 class Leased(Pasture):
@@ -39,12 +41,12 @@ def test_the_values_of_direct_transcription():
 @pytest.mark.parametrize(
     ("model", "start", "options", "names"),
     [
-        (Pasture(r=RICH), START, {"end": 20, "constraints": {"mean.n.at_most": 0.55}}, ["r", "price", "rho"]),
-        (Pasture(r=f"{RICH} + 0.3*sin(2*pi*t/10)"), START, {"period": 10}, ["r", "rho"]),
+        slow(Pasture(r=RICH), START, {"end": 20, "constraints": {"mean.n.at_most": 0.55}}, ["r", "price", "rho"]),
+        slow(Pasture(r=f"{RICH} + 0.3*sin(2*pi*t/10)"), START, {"period": 10}, ["r", "rho"]),
         (Pasture(r="0.5 + 0.3*sin(x)*exp(-t/5)", D="0.1 + 0.05*cos(x)"), START, {}, ["r", "D"]),
         (Leased(r=RICH), START, {"end": 8}, ["most", "resale", "rho"]),
-        (Vegetation(R=26, elevation="x/2", d1="0.06 + 0.002*x"), WAVY, {"end": 30}, ["runoff", "d1", "d2"]),
-        (LinearHarvest(R=26), WAVY, {"end": 30, "tolerance": 1e-3}, ["p"]),
+        slow(Vegetation(R=26, elevation="x/2", d1="0.06 + 0.002*x"), WAVY, {"end": 30}, ["runoff", "d1", "d2"]),
+        slow(LinearHarvest(R=26), WAVY, {"end": 30, "tolerance": 1e-3}, ["p"]),
     ],
     ids=["constraint", "seasons", "maps", "salvage", "slope", "linear"],
 )

@@ -45,6 +45,7 @@ def test_the_final_time_in_two_dimensions():
     assert is_as_optimised(rows[1], system(15), START)
 
 
+@pytest.mark.long
 def test_a_bound_that_the_start_violates_leaves_its_row_empty():
     system = CanonicalSystem(Saver(), box(()), end=10, constraints={"k": {"at_least": 0}})
     rows = vegfire.sweep(system, "constraints.k.at_least", [0, 1, 11], {"k": 10})

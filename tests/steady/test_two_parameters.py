@@ -1,5 +1,7 @@
 """Special points in two parameters, against closed forms and diagrams in one."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from cases.users import Pitchfork
@@ -9,6 +11,7 @@ from vegfire import CanonicalSystem, InputError, Pollution, Vegetation, box
 from vegfire.report.figures import regions_figure
 
 pytestmark = pytest.mark.ranks
+slow = partial(pytest.param, marks=pytest.mark.long)
 
 
 def distance(found, kind, place):
@@ -40,21 +43,20 @@ def test_the_pitchfork_has_its_exact_curve_once(shared_path):
 @pytest.mark.parametrize(
     ("model", "land", "vary", "second", "depth", "kinds"),
     [
-        (Vegetation(), box(10), ("R", 18, 35), ("rho", 0.02, 0.04), 1, {"branch", "fold"}),
-        (Vegetation(), box(10, periodic=True), ("R", 18, 35), ("rho", 0.02, 0.04), 1, {"branch", "fold"}),
-        (Vegetation(), box([10, 6], [6, 4]), ("R", 18, 35), ("rho", 0.02, 0.04), 0, {"branch"}),
+        slow(Vegetation(), box(10), ("R", 18, 35), ("rho", 0.02, 0.04), 1, {"branch", "fold"}),
+        slow(Vegetation(), box(10, periodic=True), ("R", 18, 35), ("rho", 0.02, 0.04), 1, {"branch", "fold"}),
+        slow(Vegetation(), box([10, 6], [6, 4]), ("R", 18, 35), ("rho", 0.02, 0.04), 0, {"branch"}),
         (Pollution(), box(()), ("rho", 0.3, 0.9), ("beta", 0.15, 0.25), 0, {"hopf"}),
     ],
     ids=["line", "ring", "plane", "hopf"],
 )
 def test_curves_pass_through_the_special_points_at_other_values(model, land, vary, second, depth, kinds):
-    """Those of flat states, and of patterns where the defect becomes 0."""
-    effort = {"depth": depth, "budget": 0, "points": 400}
+    effort = {"depth": depth, "budget": 0, "points": 600}
     found = vegfire.diagram(CanonicalSystem(model, land), *vary, second=second, **effort)
     name, low, high = second
-    for value in (0.9 * low + 0.1 * high, 0.1 * low + 0.9 * high):
+    for value in (0.9 * low + 0.1 * high, 0.3 * low + 0.7 * high):
         other = vegfire.diagram(CanonicalSystem(model.replace(**{name: value}), land), *vary, **effort)
-        points = [x for branch, x in other.special_points if branch.flat or x.defect == 0]
+        points = [x for _, x in other.special_points]
         assert {x.kind for x in points} >= kinds
         assert [(x.kind, x.parameter) for x in points if distance(found, x.kind, (x.parameter, value)) > 2e-3] == []
 

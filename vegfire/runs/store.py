@@ -26,7 +26,7 @@ from vegfire.runs import records
 from vegfire.steady.state import SteadyState
 from vegfire.store.arrays import write_array
 from vegfire.store.folder import write_json
-from vegfire.store.result import CYCLES, WORTHS, read_json, verified_record
+from vegfire.store.result import CYCLES, read_json, verified_record, worths_of
 from vegfire.system import CanonicalSystem
 
 
@@ -64,8 +64,9 @@ class Store:
 
     def remove_path(self, name: str) -> None:
         def remove() -> None:
-            for suffix in (".json", ".npy", WORTHS):
-                (self.folder / "paths" / f"{name}{suffix}").unlink(missing_ok=True)
+            record = self.folder / "paths" / f"{name}.json"
+            for file in (record, record.with_suffix(".npy"), worths_of(record)):
+                file.unlink(missing_ok=True)
 
         on_root(self.comm, remove)
 
@@ -159,7 +160,7 @@ class Store:
                 data |= {"times": times, "means": total(self.comm, means)}
             arrays = {target: temporary}
             if worths is not None and level.problem.has_space:
-                file = target.with_suffix(WORTHS)
+                file = worths_of(target)
                 arrays[file], data["worths"] = self._write_worths(file, level, worths)
 
             def finish() -> None:

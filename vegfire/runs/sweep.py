@@ -129,6 +129,8 @@ def swept(
     def pose(value: float, ranks: Comm) -> Optimiser:
         changed = studies[value]
         one = system_on(changed, models[value], lands[value], ranks, system.checkpoints)
+        if one.problem.hamiltonian is not system.problem.hamiltonian:
+            one = one.changed(replace(one.problem, hamiltonian=system.problem.hamiltonian))
         options = search_options(one, changed.search.seconds, changed.search.seed, changed.guess)
         return Optimiser(one, as_field(one, start_of(one, changed)), options)
 

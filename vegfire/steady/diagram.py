@@ -43,7 +43,7 @@ TRACED_NODES = 20_000
 #: Flat branches are also sought at this many evenly spaced values, since one may exist in a short part of the range.
 FLAT_SAMPLES = 17
 #: Their special points are also sought at this many values of a second parameter, since a curve may miss the present.
-SECOND_SAMPLES = 5
+SECOND_SAMPLES = 3
 #: A branch point names the cosine modes, up to this multiple of its wave number, that hold this share of a null vector.
 NAMED_WAVES, NAMED_SHARE = 1.2, 0.2
 

@@ -17,7 +17,7 @@ from vegfire.disk import PARTIAL, replacing, sync
 from vegfire.errors import InputError
 from vegfire.store.lock import Lock
 from vegfire.store.relative import relative_to
-from vegfire.store.result import CYCLES, FORMAT_VERSION, damage, read_json
+from vegfire.store.result import CYCLES, FORMAT_VERSION, WORTHS, damage, read_json
 
 DEFAULT_PARENT = Path("vegfire-results")
 #: What a run makes; anything else in the folder is the user's, and is never touched. The run's own mark goes last.
@@ -120,7 +120,7 @@ class Folder:
             self.work, self.run, self.resumed = folder, earlier, True
             for leftover in [
                 *folder.glob(f".*{PARTIAL}*"),
-                *(x for place in ("*", CYCLES) for x in folder.glob(f"{place}/.*{PARTIAL}*")),
+                *(x for place in ("*", CYCLES, f"*/{WORTHS}") for x in folder.glob(f"{place}/.*{PARTIAL}*")),
             ]:
                 leftover.unlink()
         return self.resumed

@@ -75,7 +75,7 @@ def gridded_files(result: Result, times: Sequence[float] | None) -> Iterator[tup
             for name in _mapped(path, fields):
                 yield f"rasters/{_safe(name)}-t{t:.10g}.tif", _geotiff(grid, path, name, fields[name], time=t)
         for name, field in path.sensitivity_maps.items():
-            yield f"rasters/sensitivities/{_safe(name)}.tif", _geotiff(grid, path, f"dJ/d({name})", field)
+            yield f"sensitivities/{_safe(name)}.tif", _geotiff(grid, path, f"dJ/d({name})", field)
     if not times and len(path.times) * len(path.names) * grid(result.weights).size <= MOST_NUMBERS:
         shown, instants = (
             path.times.tolist(),

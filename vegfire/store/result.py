@@ -29,8 +29,8 @@ FORMAT_VERSION = 1
 ROUNDING = 1e-9
 #: The folder of the cycles, which lies in one that has always been vegfire's.
 CYCLES = "states/cycles"
-#: What follows the id of a state or a path in the name of the file of its sensitivities' maps.
-WORTHS = ".worths.npy"
+#: Beside states and paths, the folder for the maps of their sensitivities.
+WORTHS = "worths"
 #: Ids become file names, so they are kept to these characters.
 ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,99}")
 
@@ -96,7 +96,7 @@ def _worths(file: Path, data: Mapping[str, Any], nodes: int) -> dict[str, Array]
         return {}
     with reading(file.with_suffix(".json")):
         names, expected = list(map(str, data["worths"]["names"])), data["worths"]["checksum"]
-    values = _checked_array(file.with_suffix(WORTHS), (nodes, len(names)), expected)
+    values = _checked_array(worths_of(file), (nodes, len(names)), expected)
     return dict(zip(names, np.array(values).T, strict=True))
 
 
@@ -291,6 +291,11 @@ def damage(folder: Path) -> str:
     except InputError as error:
         return str(error)
     return ""
+
+
+def worths_of(file: Path) -> Path:
+    """Where the maps of sensitivities lie, for this file of a state or a path."""
+    return file.parent / WORTHS / f"{file.stem}.npy"
 
 
 def verified_record(file: Path, nodes: int) -> dict[str, Any]:
