@@ -3,6 +3,7 @@
 import pytest
 from cases.extended import LethalEdge, LinearEffort, NoClosedForm
 from cases.textbook import Drifting, Porous, Schaefer, Stock
+from cases.users import Pasture
 
 import vegfire
 from vegfire import CanonicalSystem, Vegetation, box
@@ -36,3 +37,10 @@ def test_optimise_finds_the_reference(model, start, value, accuracy, options):
     assert abs(path.value - value) <= path.value_error + accuracy * value
     assert path.value_error < 1e-4 * value
     assert path.target.defect == 0
+
+
+def test_the_search_judges_a_start_that_a_held_side_makes_jump():
+    path = vegfire.optimise(
+        vegfire.CanonicalSystem(Pasture(r="0.5 + 0.3*sin(x)"), boundary={"left.n": 0.1}), {"n": 0.4}
+    )
+    assert [x["estimate"] for x in path.searched["leaders"]] == pytest.approx([path.value], rel=1e-3)

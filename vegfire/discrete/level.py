@@ -162,6 +162,14 @@ class SemiDiscreteSystem(NodalInputs, ABC):
             worth += np.array([x.softening.costs(u) for x, u in pairs])
         return self.profits(stack, moments) - total(self.comm, worth @ self.space.weights)
 
+    def held(self, u: Array, moment: float) -> Array:
+        """With each state at its value outside, wherever an exchange takes it there within this short time."""
+        u, fields = u.copy(), self.reaction.fields
+        for i, name in ((i, name) for i, name in enumerate(self.names) if f"exchange:{name}" in fields):
+            is_held = fields[f"exchange:{name}"] * moment > 1
+            u[is_held, i] = fields[f"outside:{name}"][is_held] / self.scale[i]
+        return u
+
     def heights(self, u: Array) -> Array:
         """How far each state is above its lower bound at most."""
         return self.space.maximum(u[:, : self.states] - self.reaction.lower)

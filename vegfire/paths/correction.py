@@ -17,6 +17,8 @@ from vegfire.spacetime.form import AllAtOnceForm
 
 #: As many intervals are evaluated at once as have this many nodes together, which still fit the cache.
 BATCH_NODES = 2000
+#: A change within this share of the first interval counts as a jump.
+JUMP_SHARE = 1e-3
 
 
 def lagrangian(form: AllAtOnceForm, u: Array, onset: float) -> float:
@@ -24,6 +26,8 @@ def lagrangian(form: AllAtOnceForm, u: Array, onset: float) -> float:
     the path stays at its terminal condition's `target`, or without one is worth what that says."""
     level, mesh, rho, target = form.level, form.time_mesh, form.level.rho, form.terminal.target
     instants = mesh.gather(np.reshape(list(form.instants(u)), (-1, *level.shape)))
+    # A cubic through the start's jump at a held side would meet the least error in the costate with a huge rate.
+    instants[0] = level.held(instants[0], JUMP_SHARE * mesh.times[1])
     clock, k = np.log(mesh.times + onset), np.arange(mesh.first, mesh.last)
     nodes, weights = np.polynomial.legendre.leggauss(3)
     # For each interval and Gauss point: the weights of the four nearest instants in the cubic, and in its slope.

@@ -130,10 +130,7 @@ class Integration:
         self._last_time = horizon * (INTEGRATION.lasting if must_last and level.end is None else 1)
         self._allowed_overdraft *= math.inf if self._plan and self._plan.may_overdraw else not must_last
         self._means = level.space.mean(u)
-        for i, name in ((i, name) for i, name in enumerate(level.names) if f"exchange:{name}" in level.reaction.fields):
-            # A start is put at its held value where the exchange is far faster than the first step.
-            is_held = level.reaction.fields[f"exchange:{name}"] * INTEGRATION.first_step * self._onset > 10
-            u[is_held, i] = level.reaction.fields[f"outside:{name}"][is_held] / level.scale[i]
+        u[:] = level.held(u, INTEGRATION.first_step * self._onset / 10)  # far within the first step
         with ExitStack() as self._cleanup:
             self._cleanup.callback(self._inverse.close)
             x = self._owned(krylov.as_vector(u, level.comm))

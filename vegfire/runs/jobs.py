@@ -259,7 +259,7 @@ def _converge(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 def swept_values(options: Namespace) -> list[float]:
     if options.steps < 2:
         raise InputError(f"--steps must be at least 2, not {options.steps}")
-    return options.at or np.linspace(options.range[0], options.range[1], options.steps).tolist()
+    return options.at or [float(f"{x:.15g}") for x in np.linspace(options.range[0], options.range[1], options.steps)]
 
 
 def _sweep(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
