@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cases.textbook import Stock
+from cases.users import Pasture
 
 import vegfire
 from vegfire import CanonicalSystem, Vegetation, box
@@ -81,3 +82,13 @@ def test_a_floor_above_what_the_land_can_carry_cannot_be_kept(bound):
 def test_a_start_that_violates_one_is_refused(call):
     with pytest.raises(vegfire.InputError, match=r"violates the constraint n >= 0\.75: .* n reaches 0\.7"):
         call(stock({"n": {"at_least": 0.75}}), START)
+
+
+@pytest.mark.parametrize(("growth", "options"), [(0.5, {"end": 20}), ("0.5 + 0.3*exp(-t/10)", {})])
+def test_a_cost_is_that_under_the_same_final_time_and_forcing(growth, options):
+    def optimum(constraints):
+        return vegfire.optimise(CanonicalSystem(Pasture(r=growth), constraints=constraints, **options), {"n": 0.8})
+
+    path, free = optimum({"n": {"at_least": 0.75}}), optimum(None)
+    assert free.value > path.value + 0.01
+    assert path.constraints["floor_n"]["cost"] == pytest.approx(free.value - path.value, abs=1e-4)

@@ -76,7 +76,7 @@ class Optimiser:
         """For its value alone. A `rival`, from the search of a like problem, is the first guess. Raises SolverError if
         no path converges, since a policy that is only simulated says little of the best value."""
         self._may_simulate = False
-        self.destinations.seeks_steady_state = self.system.strategy.land is Land.SMALL
+        self.destinations.seeks_steady_state &= self.system.strategy.land is Land.SMALL
         self.run_search(rival=rival)
         path = self.plan()
         path.searched = self.search.summary()
