@@ -132,7 +132,7 @@ def _landscapes(result: Result) -> Files:
         yield f"states/{state.id}.csv", _csv(state, cells, fields)
         yield f"states/{state.id}.vtu", grid.vtu(fields)
         if state.sensitivity_maps:
-            yield f"sensitivities/{state.id}.csv", _csv(state, cells, state.sensitivity_maps)
+            yield f"sensitivities/state-{state.id}.csv", _csv(state, cells, state.sensitivity_maps)
         if state.boundary:
             yield f"states/{state.id}-boundary.csv", _boundary(state, [fields])
     for kind, path in ((name, x) for name in ("paths", "cycles") for x in getattr(result, name).values()):
