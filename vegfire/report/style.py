@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -21,7 +22,7 @@ from vegfire.store.vetting import printable
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255", "#666600")
 BLUE, RED, _, ORANGE = COLOURS[:4]
 GREY = "#8c8c8c"
-FONT, SMALL = 9, 8
+FONT, SMALL, LETTERS_PER_INCH = 9, 8, 15
 _MAPS = {"states": "viridis", "controls": "magma", "costates": "cividis"}
 
 
@@ -93,7 +94,8 @@ class Sheet:
         _tidy(bar.ax.yaxis, int(np.clip(height * 3.6, 2, 7)))
         bar.ax.yaxis.get_offset_text().set_horizontalalignment("left")
         bar.ax.tick_params(labelsize=SMALL, length=2, pad=2)
-        bar.set_label(literal(label), fontsize=FONT)
+        lines = textwrap.wrap(label, int(LETTERS_PER_INCH * (height + self.gaps[1])), break_long_words=False)
+        bar.set_label("\n".join(map(literal, lines)), fontsize=FONT)
 
 
 def _tidy(axis: Any, ticks: int) -> None:
