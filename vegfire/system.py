@@ -26,6 +26,7 @@ from vegfire.parallel import Comm
 from vegfire.problem.conditions import Conditions
 from vegfire.problem.control_problem import ControlProblem
 from vegfire.problem.shared_survey import SharedSurvey
+from vegfire.problem.totals import counting, uncounted
 from vegfire.readers.conditions import checked, nested
 from vegfire.stack import MPI, kept_in_petsc
 
@@ -74,8 +75,8 @@ class CanonicalSystem:
         settings = Settings(tolerance, intervals, horizon, method, time_slabs, assembly, defect, period, end)
         settings.check(comm.size)
         land = box(model.size) if domain is None else domain
-        conditions = Conditions.of(model, land, boundary, constraints)
-        problem = ControlProblem.of(model, land, comm, conditions, tolerance, period, end)
+        conditions = Conditions.of(model := uncounted(model), land, boundary, constraints, end)
+        problem = ControlProblem.of(counting(model, conditions.bounds), land, comm, conditions, tolerance, period, end)
         self.levels = Hierarchy.planned(problem, land, settings, comm)
         #: The tables that were given, in the shape of a study file.
         self.tables = {

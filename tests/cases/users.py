@@ -23,6 +23,31 @@ class Pasture(Model):
         return p.price * u.E * u.n - u.E**2
 
 
+class Counted(Pasture):
+    def quantities(self, u, p):
+        return {"harvest": u.E * u.n}
+
+
+class TwoStocks(Model):
+    parameters = {"weight": 2.0, "rho": 0.05}
+    states = {"a": State(0.5, lower=0), "b": State(0.5, lower=0)}
+    controls = {"e": Control(lower=0), "f": Control(lower=0)}
+    size = (6.0,)
+
+    def dynamics(self, u, p):
+        return {"a": u.a * (0.5 * (1 - u.a) - u.e), "b": u.b * (0.8 * (1 - u.b) - 0.2 * u.a - u.f)}
+
+    def diffusion(self, p):
+        return {"a": 0.1, "b": 0.2}
+
+    def profit(self, u, p):
+        return 2 * u.e * u.a + u.f * u.b - u.e**2 - u.f**2
+
+    def quantities(self, u, p):
+        stocks = {"biomass": u.a + p.weight * u.b, "balance": u.a * u.b}
+        return stocks | {"effort": u.e + u.f, "catch": u.e * u.a + p.weight * u.f * u.b}
+
+
 class Front(Pasture):
     """An invader with an Allee effect, which is culled."""
 
@@ -255,6 +280,22 @@ class Rocket(AtRest):
 
     def salvage(self, u, p):
         return u.h
+
+
+class Shared(AtRest):
+    parameters = {"rho": 0.05}
+    states = {"P": State(1)}
+    controls = {"a": Control(lower=0), "b": Control(lower=0)}
+    size = ()
+
+    def dynamics(self, u, p):
+        return {"P": 1 - u.a - 2 * u.b - 0.5 * u.P}
+
+    def profit(self, u, p):
+        return -(u.P**2) - u.a**2 - 20 * u.b**2
+
+    def quantities(self, u, p):
+        return {"spending": u.a + u.b}
 
 
 class Pitchfork(Model):

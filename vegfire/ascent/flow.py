@@ -18,7 +18,7 @@ from vegfire import compiled
 from vegfire.arrays import Array, Mask
 from vegfire.parallel import max_abs, total
 from vegfire.paths.problem import STEP_ALLOWANCE
-from vegfire.paths.trajectory import Trajectory, one_signed
+from vegfire.paths.trajectory import Trajectory
 from vegfire.problem.control_problem import SEARCH_SOFTNESS
 from vegfire.spacetime.means import Answers, WithMeans
 from vegfire.spacetime.preconditioners import InTimeAndSpace
@@ -110,7 +110,7 @@ def flow(path: Trajectory, steps: int, is_rough: bool = False) -> Climbed:
     local.damping = damping = np.full(u.shape[:2], max(is_rough * FLOW.first_damping * rate, least), np.float32)
     memory = compiled.bound(u, push, previous, np.ones(u.shape[:2], np.float32), damping, squares)
     overshoot = FLOW.reversal, FLOW.least_share, FLOW.shrink, FLOW.grow, FLOW.braking
-    allowances = np.where(one_signed(level), 0, STEP_ALLOWANCE)
+    allowances = np.where(path.signed(), 0, STEP_ALLOWANCE)
     rules = np.r_[0, FLOW.longest_step, overshoot, FLOW.calming, least, rate, allowances]
     longest, is_stale = math.inf, True
     for k in range(steps):

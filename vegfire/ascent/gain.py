@@ -31,8 +31,8 @@ class Gain:
         drifts[..., s:] = level.rho * self._costates - rises
         drifts = level.mass @ drifts
         if form.augmentation:
-            self._multipliers = form.augmentation.values(old.u) + (slopes.answer(step) if slopes else 0)
-            form.augmentation.add_sources(self._multipliers, drifts)
+            self._pushes = form.augmentation.pushes(old.u) + (slopes.answer(step) if slopes else 0)
+            form.augmentation.add_sources(self._pushes, drifts)
         self._drifts, self._profits = drifts[..., s:], self._smoothed_profits(old)
 
     def slope(self, blocks: Array, change: Array) -> float:
@@ -45,8 +45,7 @@ class Gain:
         bends = np.tensordot(self._weights, bends, 1) + self._last_weight * self._end[1] * self._step[-1, :, :s]
         curvature = float(level.space.mean(bends) @ self._units)
         if slopes is not None:
-            augmentation = slopes.augmentation
-            curvature += augmentation.worth(slopes.answer(self._step) * augmentation.constraints.change(self._step))
+            curvature += slopes.augmentation.work(slopes.answer(self._step), self._step)
         return -curvature
 
     def of(self, new: Rollout) -> float:
@@ -60,7 +59,7 @@ class Gain:
         if augmentation := form.augmentation:
             before, after = augmentation.values(old.u), augmentation.values(new.u)
             penalty = (after - before) * (after + before) / (2 * augmentation.multipliers.stiffness)
-            gain -= augmentation.worth(penalty + self._multipliers * augmentation.constraints.change(change))
+            gain -= augmentation.worth(penalty) + augmentation.work(self._pushes, change)
         return float(gain)
 
     def _smoothed_profits(self, rollout: Rollout) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vegfire.arrays import Array, rounded
+from vegfire.discrete.violations import entry_of, shortfall_in_words
 from vegfire.errors import CannotKeep, SolverError
 from vegfire.paths.trajectory import Trajectory
 
@@ -101,12 +102,14 @@ def _gaps(path: Trajectory) -> tuple[Array, Array, float]:
     if constraints.is_lower_bound.any():
         ends = np.concatenate([path.u[..., :s], form.all_stages(path.u)[..., s:]], -1)
         views = zip(form.interval_levels, ends, strict=True)
-        depths = np.array([x.reaction.overdrafts(u, 1 / level.slow_rate) for x, u in views])[..., constraints.states]
+        numbers = {name: i for i, name in enumerate(level.model.states)}
+        states = [numbers.get(x.bounded, 0) for x in constraints.kinds]
+        depths = np.array([x.reaction.overdrafts(u, 1 / level.slow_rate) for x, u in views])[..., states]
         for k in range(1, len(depths)):
             depths[k] = np.clip(-slack[k], 0, depths[k] + depths[k - 1])
         slack = np.where(constraints.is_lower_bound, np.maximum(slack, -depths), slack)
-    worst = level.space.maximum(np.hstack(list(np.maximum(-slack, 0)))).reshape(len(slack), -1)
-    lags = augmentation.worths(augmentation.values(path.u) * abs(slack))
+    worst = level.space.maximum(np.hstack(list(constraints.gauges.violations(slack)))).reshape(len(slack), -1)
+    lags = augmentation.worths(abs(augmentation.values(path.u) * slack))
     return worst / constraints.sizes, rounded(lags), float(lags.sum())
 
 
@@ -114,11 +117,12 @@ def _infeasible(path: Trajectory, gaps: Array) -> CannotKeep:
     interval, index = np.unravel_index(gaps.argmax(), gaps.shape)
     augmentation = path.form().augmentation
     assert augmentation is not None
-    constraints = augmentation.constraints
-    x, bound = constraints.kinds[index], constraints.bounds[index]
-    violation = path.level.space.maximum(-constraints.slack(path.u[interval]))[index] * constraints.state_scales[index]
+    constraints, level = augmentation.constraints, path.level
+    x, is_own = constraints.kinds[index], constraints.is_lower_bound[index]
+    entry = entry_of(level, x, constraints.bounds[index] if is_own else None)
+    slacks = constraints.slack(path.u)[interval] * constraints.state_scales
+    missed = shortfall_in_words(level, x, entry, level.space.maximum(constraints.gauges.violations(slacks))[index])
     return CannotKeep(
-        f"the problem is infeasible, as the {'lower bound' if constraints.is_lower_bound[index] else 'constraint'} "
-        f"{x.in_words(bound)} cannot be kept: on the path that comes nearest, {'the mean of ' * x.is_mean}{x.state} "
-        f"reaches {bound - x.sign * violation:.4g} by t = {path.time_mesh.times[interval + 1]:.3g}"
+        f"the problem is infeasible, as the {'lower bound' if is_own else 'constraint'} {entry['text']} cannot be "
+        f"kept: on the path that comes nearest, {missed} by t = {path.time_mesh.times[interval + 1]:.3g}"
     )

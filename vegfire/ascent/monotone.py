@@ -20,7 +20,7 @@ from vegfire.ascent.newton import DiscountedProblem
 from vegfire.ascent.rollout import Marcher, Policy, Rollout
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import Unbounded
-from vegfire.parallel import max_abs
+from vegfire.parallel import max_abs, total
 from vegfire.paths import feedback
 from vegfire.paths.problem import STEP_ALLOWANCE, Work
 from vegfire.paths.trajectory import Trajectory
@@ -193,7 +193,7 @@ class MonotoneAscent:
 
         low, high = np.zeros(len(stage)), np.ones(len(stage))
         (whole, released), held = at(high), at(low)[1]
-        if not (released != held).any():
+        if not total(level.comm, np.sum(released != held)):
             return whole
         for _ in range(MONOTONE.bisections):
             middle = (low + high) / 2

@@ -13,7 +13,7 @@ from vegfire.nonlinear.newton import Attempt, Status
 from vegfire.parallel import max_abs, total
 from vegfire.paths.linear_solvers import preconditioners
 from vegfire.paths.problem import STEP_ALLOWANCE, PathProblem, Work
-from vegfire.paths.trajectory import Trajectory, one_signed
+from vegfire.paths.trajectory import Trajectory
 from vegfire.spacetime.multipliers import costate_blocks
 
 
@@ -54,7 +54,7 @@ class DiscountedProblem(PathProblem):
         self.rtol, level = (settings if is_shifted else ISOLATED).linear_tolerance, path.level
         # The monotone ascent meets matrices from wild guesses, on which a sparse LU of a plane would pivot for minutes.
         super().__init__(path.form(), itertools.islice(preconditioners(path), None if is_shifted else 2), work)
-        self.is_signed, discounts = one_signed(level), np.exp(-level.rho * path.time_mesh.times[:-1])
+        self.is_signed, discounts = path.signed(), np.exp(-level.rho * path.time_mesh.times[:-1])
         self._roots = np.maximum(np.sqrt(discounts), settings.least_weight)
         self._lengths = path.shares / self._roots**2
         shifts = np.minimum(settings.shift + settings.late_shift / (discounts + TINY), settings.largest_shift)
@@ -69,14 +69,21 @@ class DiscountedProblem(PathProblem):
         sizes = np.sqrt(total(level.comm, np.einsum("knm,knm,n->km", u, u, level.space.weights)))
         sizes = np.where(self.is_signed, sizes + TINY, np.maximum(sizes, 1))
         self._weights = (self._roots[:, None] / sizes)[:, None]
-        self._added = self._shifts + costate_blocks(weight * (sizes[:, s:] / sizes[:, :s])[:, None])
+        self._added = self._shifts + costate_blocks(weight * (sizes[:, s:] / sizes[:, :s])[:, None, None] * np.eye(s))
 
     def solve(self, guess: Array, tolerance: float, steps: int, may_fall_back: bool = True) -> Attempt:
         attempt = super().solve(guess * self._weights, tolerance, steps, may_fall_back)
         u, signs = self._plain(attempt.u), np.sign(self.form.level.problem.scales.reference) * self.is_signed
-        if attempt and signs.any() and total(self.comm, np.sum(self.form.all_stages(u) * signs < 0)):
+        if attempt and signs.any() and self._has_crossed(self.form.all_stages(u), signs):
             return Attempt(u, attempt.steps, Status.REJECTED, "Newton's method took a costate through zero")
         return replace(attempt, u=u)
+
+    def _has_crossed(self, stages: Array, signs: Array) -> bool:
+        """Whether a costate has lost its sign where no constraint makes up for that."""
+        if not total(self.comm, np.sum(is_flipped := (stages * signs < 0).any(-1))):
+            return False
+        fits = [x.reaction.optimality(u)[0] for x, u in zip(self.form.interval_levels, stages, strict=True)]
+        return bool(total(self.comm, np.sum(is_flipped & ~np.array(fits))))
 
     def direction(self, u: Array, stages: Array, weight: float, boldness: float) -> tuple[Array, Array] | None:
         """Newton's step from u, and the reaction's blocks in it; None if it cannot be found. F is linearised at these

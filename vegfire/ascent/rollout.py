@@ -11,7 +11,7 @@ from vegfire.arrays import Array
 from vegfire.nonlinear.newton import NonlinearProblem, destroy_solvers
 from vegfire.parallel import max_abs, total
 from vegfire.paths import feedback
-from vegfire.paths.trajectory import Trajectory, one_signed
+from vegfire.paths.trajectory import Trajectory
 from vegfire.spacetime.implicit_step import ImplicitStep
 
 
@@ -53,7 +53,7 @@ class Marcher(NonlinearProblem):
         self._like, self._level, self.comm = like, like.level.under("tax"), like.level.comm
         self._views = [(x.reaction, x.under("tax")) for x in like.level.during(like.time_mesh.times)]
         self._inverse, self._jacobian = ImplicitStep.for_marching(self._level), self._level.jacobians()
-        self._is_signed = one_signed(like.level)[like.level.states :]
+        self._is_signed = like.signed()[like.level.states :]
 
     @property
     def exact(self) -> bool:  # type: ignore[override]

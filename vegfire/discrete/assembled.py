@@ -46,7 +46,7 @@ class AssembledSystem(SemiDiscreteSystem):
         assembler = self._assembler
         for k, (point, result) in enumerate(zip(u, out, strict=True) if u.ndim == 3 else [(u, out)], first):
             reaction = reactions[k - first] if reactions else self.reaction
-            assembler.residual(reaction, point, result)
+            assembler.residual(reaction := reaction.cleared(point), point, result)
             if isinstance(jacobians, SparseJacobians):
                 jacobians.defer(k, partial(assembler.jacobian, reaction, point.copy()))
         return out
@@ -85,7 +85,8 @@ class _Assembler:
             fd.Function(vectors),
             fd.Cofunction(vectors.dual()),
         )
-        self._numbers, self._fields = fd.Constant(reaction.numbers), {x: fd.Function(scalars) for x in reaction.fields}
+        self._numbers = fd.Constant(reaction.numbers)
+        self._fields = {x: fd.Function(scalars) for x in (*reaction.fields, *reaction.price_names)}
         self._loaded: Pointwise | None = None
         self._from_own = np.argsort(self._space.in_firedrake)
         p = [self._fields.get(name, self._numbers[i]) for i, name in enumerate(inputs(level.model, reaction.regime))]
@@ -119,6 +120,8 @@ class _Assembler:
                 if k:
                     at_nodes = blocks[row_of_each_entry(pattern.graph) == pattern.graph.indices]
                     out += pattern.mass_entries[:, None, None] * at_nodes[pattern.graph.indices]
+            if reaction.shared_prices < len(reaction.price_names):  # the form holds them fixed
+                out[row_of_each_entry(pattern.graph) == pattern.local_columns] -= reaction.answers(u)
             if largest(self._level.comm, float(is_floored.any())):  # under a floor the costate equations stay constant
                 is_floored = is_floored if pattern.halo is None else pattern.halo.fetch(is_floored) > 0
                 entries, columns = np.nonzero(is_floored[pattern.local_columns])
@@ -182,7 +185,7 @@ class _Assembler:
 
     def _load(self, reaction: Pointwise, u: Array) -> np.ndarray:
         """Hands Firedrake the inputs and the unknowns. Returns which states had to be raised to their floors."""
-        if reaction is not self._loaded:
+        if (reaction := reaction.cleared(u)) is not self._loaded:
             self._loaded = reaction
             self._numbers.assign(reaction.numbers)
             for name, field in self._fields.items():

@@ -9,6 +9,7 @@ import numpy as np
 
 from vegfire.arrays import Array, Mask
 from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.discrete.violations import broken_by_controls, entry_of
 from vegfire.parallel import largest, total
 from vegfire.problem.pointwise import MOST_OVERDRAFT, Pointwise
 from vegfire.problem.structure import MOST_STRAIN
@@ -25,8 +26,10 @@ def fault(level: SemiDiscreteSystem, u: Array, may_die_out: Mask | bool = False)
         return f"{name} falls through its lower bound"
     if level.canonical and total(level.comm, np.sum(~level.reaction.optimality(u)[0])):
         return "the controls do not maximise the Hamiltonian everywhere"
-    for entry in itertools.compress(level.softening.entries().values(), level.softening.strains(u) > MOST_STRAIN):
-        return f"it does not keep the constraint {entry['text']}"
+    for x in itertools.compress(level.softening.penalised, level.softening.strains(u) > MOST_STRAIN):
+        return f"it does not keep the constraint {entry_of(level, x)['text']}"
+    for x, _, _ in broken_by_controls(level, u[None]) if level.canonical else ():
+        return f"it does not keep the constraint {entry_of(level, x)['text']}"
     return None
 
 

@@ -64,7 +64,7 @@ class Hierarchy:
             sizes = nodes, search_nodes, land.dimension, len(problem.scales.size)
             unresolved._require(memory.Demand(*sizes, comm.size, unresolved._parts(nodes), large=is_large))
         plan = MeshPlan(land, collectively(comm, lambda: land.resolved(study)), search)
-        problem = replace(problem, parameters=problem.parameters.averaged_for(problem.given, plan.study, comm))
+        problem = replace(problem, parameters=problem.parameters.averaged_for(plan.study, comm))
         return cls(problem, replace(plan, replicate_search=not plan.is_large), settings, comm).holding_maps()
 
     def holding_maps(self) -> Hierarchy:

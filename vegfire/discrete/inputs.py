@@ -12,13 +12,13 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.discrete.land_inputs import land_inputs
 from vegfire.discrete.local_forcing import Inputs, LocalForcing
-from vegfire.discrete.softening import Softening
+from vegfire.discrete.softening import Softening, market_of
 from vegfire.discrete.transport_matrices import Diffusion
 from vegfire.parallel import collectively
 from vegfire.problem.control_problem import SEARCH_SOFTNESS, ControlProblem
 from vegfire.problem.parameters import check_range
 from vegfire.problem.pointwise import Pointwise
-from vegfire.problem.structure import SOFTNESS, TIME
+from vegfire.problem.structure import LEAK, SOFTNESS, TIME
 from vegfire.spaces.space import PointSpace, Space
 
 
@@ -36,8 +36,9 @@ class NodalInputs:
         # A single point stands for the whole land. Its inputs are all numbers, and its values are the means.
         self._is_point = isinstance(space, PointSpace)
         self._land = {} if self._is_point else land_inputs(problem, space)
-        self._is_penalised, self._shifts = True, np.zeros(len(self.structure.constraints))
-        self.reaction = Pointwise(self.model, self.model.regime, problem.scales.size, *self._inputs())
+        self._is_penalised, self._shifts = True, dict[str, Array]()
+        market = market_of(space) if any(x.is_mean for x in self.structure.priced) else None
+        self.reaction = Pointwise(self.model, self.model.regime, problem.scales.size, *self._inputs(), market=market)
         forcing, self.end = self.parameters.forcing, problem.end
         #: What varies in time, if anything does. The level itself has its mean.
         self.forcing = None if forcing is None else LocalForcing(forcing, self.model, space)
@@ -73,7 +74,7 @@ class NodalInputs:
     @property
     def without_maps(self) -> Pointwise:
         """The reaction with every map replaced by its mean."""
-        return replace(self.reaction, fields={})
+        return replace(self.reaction, fields={}, market=None)
 
     @property
     def uniform(self) -> bool:
@@ -111,6 +112,9 @@ class NodalInputs:
 
     def when(self, t: float) -> Self:
         return self if self.forcing is None else self.given(self.forcing.at(np.array([t], float)))[0]
+
+    def at_times(self, times: Array) -> list[Self]:
+        return [self] * len(times) if self.forcing is None else self.given(self.forcing.at(times))
 
     def during(self, edges: Array) -> list[Self]:
         """With the mean of the forcing over each interval between these times."""
@@ -161,7 +165,7 @@ class NodalInputs:
 
     @property
     def softening(self) -> Softening:
-        return Softening(self.reaction, self.parameters.values | self._stiffnesses, self.space, self._shifts)
+        return Softening(self.reaction, self.parameters.values | self._stiffnesses, self.space)
 
     def softened(self, softness: float) -> Self:
         return self if softness == self.softness else self.at(SOFTNESS, softness)
@@ -171,16 +175,18 @@ class NodalInputs:
         return self.softened(max(self.softness, SEARCH_SOFTNESS)) if self.is_soft else self
 
     def unpenalised(self) -> Self:
-        """Without the penalty, for a path, which keeps its constraints by multipliers."""
-        return self._changed(_is_penalised=False) if any(self._stiffnesses.values()) else self
+        """Without the penalty, for a path, which keeps its constraints by multipliers; and with totals that count."""
+        has_any = any(self._stiffnesses.values()) or (self.structure.totals and self._is_penalised)
+        return self._changed(_is_penalised=False) if has_any else self
 
     def shifted(self, shifts: Array) -> Self:
-        """With the penalty setting in so far before each bound, (own nodes, constraints), in the model's units."""
-        return self._changed(_shifts=shifts)
+        """With the penalty setting in so far before each bound, as `Softening.violations` gives them."""
+        names = (f"shift:{x.name}" for x in self.softening.penalised)
+        return self._changed(_shifts=dict(zip(names, shifts.T, strict=True)))
 
     @property
     def _stiffnesses(self) -> dict[str, float]:
-        names = (f"stiffness:{x.name}" for x in self.structure.constraints)
+        names = (f"stiffness:{x.name}" for x in self.structure.constraints if x.is_penalised)
         return {name: self.parameters.values[name] * self._is_penalised for name in names}
 
     def _changed(self, **attributes: object) -> Self:
@@ -191,14 +197,11 @@ class NodalInputs:
         return other
 
     def _inputs(self) -> tuple[dict[str, float], dict[str, Array]]:
-        """The reaction's numbers and fields. A constraint on a mean is no part of it."""
-        values, fields = self.parameters.values | self._stiffnesses, self.parameters.blend(self._maps) | self._land
-        for x, shifts in zip(self.structure.constraints, self._shifts.T, strict=True):
-            if x.is_mean and not self._is_point:
-                values[f"stiffness:{x.name}"] = 0.0
-            elif shifts.ndim:
-                fields[f"bound:{x.name}"] = values[f"bound:{x.name}"] + x.sign * shifts
-        return values, fields
+        """The reaction's numbers and fields. The penalty of a constraint on a mean is no part of it."""
+        values = self.parameters.values | self._stiffnesses | ({} if self._is_penalised else {LEAK: 0.0})
+        means = (x for x in self.structure.constraints if x.is_penalised and x.is_mean and not self._is_point)
+        values |= {f"stiffness:{x.name}": 0.0 for x in means}
+        return values, self.parameters.blend(self._maps) | self._land | self._shifts
 
     def _check_maps(self) -> None:
         for name, values in self._maps.items():

@@ -52,7 +52,10 @@ class SemiDiscreteSystem(NodalInputs, ABC):
     def jacobians(self, count: int = 1) -> Jacobians:
         """Room for dF/du at `count` points."""
         local = self.local_jacobians(count)
-        return JacobiansWithMeans(local, self.space.weights) if self.has_means else local
+        if not self.has_means:
+            return local
+        pairs = self._penalised_means + self.reaction.shared_prices
+        return JacobiansWithMeans(local, self.space.weights, np.zeros((count, 2, pairs, *self.shape)))
 
     def residual(
         self, u: Array, out: Array, jacobians: Jacobians | None = None, first: int = 0, moments: Moments | None = None
@@ -62,9 +65,15 @@ class SemiDiscreteSystem(NodalInputs, ABC):
         if not self.has_means:
             return self.local_residual(u, out, jacobians, first, reactions)
         assert jacobians is None or isinstance(jacobians, JacobiansWithMeans)
+        (stack, sums), factors = (x.reshape(-1, *self.shape) for x in (u, out)), []
+        if self.reaction.shared_prices and len(stack):
+            points = stack.reshape(-1, self.shape[1])
+            cleared = Pointwise.joined(reactions or [self.reaction] * len(stack), self.shape[0]).cleared(points)
+            reactions, factors = cleared.parts(len(stack)), [cleared.shared_answers(points)] if jacobians else []
         self.local_residual(u, out, jacobians and jacobians.local, first, reactions)
-        stack, sums = (x.reshape(-1, *self.shape) for x in (u, out))
-        self.softening.add_means(stack, sums, jacobians.blocks[first : first + len(stack)] if jacobians else None)
+        factors += [self.softening.add_means(stack, sums)] if self._penalised_means else []
+        if jacobians and factors:
+            jacobians.factors[first : first + len(stack)] = np.concatenate(factors, 2)
         return out
 
     @abstractmethod
@@ -101,9 +110,13 @@ class SemiDiscreteSystem(NodalInputs, ABC):
 
     @property
     def has_means(self) -> bool:
-        """Whether the penalty of a constraint on a mean couples all nodes."""
-        means = (x for x in self.structure.constraints if x.is_mean and self.canonical and not self._is_point)
-        return any(self._stiffnesses[f"stiffness:{x.name}"] for x in means)
+        """Whether a constraint on a mean couples all nodes, by its penalty or by its price."""
+        return bool(self._penalised_means or self.reaction.shared_prices)
+
+    @property
+    def _penalised_means(self) -> int:
+        means = [x for x in self.structure.constraints if x.is_mean and x.is_penalised and not self._is_point]
+        return len(means) if self.canonical and any(self._stiffnesses[f"stiffness:{x.name}"] for x in means) else 0
 
     # What the unknowns are.
 

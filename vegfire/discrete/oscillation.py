@@ -7,7 +7,7 @@ start. Likewise two meshes can agree by chance on a linear control that switches
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -18,11 +18,16 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.geometry.domain import Box
 from vegfire.linear.matrices import compressed
 from vegfire.parallel import shares, total
+from vegfire.problem.gauges import Gauges
+from vegfire.problem.rationing import Market
+from vegfire.problem.structure import Constraint
 
 #: The points at which inputs are compared with their interpolants, by dimension.
 SAMPLES = {1: 20_000, 2: 60_000}
 #: The Hamiltonian's excess is of the first order in that error, and leaves out how the solution answers it.
 SWITCH_SAFETY = 1.5
+#: A constraint's map jumps near a point where its interpolant is off by this share of its range.
+JUMP = 0.01
 
 
 class DataOscillation:
@@ -64,7 +69,29 @@ class DataOscillation:
     @cached_property
     def _maps(self) -> list[dict[str, Array]]:
         pairs = {name: self._both(source.at) for name, source in self._study.parameters.maps.items()}
-        return [{name: pair[k].ravel() for name, pair in pairs.items()} for k in (0, 1)]
+        true, seen = ({name: pair[k].ravel() for name, pair in pairs.items()} for k in (0, 1))
+        nodes, points = self._study.space.nodes, self._samples[0]
+        for name in (x for x in pairs if x not in self._study.model.parameters):
+            # A constraint holds at the nodes alone. So near a jump, each node stands for the land nearest to it.
+            nearest = nodes.points_of(np.ravel(nodes.interpolation(points).argmax(1)))
+            jumps = abs(true[name] - seen[name]) > JUMP * self._range(true[name])
+            seen[name] = np.where(jumps, self._study.parameters.maps[name].at(nearest).ravel(), seen[name])
+        return [true, seen]
+
+    def _range(self, values: Array) -> float:
+        return float(self._search.space.maximum(np.c_[values, -values]).sum())
+
+    def of_constraints(self, kinds: Sequence[Constraint], u: Array, marginal_costs: Array) -> float:
+        """That of constraints on the states whose bounds or regions are maps, from how far u is off them in between."""
+        search, (true, seen), forcing = self._search, self._maps, self._search.problem.varying
+        is_mapped = np.array([x.scope != "total" and any(y in true.keys() - forcing for y in x.inputs) for x in kinds])
+        if not (is_mapped & (marginal_costs != 0)).any():
+            return 0.0
+        values, market = self._sampled(u), Market(self._samples[1], search.comm)
+        gauges, meshed = (Gauges([replace(search.without_maps, fields=x)], kinds, market) for x in (true, seen))
+        slacks = gauges.slacks(values)
+        misses = np.where(gauges.is_mean, abs(slacks - meshed.slacks(values)), gauges.violations(slacks))
+        return float(search.space.maximum(misses) @ (abs(marginal_costs) * is_mapped))
 
     def _sampled(self, u: Array) -> Array:
         return self._search.space.at(self._samples[0]) @ u
@@ -85,7 +112,7 @@ class DataOscillation:
 
     def _hamiltonians(self, u: Array, maps: dict[str, Array]) -> Array:
         search, s = self._search, self._search.states
-        reaction = replace(search.reaction, fields=maps)
+        reaction = replace(search.without_maps, fields=maps)
         gains = reaction.linearise(u)[0][:, :s] * search.scale[:s]
         prices = u[:, s:] * search.scale[s:] if search.canonical else 0 * gains
         return reaction.outcome(u)[:, -1] + (gains * prices).sum(1)

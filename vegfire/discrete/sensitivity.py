@@ -17,6 +17,7 @@ from vegfire.discrete.level import Moments, SemiDiscreteSystem
 from vegfire.discrete.softening import smoothing
 from vegfire.linear.stiffness import Stiffness
 from vegfire.parallel import max_abs
+from vegfire.problem.gauges import Gauges
 from vegfire.problem.hamiltonian import Hamiltonian
 from vegfire.problem.pointwise import Pointwise
 
@@ -58,6 +59,13 @@ class Envelope:
         rho = self._level.rho
         return self.of_flow([self._level], u[None], np.array([1 / rho]), np.array([1 / rho**2]))
 
+    def of_gauges(self, gauges: Gauges, stack: Array, multipliers: Array) -> Array:
+        """That of a weighted sum of slacks, which for quantities of the states may depend on the parameters."""
+        worths, usual = np.zeros((self._level.shape[0], len(self.names))), gauges.local_slacks(stack)
+        for j, (name, step) in enumerate(zip(self.names, self._steps, strict=True) if gauges.gauged else ()):
+            worths[:, j] = (multipliers * (gauges.raised(name, step).local_slacks(stack) - usual)).sum((0, 2)) / step
+        return worths
+
     def of_salvage(self, u: Array) -> Array:
         return self._differences(self._level.reaction, lambda reaction: reaction.salvage(u)[0])
 
@@ -80,12 +88,14 @@ class Envelope:
         """dH/dp for each field of a stack."""
         level, s = self._level, self._level.states
         reaction, points = Pointwise.joined([x.reaction for x in moments], level.shape[0]), stack.reshape(-1, 2 * s)
+        reaction = reaction.cleared(points)
         prices = points[:, s:] * level.scale[s:] * level.scale[:s]
         rates, blocks = np.empty(points.shape), np.empty((*points.shape, 2 * s))
 
         def density(one: Pointwise) -> Array:
             one.linearise(points, rates, blocks)
-            return one.outcome(points)[:, -1] - smoothing(one, points) + np.einsum("ni,ni->n", prices, rates[:, :s])
+            profits = one.outcome(points)[:, -1] - smoothing(one, points) + one.worth_of_slacks(points)
+            return profits + np.einsum("ni,ni->n", prices, rates[:, :s])
 
         slopes = self._differences(reaction, density)
         if self._diffusing:

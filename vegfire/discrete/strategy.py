@@ -16,6 +16,7 @@ from vegfire.discrete.settings import Settings
 from vegfire.geometry.domain import Domain
 from vegfire.parallel import Layout
 from vegfire.problem.control_problem import SEARCH_SOFTNESS, ControlProblem
+from vegfire.problem.flat import flat_states
 from vegfire.problem.pointwise import Pointwise
 from vegfire.problem.structure import SOFTNESS
 from vegfire.spaces.space import CoarsenedSpace, PointSpace
@@ -85,9 +86,12 @@ class Strategy:
     flows: bool
     #: Whether a pattern can change in ways that J hardly feels: on a plane, or by travelling along a periodic slope.
     has_neutral_modes: bool
-    #: Whether there are linear controls, or constraints of the study's; and whether paths carry any multipliers.
+    #: Whether there are linear controls, or constraints that do more than bound a control.
     has_kinks: bool
+    #: Whether paths carry any multipliers.
     is_constrained: bool
+    #: Whether the control law keeps any constraint.
+    limits_controls: bool
     effort: Effort
     #: Whether a path may end on a cycle that seasons force, or on one that the optimum has by itself.
     joins_seasons: bool
@@ -103,8 +107,8 @@ class Strategy:
         fronts = domain.area / problem.scales.length**domain.dimension
         is_small = fronts <= (STRATEGY.small_line if domain.dimension == 1 else STRATEGY.small_plane)
         land = Land.LARGE if plan.is_large else Land.SMALL if is_small or not domain.has_space else Land.MEDIUM
-        has_constraints = any(values[f"stiffness:{x.name}"] for x in structure.constraints)
-        has_kinks = bool(structure.linear) or has_constraints
+        kept_by = {x.kept_by for x in structure.constraints if values[f"stiffness:{x.name}"]}
+        has_kinks = bool(structure.linear or kept_by - {"bound"})
         left_out = dict(_left_out(problem, land, plan.search_nodes, has_kinks))
         flows, effort = _is_stable(problem), _effort(land, domain.dimension, plan.search_nodes)
         effort = effort if flows else replace(effort, pattern_guesses=2, rounds_of_moves=0)
@@ -118,7 +122,8 @@ class Strategy:
             flows=flows,
             has_neutral_modes=domain.dimension == 2 or (any(domain.periodic) and not problem.promises.reflections),
             has_kinks=has_kinks,
-            is_constrained=has_constraints or bool(problem.crossable),
+            is_constrained="multipliers" in kept_by or bool(problem.crossable),
+            limits_controls=bool(kept_by - {"multipliers"}),
             effort=effort,
             joins_seasons=may_cycle and bool(problem.parameters.forcing and settings.period),
             joins_free_cycles=may_cycle and problem.is_stationary and land is Land.SMALL,
@@ -129,7 +134,7 @@ class Strategy:
     @property
     def shares_time(self) -> bool:
         """Whether time slabs share a path to a steady state. One with kinks may need an ascent, which marches."""
-        return not (self.has_kinks or self.is_constrained)
+        return not (self.has_kinks or self.is_constrained or self.limits_controls)
 
     def is_direct(self, level: SemiDiscreteSystem) -> bool:
         return level.space.domain is self.direct_on and not isinstance(level.space, CoarsenedSpace | PointSpace)
@@ -172,11 +177,12 @@ class Strategy:
     def described(self, layout: Layout) -> dict[str, Any]:
         """The entry of a summary, where the study's mesh has this layout."""
         solver = LinearSolver.BLOCK_LU if self.dimension == 1 else LinearSolver.IN_TIME_AND_SPACE
+        keeping = ["augmented Lagrangian"] * self.is_constrained + ["exact control law"] * self.limits_controls
         return {
             "land": self.land.value if self.has_space else "none",
             "ascent": ["flow"] * self.flows + ["monotone ascent", "Newton's method"],
             "linear_solver": (solver if self.direct_on is None else LinearSolver.DIRECT).value,
-            "constraints": "augmented Lagrangian" if self.is_constrained else None,
+            "constraints": " and an ".join(keeping) or None,
             "pattern_guesses": self.effort.pattern_guesses,
             "rounds_of_moves": self.effort.rounds_of_moves,
             "cycles": ["forced"] * self.joins_seasons + ["free"] * self.joins_free_cycles,
@@ -198,11 +204,14 @@ def _effort(land: Land, dimension: int, nodes: int) -> Effort:
 
 
 def _is_stable(problem: ControlProblem) -> bool:
-    """Whether the model's reference state would not run away under a fixed tax."""
+    """Whether the model's reference state would not run away under a fixed tax. That state knows of no constraints, so
+    with any on the controls the best flat state that keeps them is judged."""
     scales, values, s = problem.scales, problem.parameters.values, len(problem.model.states)
     values = values | ({SOFTNESS: SEARCH_SOFTNESS} if SOFTNESS in values else {})
     reaction = Pointwise(problem.model, problem.model.regime, scales.size, values)
-    block = reaction.linearise((scales.reference / scales.size)[None])[1][0, :s, :s]
+    is_limited = any(x.kept_by != "multipliers" for x in problem.structure.constraints)
+    state = next(iter(flat_states(problem.model, values) if is_limited else ()), scales.reference)
+    block = reaction.linearise((state / scales.size)[None])[1][0, :s, :s]
     return bool(np.isfinite(block).all() and np.linalg.eigvals(block).real.max() <= 0)
 
 

@@ -39,7 +39,7 @@ class Inverse(Protocol):
 def factorise(jacobians: Jacobians, k: int = 0, rate: float = 0.0, theta: float = 1.0, rough: bool = False) -> Inverse:
     """The inverse of  rate mass + theta (the k-th Jacobian).  A `rough` one is fit for a preconditioner. Collective."""
     if isinstance(jacobians, JacobiansWithMeans):
-        return Woodbury(factorise(jacobians.local, k, rate, theta, rough), jacobians, theta * jacobians.blocks[k])
+        return Woodbury(factorise(jacobians.local, k, rate, theta, rough), jacobians, k, theta)
     mass, (_, n, m) = jacobians.mass, jacobians.shape
 
     def rows() -> sp.csr_array:
@@ -60,18 +60,15 @@ def factorise(jacobians: Jacobians, k: int = 0, rate: float = 0.0, theta: float 
 
 
 class Woodbury:
-    """From the inverse of a matrix, that of its sum with  z -> block mean(z).  Collective."""
+    """From the inverse of a matrix, that of its sum with theta times the part of the k-th Jacobian that has means.
+    Collective."""
 
-    def __init__(self, local: Inverse, jacobians: JacobiansWithMeans, block: Array) -> None:
-        self._local, self._weights, self._comm, (_, n, m) = (
-            local,
-            jacobians.weights,
-            jacobians.mass.comm,
-            jacobians.shape,
-        )
-        self._felt = np.flatnonzero(block.any(0))
-        responses = np.reshape([local.solve(np.tile(block[:, i], (n, 1))) for i in self._felt], (-1, n, m))
-        coupling = np.eye(len(self._felt)) + self._means(responses)
+    def __init__(self, local: Inverse, jacobians: JacobiansWithMeans, k: int, theta: float) -> None:
+        self._local, self._comm, (left, right) = local, jacobians.mass.comm, jacobians.factors[k]
+        is_felt = total(self._comm, np.count_nonzero(right, (1, 2))) > 0
+        self._right = right[is_felt] * jacobians.weights[:, None]
+        responses = np.reshape([local.solve(theta * x) for x in left[is_felt]], self._right.shape)
+        coupling = np.eye(len(responses)) + self._means(responses)
         self._responses = np.tensordot(np.linalg.pinv(np.nan_to_num(coupling, posinf=0, neginf=0)), responses, 1)
 
     def solve(self, b: Array) -> Array:
@@ -82,7 +79,7 @@ class Woodbury:
         self._local.close()
 
     def _means(self, z: Array) -> Array:
-        return total(self._comm, self._weights @ z)[..., self._felt]
+        return total(self._comm, np.einsum("...nm,rnm->...r", z, self._right))
 
 
 class SuperLU:

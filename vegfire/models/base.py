@@ -163,7 +163,7 @@ class Model:
 
     @classmethod
     def limits(cls, name: str) -> Parameter:
-        declared = cls.parameters[name]
+        declared = cls.parameters.get(name, 0.0)  # any other input has none
         if isinstance(declared, Parameter):
             return declared
         return Parameter(float(declared), above=0 if name == "rho" else -math.inf)

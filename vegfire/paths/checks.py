@@ -56,8 +56,7 @@ def require_lower_bounds(form: AllAtOnceForm, u: Array) -> None:
     depths = np.zeros((len(time_mesh), level.states))
     for k, (view, values) in enumerate(zip(form.interval_levels, form.stages(u), strict=True), time_mesh.first):
         depths[k] = overdrafts(view, values)
-    floors = [x.state for x in Constraints(level).kinds if x.sign > 0 and not x.is_mean]
-    is_kept = np.isin(list(level.model.states), floors)
+    is_kept = Constraints(level).floored
     for k, i in np.argwhere((total(form.layout.time, depths) > MOST_OVERDRAFT) & ~is_kept)[:1]:
         name, state = list(level.model.states.items())[i]
         raise CannotKeep(

@@ -42,13 +42,14 @@ class Plan:
 def regulated(level: SemiDiscreteSystem, times: Array, at: Callable[[float], Array]) -> Plan:
     """The tax of a path whose scaled unknowns are `at` any time, with feedback that holds the states to it. That is
     stiff where it is on a constraint's bound. Collective."""
-    level, s, constraints = level.unpenalised(), level.states, Constraints(level)
+    level, s = level.unpenalised(), level.states
     if level.end is None:  # the gains start from none, and take some time to build up
         times = np.r_[times, times[-1] + np.arange(1, BUILD_UP) * 2 / level.problem.scales.rate]
     is_signed, instants = one_signed(level)[s:], np.array([at(t) for t in times])
     with np.errstate(all="ignore"):
         blocks = np.array([level.when(t).reaction.linearise(u)[1] for t, u in zip(times[:-1], instants, strict=False)])
-        is_bound = (constraints.slack(instants[1:]) < ON_BOUND) @ abs(constraints.normals)
+        constraints, later = Constraints(level, times[1:]), instants[1:]
+        is_bound = np.einsum("...c,...cs->...s", constraints.slack(later) < ON_BOUND, abs(constraints.normals(later)))
         jumps = LARGEST_GAIN * is_bound * np.maximum(abs(instants[1:, :, s:]), 1)
         found = gains(level, instants[:-1], blocks, np.diff(times), jumps, is_signed, level.slow_rate)
 

@@ -244,12 +244,10 @@ def staying_at(target: Target, intervals: int, together: bool, late_events: bool
     level, strategy = system.levels.search, system.strategy
     u = np.tile(target.on(level).target, (intervals, 1, 1))
     path = Trajectory(strategy, level, target.first_grading(late_events), u[0, :, : level.states].copy(), u, target)
-    if solved.on_search.binds and target.offset is None:
-        constraints, names = Constraints(level), level.structure.constraints
-        own = [
-            solved.on_search.multipliers[:, names.index(x)] if x in names else 0 * u[0, :, 0] for x in constraints.kinds
-        ]
-        path = path.around(np.transpose(own) / constraints.costate_scales)
+    if solved.on_search.binds and Constraints(level) and target.offset is None:
+        given = dict(zip(level.structure.constraints, solved.on_search.multipliers.T, strict=True))
+        own = [given.get(x, 0 * u[0, :, 0]) for x in Constraints(level).kinds]
+        path = path.around(np.transpose(own) / Constraints(level).costate_scales)
     return path.shared(slabs_for(system, together))
 
 

@@ -93,6 +93,8 @@ class CanonicalPath:
         worths = outcome.worths
         self.sensitivities = None if worths is None else Envelope(system.levels.study).totals(worths)
         self.searched: dict[str, Any] | None = None
+        #: J and its error with each constraint lifted, as far as those have been found.
+        self.lifted: dict[str, tuple[float | None, float | None]] = {}
         self.baselines: dict[str, Any] | None = None
         self.simulated: float | None = None
         self.simulated_error: float | None = None

@@ -14,6 +14,7 @@ from vegfire.arrays import Array
 from vegfire.discrete.fields import Field
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.readout import Readout
+from vegfire.discrete.violations import entry_of, largest_violations
 from vegfire.errors import InputError, SolverError
 from vegfire.parallel import stage, warn
 from vegfire.paths.errors import ErrorBudget
@@ -81,11 +82,13 @@ class Simulation:
     @property
     def constraints(self) -> dict[str, dict[str, Any]]:
         """Each one's largest violation at the `times`."""
-        level = self.readout.level
-        entries, violations = level.softening.entries(), level.softening.violations(self.states)
-        for entry, worst in zip(entries.values(), level.space.maximum(violations.max(0)).tolist(), strict=True):
-            entry["largest_violation"] = worst
-        return entries
+        level, kinds = self.readout.level, self.readout.level.structure.constraints
+        fields = dict(zip(self.readout.names, np.moveaxis(np.array(self.snapshots), -1, 0), strict=True))
+        states = np.moveaxis(self.states * level.scale, -1, 0)  # with their undershoots
+        worst = largest_violations(level, kinds, fields | dict(zip(level.names, states, strict=True)), self.times).max(
+            0
+        )
+        return {x.name: entry_of(level, x) | {"largest_violation": float(y)} for x, y in zip(kinds, worst, strict=True)}
 
     def at(self, t: float) -> dict[str, Array]:
         """The states, controls and profit at `system.points` at the time t, linear between the `times`."""

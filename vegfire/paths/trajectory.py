@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vegfire.arrays import Array, Mask
+from vegfire.arrays import Array, Mask, rounded
 from vegfire.discrete.constraints import Constraints
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.strategy import Strategy
@@ -69,6 +69,11 @@ class Trajectory:
         """Whether it is followed all the way to a steady state."""
         return isinstance(self.end, Target) and self.end.arrives
 
+    def signed(self) -> Mask:
+        """Which unknowns are `one_signed` near it. The price of a total can free them. Collective."""
+        level, usual = self.level, one_signed(self.level)
+        return usual & one_signed(level, rounded(level.space.mean(self.u[0]))) if level.structure.totals else usual
+
     # Its equations and its value.
 
     def ending(self) -> End:
@@ -78,7 +83,7 @@ class Trajectory:
             return OnCycle(self.end, self.level, self.grading.horizon, self.u[-1])
         if self.level.end is not None:
             return Salvage(self.level)
-        return OpenEnd(self.level.on_last(self.time_mesh.times), self.u, one_signed(self.level))
+        return OpenEnd(self.level.on_last(self.time_mesh.times), self.u, self.signed())
 
     def form(self, ending: End | None = None) -> AllAtOnceForm:
         multipliers = self.multipliers or self.around(0.0).multipliers
@@ -114,7 +119,7 @@ class Trajectory:
         level, mesh, s = self.level, self.time_mesh, self.level.states
         if self.arrives:  # such a path is refused if it jumps late
             return 0.0
-        is_kept = np.isin(np.arange(s), Constraints(level).states)  # and then its multiplier prices the fall
+        is_kept = Constraints(level).floored  # and then its multiplier prices the fall
         depths = np.maximum(level.reaction.lower - self.u[..., :s], 0) * ~is_kept
         falls = np.maximum(np.diff(depths, axis=0, prepend=0), 0) * np.maximum(abs(self.u[..., s:]), 1)
         falls *= self.stages()[..., :s] > level.reaction.lower
@@ -171,7 +176,7 @@ class Trajectory:
             return other
         transfer, values = self.level.space.to(level.space), self.multiplier_values() if self.multipliers else None
         other = replace(other, u=transfer @ other.u, multipliers=None)
-        return other if values is None else other.around(np.maximum(transfer @ values, 0))
+        return other if values is None else other.around(transfer @ values)
 
     def damped(self, is_damped: bool = True) -> Trajectory:
         return replace(self, grading=replace(self.grading, is_damped=is_damped))
@@ -205,10 +210,12 @@ class Trajectory:
         return path
 
 
-def one_signed(level: SemiDiscreteSystem) -> Mask:
+def one_signed(level: SemiDiscreteSystem, near: Array | None = None) -> Mask:
     """Which unknowns must not reach zero: costates beyond whose zero H has no maximum, as with a utility of
     consumption. They may span many decades, and are changed by factors."""
-    reaction, reference = level.without_maps, level.problem.scales.reference / level.scale
+    reaction, reference = level.without_maps, level.problem.scales.reference / level.scale if near is None else near
+    outside = {f"where:{x.name}": 0.0 for x in level.structure.constraints if x.is_regional}
+    reaction = replace(reaction, values=reaction.values | outside)
     flipped = np.tile(reference, (len(reference), 1))
     np.fill_diagonal(flipped, -reference)
     with np.errstate(all="ignore"):

@@ -38,12 +38,12 @@ TIE = 1e-4
 
 
 def baselines(system: CanonicalSystem, start: Field, means: dict[str, float], size: float) -> dict[str, Any]:
-    """The values `private` and `uniform`, each None if it is not known; and the second's `tax` or `controls`. Neither
-    policy knows of constraints, so with those there are none. Collective.
+    """The values `private` and `uniform`, each None if it is not known; and the second's `tax` or `controls`. Both
+    policies keep constraints that bound a control, and know of no others: with those there are none. Collective.
 
     The best plan's fields have these discounted `means`, and its J has this `size`.
     """
-    if system.problem.structure.constraints:
+    if any(x.kept_by != "bound" for x in system.problem.structure.constraints):
         return {"private": None, "uniform": None}
     say("simulating private harvesters, and uniform rates")
     with stage("Simulation"):

@@ -36,16 +36,16 @@ class _Trial:
 def confirmed(path: Path) -> Path:
     """Sets what its policy earns. If that is farther from its value than both errors allow, its error is widened.
 
-    The policy is its tax alone, unless that fails, the model is unstable under it or a constraint binds: then the tax
-    also answers the states.
-    Collective.
+    The policy is its tax alone, unless that fails, the model is unstable under it or a constraint on states binds:
+    then the tax also answers the states. Collective.
     """
     if not path.converged or path.simulated is not None:
         return path
     assert path.value is not None and path.errors is not None
     say("simulating the policy")
     began = time.perf_counter()
-    binds, value, trials = any(x["binds"] for x in path.constraints.values()), path.value, list[_Trial]()
+    kinds, value, trials = Constraints(path.system.levels.study).kinds, path.value, list[_Trial]()
+    binds = any(path.constraints.get(x.name, {}).get("binds") for x in kinds)
     for has_feedback in (True,) if binds or not path.system.strategy.flows else (False, True):
         try:
             trials.append(trial := _tried(path, has_feedback))
@@ -108,11 +108,10 @@ def _worth_of_deviations(path: CanonicalPath, run: Simulation) -> float:
     level, worth = path.system.levels.study, 0.0
     if not path.constraints:
         return worth
-    constraints = Constraints(level)
+    constraints = Constraints(level, run.times)
     planned = constraints.slack(np.array([path.unknowns(t) for t in run.times]))
     strays = abs(constraints.slack(run.states) - planned) * (planned < ON_BOUND)
     for x, deviations, scale in zip(constraints.kinds, strays.T, constraints.state_scales, strict=True):
-        worth += (
-            path.constraints.get(x.name, {}).get("marginal_cost", 0.0) * scale * level.space.maximum(deviations).max()
-        )
+        price = abs(path.constraints.get(x.name, {}).get("marginal_cost", 0.0))
+        worth += price * scale * level.space.maximum(deviations).max()
     return float(worth)

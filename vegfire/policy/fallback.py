@@ -115,11 +115,8 @@ def _simulations(
         kept_times = np.sort(np.r_[times, (times[1:] + times[:-1]) / 2])
         with suppress(InputError, SolverError):
             run = Simulation(system, start, "tax", plan, kept_times, is_quiet=True)
-            entries = run.constraints.values()
-            sizes = (abs(x["bound"]) or abs(system.model.states[x["state"]].typical) for x in entries)
-            if math.isfinite(run.value) and all(
-                x["largest_violation"] <= LARGEST_VIOLATION * size for x, size in zip(entries, sizes, strict=True)
-            ):
+            is_kept = all(x["largest_violation"] <= LARGEST_VIOLATION * x["size"] for x in run.constraints.values())
+            if math.isfinite(run.value) and is_kept:
                 yield run, plan(system.levels.study)
 
 

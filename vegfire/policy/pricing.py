@@ -39,6 +39,7 @@ class Pricing:
             if not entry.get("binds") or entry.get("is_lower_bound"):
                 continue
             if (free := self._optima.built(name, partial(self._without, name, entry["text"]))) is not None:
+                path.lifted[name] = free
                 entry["cost"] = shortfall(path.value, path.value_error, *free)
                 if entry["cost"] is None:
                     warn(
@@ -47,6 +48,10 @@ class Pricing:
         return path
 
     def _without(self, name: str, text: str) -> tuple[float | None, float | None] | None:
+        known = self._options.previous.lifted if self._options.previous else {}
+        value, error = known.get(name, (None, None))
+        if value is not None and error is not None and error <= self._system.tolerance * abs(value):
+            return value, error  # only the constrained path needed a finer mesh
         say(f"optimising without the constraint {text}, for its cost")
         try:
             best = Optimiser(self._system.at(f"stiffness:{name}", 0.0), self._start, self._options).best(self._rival)

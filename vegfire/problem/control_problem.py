@@ -21,7 +21,7 @@ from vegfire.problem.parameters import Parameters
 from vegfire.problem.promises import Promises, inspect_form
 from vegfire.problem.scales import Scales, scales
 from vegfire.problem.statement import has_transport
-from vegfire.problem.structure import PLAIN, SOFTNESS, TIME, Structure, posed, structure_of
+from vegfire.problem.structure import LEAK, PLAIN, SOFTNESS, TIME, Structure, input_label, posed, structure_of
 from vegfire.problem.transport import traced
 
 #: Scales are judged at this softness, and optima are sought at it, where all is smooth on the scale of the model.
@@ -63,12 +63,21 @@ class ControlProblem:
         _require_horizon(given, found, end)
         if land.has_space and len(given.size) and not has_transport(given):
             raise InputError(f"model {type(given).__name__} does not define `diffusion`; without space, set size = ()")
-        parameters = Parameters.of(given, land, comm, period, end)
+        parameters = Parameters.of(given, land, comm, period, end, conditions.inputs)
+        for empty in (x for x in conditions.regions if not parameters[f"where:{x.name}"]):
+            words = conditions.in_words(empty, parameters[f"bound:{empty.name}"])
+            raise InputError(
+                f"the region of the constraint {words} covers none of the land, or is too small to be seen"
+            )
         slow_rate = max(parameters["rho"], 1 / (end or math.inf))
         softness = min(posing.softness_for(tolerance, land.dimension), SEARCH_SOFTNESS)
         model = _posed(given, posing.structure_for(given, found, land, tuple(parameters.maps), conditions))
         fields = posing.sampled_fields(model, parameters, land, comm)
-        values = parameters.values | posing.flat_inputs(model, land, conditions, fields)
+        values = dict(parameters.values)
+        values |= {name: x for name, x in posing.flat_inputs(model, land, fields).items() if name not in values}
+        # Flat states leave out a quota for a part of the land, as the rest is free of it.
+        values |= dict.fromkeys({f"where:{x.name}" for x in structure_of(model).priced} & set(parameters.maps), 0.0)
+        values |= {LEAK: slow_rate} if structure_of(model).totals else {}
         values |= {"rho": slow_rate} | ({SOFTNESS: SEARCH_SOFTNESS} if conditions.bounds else {})
         if has_planner := model.regime == "social":
             model, values = posing.with_linear_controls(model, values)
@@ -88,7 +97,7 @@ class ControlProblem:
                     f"boundary.{x.side}.{x.state}: {x.state} does not move, so it cannot feel the boundary"
                 )
         if SOFTNESS in values:
-            values |= posing.stiffnesses(model, measured.size, measured.rate) | {SOFTNESS: softness}
+            values |= posing.stiffnesses(model, values, measured) | {SOFTNESS: softness}
         model = _posed(model, replace(structure_of(model), immobile=measured.immobile))
         parameters = replace(parameters, values=values | {"rho": parameters["rho"]})
         if found.timed:
@@ -104,12 +113,14 @@ class ControlProblem:
     @property
     def is_stationary(self) -> bool:
         """Whether the future looks the same from every time, so that there are steady states."""
-        return self.parameters.forcing is None and self.end is None
+        return self.parameters.forcing is None and self.end is None and not self.structure.totals
 
     @property
     def why_unsteady(self) -> str:
         if (forcing := self.parameters.forcing) is None:
-            return "time.end makes the horizon finite"
+            return "time.end makes the horizon finite" if self.end else "a total over time is constrained"
+        for name in (x for x in forcing.sources if x not in self.model.parameters):
+            return f"the {input_label(name)} varies in time"
         names = ", ".join(forcing.sources)
         return (
             f"the parameter{'s' * (', ' in names)} {names} var{'y' if ', ' in names else 'ies'} in time"
@@ -147,10 +158,11 @@ class ControlProblem:
         return replace(self, model=model, parameters=self.parameters.changed(name, value))
 
     def levelled(self) -> ControlProblem:
-        """On level land with closed sides, and with no constraint on a mean."""
+        """On level land with closed sides, and with no constraint on a mean or in a region."""
         old, kind = self.structure, type(self.given)
         is_plain = not old.dimension or traced(kind, old.methods, old.dimension, ()).is_plain  # type: ignore[arg-type]
-        methods, constraints = ("flux",) * ("flux" in old.methods), tuple(x for x in old.constraints if not x.is_mean)
+        methods = ("flux",) * ("flux" in old.methods)
+        constraints = tuple(x for x in old.constraints if x.scope == "total" or not (x.is_mean or x.is_regional))
         salvage = ("salvage",) * ("salvage" in old.methods)
         new = Structure(salvage, linear=old.linear, constraints=constraints, immobile=old.immobile, timed=old.timed)
         new = new if is_plain else replace(new, methods=methods + salvage, dimension=old.dimension)

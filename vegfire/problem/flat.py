@@ -11,6 +11,7 @@ import numpy as np
 from vegfire.arrays import TINY, Array, Mask
 from vegfire.errors import InputError, SolverError
 from vegfire.models.base import Model
+from vegfire.problem.gauges import Gauges
 from vegfire.problem.hamiltonian import FREE, unknowns
 from vegfire.problem.inspection import states_optimal_control
 from vegfire.problem.pointwise import NO_BOUND, UNBOUNDED, Pointwise
@@ -103,11 +104,15 @@ def _is_admissible(reaction: Pointwise, u: Array) -> Mask:
 
 
 def _keeps_constraints(reaction: Pointwise, u: Array) -> Mask:
-    values, kept = reaction.values, np.ones(len(u), bool)
-    for x in (x for x in structure_of(reaction.model).constraints if values[f"stiffness:{x.name}"]):
-        i = list(reaction.model.states).index(x.state)
-        kept &= x.sign * (values[f"bound:{x.name}"] / reaction.scale[i] - u[:, i]) <= MOST_STRAIN * values[SOFTNESS]
-    return kept
+    values = reaction.values
+    penalised = [
+        x for x in structure_of(reaction.model).constraints if x.is_penalised and values[f"stiffness:{x.name}"]
+    ]
+    if not (penalised and len(u)):
+        return reaction.is_rationed(u)
+    gauges = Gauges([reaction], penalised)
+    is_kept = gauges.violations(gauges.slacks(u)) <= MOST_STRAIN * values[SOFTNESS] * gauges.sizes
+    return reaction.is_rationed(u) & is_kept.all(1)
 
 
 def _ranked(reaction: Pointwise, u: Array) -> Array:

@@ -17,6 +17,7 @@ from vegfire.models.base import Model, ParameterError
 from vegfire.parallel import Comm
 from vegfire.problem.maps import place_label
 from vegfire.problem.records import Record
+from vegfire.problem.structure import input_label
 from vegfire.readers.formula import Formula
 
 #: The forcing is scanned at so many times. What is briefer than the scan's steps may go unseen.
@@ -76,7 +77,7 @@ class Forcing:
             try:
                 values = forcing.mixer(name, places)(times, None)
             except InputError as error:
-                raise ParameterError(name, f"parameter {name}: {error}") from error
+                raise ParameterError(name, f"{input_label(name)}: {error}") from error
             _check_range(model, name, values, times, places, land)
             means[name] = values.mean(1)
             columns.append(values / (abs(values).max() * values.shape[1] ** 0.5 + TINY))
@@ -157,7 +158,7 @@ class Forcing:
         """What becomes of each source in the long run, in sentences."""
         notes = []
         for name, source in self.sources.items():
-            subject = f"The record of {name}" if isinstance(source, Record) else f"The parameter {name}"
+            subject = f"The record of {name}" if isinstance(source, Record) else f"The {input_label(name)}"
             if self.period:
                 notes.append(f"{subject} repeats with the period {self.period:g}.")
             elif isinstance(source, Record) and source.times[-1] < (self.end or math.inf):

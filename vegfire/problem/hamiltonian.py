@@ -17,7 +17,9 @@ import ufl
 from vegfire.errors import InputError
 from vegfire.models.base import Model
 from vegfire.problem import implicit
+from vegfire.problem.constraint_terms import ConstraintTerms
 from vegfire.problem.maximiser import maximise
+from vegfire.problem.quantities import controls_in
 from vegfire.problem.statement import Statement
 from vegfire.problem.structure import SOFTNESS, structure_of
 from vegfire.problem.symbols import derivative, holds
@@ -25,6 +27,8 @@ from vegfire.problem.transport import highest_peclet, transport_of
 
 #: The planner's regime with the controls left as unknowns, whose equations are the first-order conditions.
 FREE = "free"
+#: The regimes that keep the constraints on controls, by how those are kept. Harvesters on their own keep none.
+KEEPING = {"bound": ("social", FREE, "tax", "effort"), "price": ("social", "tax")}
 #: A control is at a bound if it is within this share of it, which allows for rounding.
 AT_BOUND = 1e-13
 
@@ -65,12 +69,13 @@ class Hamiltonian:
     ) -> None:
         self.model, self.regime, self.structure, self._chosen = model, regime, structure_of(model), chosen
         count, self.inputs = len(model.states), dict(zip(inputs(model, regime), p, strict=True))
+        self.inputs |= {name: ufl.variable(x) for name, x in self.inputs.items() if name.startswith("price:")}
         self.imposed = list(p[len(inputs(model, "social")) :])
         self.u = [ufl.variable(x) for x in u]
         self.states = self.u[:count]
         self.costates = self.imposed if regime == "tax" else self.u[count : 2 * count] or [0.0] * count
         self.statement, self._transport = Statement(model, self.states, p, self.structure.methods), transport_of(model)
-        self.p = self.statement.p
+        self.p, self.constraints = self.statement.p, ConstraintTerms(model, self.states, self.inputs)
 
     def form(self, controls: Sequence[Any], measures: Measures) -> Any:
         """The Hamiltonian of the whole domain. Fluxes are integrated by parts, so they do not cross the boundary."""
@@ -105,21 +110,18 @@ class Hamiltonian:
         return self._bulk(controls)[0] + sum(self._on_side(side, profit) for side, profit in sides.items())
 
     def softening(self, controls: Sequence[Any]) -> Any:
-        """What vegfire adds to the profit: a small quadratic cost for each linear control, and a steep one for each
-        violation of a constraint."""
-        given, states, term = self.inputs, dict(zip(self.model.states, self.states, strict=True)), ufl.as_ufl(0.0)
+        """What vegfire adds to the profit: a small quadratic cost for each linear control, and the constraints'
+        penalty and prices."""
+        term = self.constraints.prices(controls) - self.constraints.penalty()
         for (name, control), k in zip(self.model.controls.items(), controls, strict=True):
             term -= self._on_side(control.on, self._smoothing(name, k))
-        for x in self.structure.constraints:
-            violation = ufl.max_value(x.sign * (given[f"bound:{x.name}"] - states[x.state]), 0)
-            term -= given[f"stiffness:{x.name}"] / (2 * given[SOFTNESS]) * violation**2
         return term
 
     def objective(self, controls: Sequence[Any]) -> Any:
         """It has the maximum of `density`, but no weights on the sides, which would hide a closed form."""
         outflows, (profit, rates) = self.statement.outflows(controls).values(), self._bulk(controls)
         profit += sum(self.statement.boundary_profits(controls).values())
-        profit -= sum(map(self._smoothing, self.model.controls, controls))
+        profit += self.constraints.prices(controls) - sum(map(self._smoothing, self.model.controls, controls))
         return profit + sum(
             a * (f - sum(x[i] for x in outflows)) for i, (a, f) in enumerate(zip(self.costates, rates, strict=True))
         )
@@ -127,7 +129,8 @@ class Hamiltonian:
     def terms(self, controls: Sequence[Any]) -> list[Any]:
         """Each expression of the model that the controls may enter."""
         (profit, rates), outflows = self._bulk(controls), self.statement.outflows(controls).values()
-        return [profit, *rates, *self.statement.boundary_profits(controls).values(), *chain(*outflows)]
+        priced = (self.constraints.field(x.subject, controls) for x in self.structure.priced)
+        return [profit, *rates, *self.statement.boundary_profits(controls).values(), *chain(*outflows), *priced]
 
     def diffusion(self) -> list[Any]:
         """Under a flux, that which a small disturbance of a flat field feels."""
@@ -137,9 +140,16 @@ class Hamiltonian:
         """How fast such a disturbance drifts."""
         return [0.0] * len(self.states) if self._transport is None else self._replaced(self._transport.speeds)
 
+    @property
+    def rationed(self) -> set[str]:
+        """The controls that answer the price of a constraint."""
+        priced = self.structure.priced if self.regime in KEEPING["price"] else ()
+        return {name for x in priced for name in controls_in(self.model, x.subject)}
+
     def bounds(self) -> list[tuple[Any, Any]]:
         """Each control's lower and upper bound; None where there is none."""
-        return self.statement.bounds()
+        own = self.statement.bounds()
+        return self.constraints.tightened(own) if self.regime in KEEPING["bound"] else own
 
     def clamp(self, controls: Sequence[Any]) -> list[Any]:
         clamped = []
@@ -215,9 +225,10 @@ class Hamiltonian:
     def _bulk(self, controls: Sequence[Any]) -> tuple[Any, list[Any]]:
         """The profit and the dynamics, without the boundary and the states' gradients."""
         if self._transport is None:
-            return self.statement.profit(controls), self.statement.dynamics(controls)
-        profit, *rates = self._replaced([self._transport.profit, *self._transport.dynamics], controls)
-        return profit, rates
+            profit, rates = self.statement.profit(controls), self.statement.dynamics(controls)
+        else:
+            profit, *rates = self._replaced([self._transport.profit, *self._transport.dynamics], controls)
+        return profit, self.constraints.counting(rates, controls, leaks=self.regime in ("social", FREE))
 
     def _replaced(self, terms: Sequence[Any], controls: Sequence[Any] = ()) -> list[Any]:
         assert self._transport is not None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 from typing import Any, Protocol
 
@@ -17,12 +17,20 @@ from vegfire.errors import InputError
 from vegfire.models.base import Model
 from vegfire.problem import power_laws
 
+#: Stands for a bound that does not apply at some place. Its square is still finite.
+OPEN = 1e101
+#: Where H rises without end in a control that a price may ration, the control is this, so that the price sets in.
+FAR = 1e30
+
 
 class Objective(Protocol):
     """What `maximise` needs of a Hamiltonian."""
 
     model: Model
     regime: str
+
+    @property
+    def rationed(self) -> Collection[str]: ...
 
     def objective(self, controls: Sequence[Any]) -> Any: ...
 
@@ -59,7 +67,7 @@ def maximise(hamiltonian: Objective) -> list[Any] | None:
     names = list(hamiltonian.model.controls)
     markers = [ufl.variable(ufl.as_ufl(1.0)) for _ in names]
     controls = [sympy.Dummy(name) for name in names]
-    translator = _Translator(dict(zip(markers, controls, strict=True)))
+    translator = Translator(dict(zip(markers, controls, strict=True)))
     try:
         density = translator.to_sympy(hamiltonian.objective(markers))
         best: dict[Any, Any] = {}
@@ -85,7 +93,7 @@ def _coupled_groups(density: Any, controls: list[Any]) -> list[list[Any]]:
 
 
 def _best_of_group(
-    hamiltonian: Objective, translator: _Translator, density: Any, controls: list[Any], group: list[Any]
+    hamiltonian: Objective, translator: Translator, density: Any, controls: list[Any], group: list[Any]
 ) -> dict[Any, Any]:
     """A control on its own is just clamped. A coupled one moves when another meets its bound."""
     density, bounds = _terms_with(density, group), dict(zip(controls, hamiltonian.bounds(), strict=True))
@@ -106,9 +114,11 @@ def _best_of_group(
         better = ufl.gt(translator.to_ufl(density, other), translator.to_ufl(density, best))
         best = {k: ufl.conditional(better, other[k], best[k]) for k in group}
     (k, *others), upper = group, bounds[group[0]][1]
+    if list(hamiltonian.model.controls)[controls.index(k)] in hamiltonian.rationed:
+        upper = ufl.as_ufl(FAR) if upper is None else ufl.min_value(upper, FAR)
     if not others and upper is not None and power_laws.stationary_point(density, group):
         # Where a price has the other sign, a power has no stationary point and H rises all the way.
-        rises = ufl.gt(translator.to_ufl(density.diff(k), {k: upper}), 0)
+        rises = ufl.And(ufl.gt(translator.to_ufl(density.diff(k), {k: upper}), 0), ufl.lt(upper, OPEN))
         if not power_laws.is_singular(density, k, translator.to_sympy(upper)):
             best[k] = ufl.conditional(rises, upper, best[k])
     return best
@@ -151,7 +161,7 @@ def _is_simple(equation: Any, controls: list[Any]) -> bool:
     return len(controls) == len(terms) == 1
 
 
-class _Translator:
+class Translator:
     """UFL to SymPy and back. Whatever holds no control becomes one symbol, so any function of the states may occur."""
 
     def __init__(self, controls: dict[Any, Any]) -> None:

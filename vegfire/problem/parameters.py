@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from vegfire.problem.forcing import Forcing, Source, is_spatial
 from vegfire.problem.maps import FileCoordinates, place_label, read_field
 from vegfire.problem.records import Record
 from vegfire.problem.shared_survey import SharedSurvey
+from vegfire.problem.structure import input_label
 from vegfire.readers.formula import Formula
 from vegfire.readers.record import read_record, time_column
 from vegfire.readers.references import Reference
@@ -60,42 +62,50 @@ class Parameters:
     maps: dict[str, Map]
     contrast: float = 1.0
     forcing: Forcing | None = None
+    #: The formulas and files that were given.
+    texts: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, model: Model, domain: Domain, comm: Comm, period: float | None = None, end: float | None = None
+        cls,
+        model: Model,
+        domain: Domain,
+        comm: Comm,
+        period: float | None = None,
+        end: float | None = None,
+        others: Mapping[str, float | str] | None = None,
     ) -> Parameters:
-        values, varying = {}, dict[str, Source]()
+        """`others` are the inputs of constraints."""
+        values, varying, given = {}, dict[str, Source](), {**model.values, **(others or {})}
         maps: dict[str, Map] = {}
-        for name, value in model.values.items():
+        texts = {name: x for name, x in given.items() if isinstance(x, str)}
+        for name, value in given.items():
             if not isinstance(value, str):
                 values[name] = value
                 continue
             try:
-                source = _read_parameter(name, value, domain, comm, period)
+                source = _read_parameter(_column(name), value, domain, comm, period)
                 if isinstance(source, Record) or (isinstance(source, Formula) and "t" in source.variables):
                     varying[name], values[name] = source, np.nan
                     continue
                 sampled = source.at(domain.samples()).ravel()
             except InputError as error:
-                raise ParameterError(name, f"parameter {name}: {error}") from error
+                raise ParameterError(name, f"{input_label(name)}: {error}") from error
             check_range(model, name, sampled, domain.samples(), domain)
             uniform = source.is_constant if isinstance(source, SharedSurvey) else not source.variables
             values[name] = float(sampled[0] if uniform else sampled.mean())
             if not uniform:
                 maps[name] = source
         if not varying:
-            return cls(values, maps)
+            return cls(values, maps, texts=texts)
         forcing = Forcing.scanned(model, varying, domain, period, end)
         values |= {name: float(f"{forcing.weights @ x:.9g}") for name, x in forcing.means.items()}
-        return cls(values, maps).with_forcing(forcing)
+        return cls(values, maps, texts=texts).with_forcing(forcing)
 
-    def averaged_for(self, model: Model, land: Domain, comm: Comm) -> Parameters:
+    def averaged_for(self, land: Domain, comm: Comm) -> Parameters:
         """With its rasters and zones read again, at the resolution of this mesh. Collective."""
-        names = [
-            name for name, x in model.values.items() if isinstance(x, str) and Reference.parse(x) and name in self.maps
-        ]
-        maps = {name: read_field(name, str(model.values[name]), land, comm) for name in names}
+        files = {name: x for name, x in self.texts.items() if Reference.parse(x) and name in self.maps}
+        maps = {name: read_field(_column(name), text, land, comm) for name, text in files.items()}
         systems = {x.crs: name for name, x in maps.items() if isinstance(x, SharedSurvey) and x.crs}
         if len(systems) > 1 and not (land.frame and land.frame.crs):
             raise InputError(
@@ -149,6 +159,11 @@ def check_range(model: Model, name: str, values: Array, points: Array, land: Dom
             where = place_label(land, points[i])
             message = f"parameter {name} must be {limits.requirement()}, but '{model.values[name]}' gives"
             raise ParameterError(name, f"{message} {values[i]:.6g} at {where}")
+
+
+def _column(name: str) -> str:
+    """What a file calls an input. A constraint's is "bound" or "where"."""
+    return name.partition(":")[0]
 
 
 def _read_parameter(

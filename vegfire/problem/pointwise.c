@@ -129,6 +129,10 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
 
 #if HOT
 PLAIN(outcome, K + 1)
+#if PRICES
+PLAIN(slacks, PRICES * (PRICES + 1))
+PLAIN(bordered, (PRICES + M) * (PRICES + M))
+#endif
 #if X
 INLINE void chosen_kernel(double *A, const double *w) { memcpy(A, w + M + P, X * sizeof(double)); }
 PLAIN(chosen, X)
@@ -139,5 +143,11 @@ PLAIN(coefficients, 2 * S + 2 * K)
 PLAIN(salvage, 1 + S + S * S)
 #if Q
 PLAIN(quantities, Q)
+#endif
+#if GAUGES
+PLAIN(gauges, GAUGES * (1 + S + S * S))
+#endif
+#if PRESSURES
+PLAIN(pressures, PRESSURES)
 #endif
 #endif

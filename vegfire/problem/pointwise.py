@@ -1,25 +1,22 @@
-"""A model's canonical system at arrays of points, compiled from its Hamiltonian by Firedrake's form compiler."""
+"""A model's canonical system at arrays of points, evaluated by compiled kernels."""
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from vegfire import compiled
-from vegfire.arrays import Array
-from vegfire.disk import replacing
+from vegfire.arrays import Array, Mask
 from vegfire.models.base import Model
 from vegfire.problem import hamiltonian, implicit
-from vegfire.problem.optimality import optimality
-from vegfire.problem.quantities import quantities_at, quantity_names
-from vegfire.stack import firedrake
+from vegfire.problem.constraint_kernels import gauged_in, pressing_in, priced_in
+from vegfire.problem.kernels import library, source_of
+from vegfire.problem.quantities import quantity_names
+from vegfire.problem.rationing import Market, Rationing
 
 #: How far above its lower bound a state is raised before the model sees it, relative to its scale.
 FLOOR = 1e-9
@@ -32,16 +29,17 @@ NO_BOUND, UNBOUNDED = -1e300, -1e100
 #: Several controls are at a maximum if no eigenvalue of H's Hessian, scaled to a unit diagonal, is above this.
 FLAT_CURVATURE = 1e-8
 #: The functions of pointwise.c that solvers spend their time in.
-_HOT = ("linearise", "outcome", "chosen")
-#: The modules that derive the kernels, so that a change in one empties the cache.
-_GENERATORS = ("pointwise", "hamiltonian", "optimality", "implicit", "maximiser", "power_domain", "power_laws")
+_HOT = ("linearise", "outcome", "chosen", "slacks", "bordered", "clear")
+#: Those that do not depend on the controls.
+_WITHOUT_CONTROLS = ("coefficients", "salvage", "gauges")
 
 
 @dataclass(frozen=True)
 class Pointwise:
     """The reaction terms of one regime. Unknowns are arrays (points, unknowns), divided by `scale`.
 
-    `values` has a number for each input; `fields` overrides some of them with one value for each point.
+    `values` has a number for each input; `fields` overrides some of them with one value for each point. With a `market`
+    the points are whole fields on it, one after another, and whatever depends on the controls is collective.
     """
 
     model: Model
@@ -50,6 +48,7 @@ class Pointwise:
     values: dict[str, float]
     fields: dict[str, Array] = field(default_factory=dict)
     floor: float = FLOOR
+    market: Market | None = None
 
     @staticmethod
     def joined(reactions: Sequence[Pointwise], count: int) -> Pointwise:
@@ -61,6 +60,11 @@ class Pointwise:
         fields |= {name: np.concatenate([x.fields[name] for x in reactions]) for name in first.fields}
         return replace(first, fields=fields)
 
+    def parts(self, count: int) -> list[Pointwise]:
+        """The reverse: one for each of so many equal runs of points."""
+        rows = {name: x.reshape(count, -1) for name, x in self.fields.items()}
+        return [replace(self, fields={name: x[k] for name, x in rows.items()}) for k in range(count)]
+
     def raised(self, name: str, step: float) -> Pointwise:
         """With so much added to an input at every point."""
         fields = self.fields | ({name: self.fields[name] + step} if name in self.fields else {})
@@ -70,8 +74,11 @@ class Pointwise:
     def _arguments(self) -> tuple[Any, ...]:
         names = hamiltonian.inputs(self.model, self.regime)
         columns = np.array([names.index(name) for name in self.fields], np.int64)
-        fields = np.array(list(self.fields.values()), float)
-        return compiled.bound(self.scale, self.lower + self.floor, self.numbers, len(self.fields), columns, fields)
+        return compiled.bound(self.scale, self.lower + self.floor, self.numbers, len(self.fields), columns, self._table)
+
+    @cached_property
+    def _table(self) -> Array:
+        return np.array(list(self.fields.values()), float)
 
     @property
     def states(self) -> int:
@@ -97,7 +104,11 @@ class Pointwise:
         """The signed rates, and their Jacobian at each point."""
         rates = np.empty(u.shape) if rates is None else rates
         blocks = np.empty((*u.shape, u.shape[-1])) if blocks is None else blocks
+        if self.price_names and self.price_names[0] not in self.fields:
+            return self.cleared(u).linearise(u, rates, blocks)
         self._call("linearise", u, rates, blocks)
+        if self.shared_prices < len(self.price_names):
+            blocks += self.answers(u)
         return rates, blocks
 
     def outcome(self, u: Array) -> Array:
@@ -108,6 +119,86 @@ class Pointwise:
         """The model's own, in the order of `quantity_names`."""
         count = len(quantity_names(self.model))
         return self._plain("quantities", u, count) if count else np.zeros((len(u), 0))
+
+    def gauges(self, u: Array) -> tuple[Array, Array, Array]:
+        """The quantities that are `gauged_in` the model, with their gradients and Hessians in the scaled states. Under
+        a floor they go on linearly."""
+        s, scale = self.states, self.scale[: self.states]
+        found = self._plain("gauges", u, len(gauged_in(self.model)) * (1 + s + s * s)).reshape(
+            len(u), -1, 1 + s + s * s
+        )
+        gradients, hessians = found[..., 1 : 1 + s] * scale, found[..., 1 + s :].reshape(len(u), -1, s, s)
+        deficits = np.minimum(u[:, None, :s] - self.lower - self.floor, 0)
+        return found[..., 0] + (gradients * deficits).sum(-1), gradients, hessians * np.outer(scale, scale)
+
+    def multipliers(self, u: Array) -> dict[str, Array]:
+        """By name, those of the constraints on the controls. A price is that before any weight of a region."""
+        cleared, pressing = self.cleared(u), [x.name for x in pressing_in(self.model, self.regime)]
+        found = {name.removeprefix("price:"): cleared.fields[name] for name in self.price_names}
+        pressures = self._plain("pressures", u, len(pressing)).T if pressing else ()
+        return found | dict(zip(pressing, pressures, strict=True))
+
+    # Constraints that are kept by prices; see rationing.py.
+
+    @property
+    def price_names(self) -> tuple[str, ...]:
+        return _price_names(type(self.model), self.regime)  # type: ignore[arg-type]
+
+    @property
+    def shared_prices(self) -> int:
+        """How many hold for the whole market."""
+        return self._rationing.shared if self.market else 0
+
+    def cleared(self, u: Array) -> Pointwise:
+        """With the prices for these unknowns among its fields, where they then stay as they are."""
+        if not (count := len(self.price_names)) or self.price_names[0] in self.fields:
+            return self
+        trial = replace(self, fields=self.fields | dict.fromkeys(self.price_names, np.zeros(len(u))))
+        trial.fields.update(zip(self.price_names, trial._table[-count:], strict=True))  # noqa: SLF001
+        trial._call("clear", u, *self._rationing.arguments)  # noqa: SLF001
+        return trial
+
+    def is_rationed(self, u: Array) -> Mask:
+        """Whether there are prices that keep the constraints at each point."""
+        if not self.price_names:
+            return np.ones(len(u), bool)
+        fields = self.cleared(u).fields
+        return self._rationing.are_found(np.stack([fields[name] for name in self.price_names], -1))
+
+    def slacks(self, u: Array) -> Array:
+        """For each priced constraint, its slack's gradient in the prices, and then the slack."""
+        count = len(self.price_names)
+        return self._plain("slacks", u, count * (count + 1)).reshape(len(u), count, count + 1)
+
+    def worth_of_slacks(self, u: Array) -> Array | float:
+        """At the prices that it has been `cleared` with."""
+        slacks = self.slacks(u)[..., -1].T if self.price_names else ()
+        return sum(self.fields[name] * x for name, x in zip(self.price_names, slacks, strict=True))
+
+    def answers(self, u: Array) -> Array:
+        """Once `cleared`: what the prices at each point add to the Jacobian of the signed rates."""
+        return self._rationing.answers(*self._prices(u)).reshape(*u.shape, u.shape[1])
+
+    def shared_answers(self, u: Array) -> Array:
+        """And the factors that the market's prices add to dF/du."""
+        self._rationing.answers(*(both := self._prices(u)))
+        return self._rationing.factors(*both)
+
+    @cached_property
+    def _rationing(self) -> Rationing:
+        return Rationing(priced_in(self.model, self.regime), self.values, self.market)
+
+    def _prices(self, u: Array) -> tuple[Array, Array]:
+        """And the bordered Jacobian, for the signed rates and the scaled unknowns."""
+        count, shape, m = len(self.price_names), self._rationing.shape(len(u)), u.shape[1]
+        bordered = self._plain("bordered", u, (count + m) ** 2).reshape(len(u), count + m, count + m)
+        bordered[:, count:] *= (self.signs / self.scale)[:, None]
+        bordered[:, :, count:] *= self.scale
+        bordered[:, :, count : count + self.states] *= u[:, None, : self.states] >= self.lower + self.floor
+        prices = np.stack([self.fields[name] for name in self.price_names], -1)
+        return prices.reshape(*shape, count), bordered.reshape(*shape, count + m, count + m)
+
+    # The rest of the model.
 
     def salvage(self, u: Array) -> tuple[Array, Array, Array]:
         """Its value, its gradient in the states and its Hessian, in the model's units."""
@@ -130,7 +221,7 @@ class Pointwise:
     @property
     def is_implicit(self) -> bool:
         """Whether the controls have no closed form."""
-        return _source(type(self.model), self.regime)[1]["X"] > 0  # type: ignore[arg-type]
+        return source_of(type(self.model), self.regime)[1]["X"] > 0  # type: ignore[arg-type]
 
     def chosen(self, u: Array) -> Array:
         """What a weak form needs of such controls; see implicit.py."""
@@ -163,7 +254,7 @@ class Pointwise:
         """How far the dynamics have taken each state through its lower bound: its depth under it, but no more than
         it loses in this `time` at the bound itself. So the ripples of a mesh around a dead state do not count."""
         depths = np.maximum(self.lower - u[:, : self.states], 0)
-        if not depths.any():
+        if not (depths.any() or self.market):
             return depths
         at_bound = np.c_[np.maximum(u[:, : self.states], self.lower), u[:, self.states :]]
         with np.errstate(all="ignore"):
@@ -174,7 +265,7 @@ class Pointwise:
         """What the profit would gain if it went on linearly under the states' floors, as the dynamics do. Only with
         that are the equations there those of an optimum."""
         s = self.states
-        if not (deficits := np.minimum(u[:, :s] - self.lower - self.floor, 0)).any():
+        if not (deficits := np.minimum(u[:, :s] - self.lower - self.floor, 0)).any() and not self.market:
             return np.zeros(len(u))
         (rates, blocks), units = self.linearise(u), self.scale[:s] * self.scale[s:]
         slopes = units * (rates + self.values["rho"] * u)[:, s:] - np.einsum(
@@ -191,86 +282,13 @@ class Pointwise:
         self._call(name, u, values)
         return values
 
-    def _call(self, name: str, u: Array, *outputs: Array) -> None:
+    def _call(self, name: str, u: Array, *outputs: Any) -> None:
         assert u.shape[1:] == self.scale.shape and all(len(x) == len(u) for x in self.fields.values())
-        call = _library(type(self.model), self.regime, name in _HOT)  # type: ignore[arg-type]
-        call(name, len(u), np.ascontiguousarray(u), *self._arguments, *outputs)
+        cleared = self if name in _WITHOUT_CONTROLS or not self.price_names else self.cleared(u)
+        call = library(type(self.model), self.regime, name in _HOT)  # type: ignore[arg-type]
+        call(name, len(u), np.ascontiguousarray(u), *cleared._arguments, *outputs)  # noqa: SLF001
 
 
 @cache
-def _library(kind: type[Model], regime: str, is_hot: bool) -> Callable[..., None]:
-    """The regime with free controls only serves to find flat states, so none of it is worth optimising."""
-    source, macros = _source(kind, regime)  # type: ignore[arg-type]
-    is_worth_it = is_hot and regime != hamiltonian.FREE
-    return compiled.load(source, macros | {"HOT": int(is_hot)}, sees_nan=macros["X"] > 0, is_hot=is_worth_it)
-
-
-@cache
-def _source(kind: type[Model], regime: str) -> tuple[str, dict[str, int]]:
-    """pointwise.c with the model's kernels, and its macros. X is 0 unless Newton's method finds the controls."""
-    model, here = kind(), Path(__file__)
-    count, inputs = len(hamiltonian.unknowns(model, regime)), len(hamiltonian.inputs(model, regime))
-    kernels, controls = _kernels(model, regime, count, inputs), len(model.controls)
-    is_implicit = "local_kernel" in kernels
-    kernels += here.with_name("implicit.c").read_text() * is_implicit
-    source, chosen = here.with_suffix(".c").read_text().replace("KERNELS", kernels), implicit.chosen_count(controls)
-    sizes = {"M": count, "P": inputs, "S": len(model.states), "K": controls, "Q": len(quantity_names(model))}
-    return source, sizes | {"X": chosen * is_implicit}
-
-
-def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
-    """C for one point. It is cached on disk under the signature of the model's UFL, since deriving it takes seconds."""
-    import finat.ufl
-    import loopy
-    import tsfc
-    import ufl
-    from pyop2.configuration import configuration
-
-    def element(width: int) -> Any:
-        return finat.ufl.VectorElement("DG", ufl.interval, 0, dim=width)
-
-    point = ufl.Mesh(finat.ufl.VectorElement("P", ufl.interval, 1))
-    controls = len(model.controls)
-    w = list(ufl.Coefficient(ufl.FunctionSpace(point, element(count + inputs + implicit.chosen_count(controls)))))
-    chosen, k = w[count + inputs :], w[-controls:]
-    h = hamiltonian.Hamiltonian(model, regime, w[:count], w[count : count + inputs], chosen)
-    coefficients = [*h.diffusion(), *h.speeds(), *implicit.finite_bounds(h)]
-    stated = [
-        *quantities_at(model, [*h.states, *k], h.inputs).values(),
-        *h.dynamics(k),
-        h.profit(k),
-        h.softening(k),
-        h.statement.salvage(),
-        *coefficients,
-        *h.where_acting(h.stated_controls() or k, 0.0),
-    ]
-    tests = ufl.TestFunction(ufl.FunctionSpace(point, element(len(stated))))
-    signature = (ufl.dot(ufl.as_vector(stated), tests) * ufl.dx).signature()
-    generators = (Path(__file__).with_name(f"{name}.py").read_text() for name in _GENERATORS)
-    key = [signature, regime, str(count), firedrake.__file__, *generators]
-    cached = Path(configuration["cache_dir"], "vegfire", hashlib.sha256("\n".join(key).encode()).hexdigest() + ".c")
-    with suppress(OSError):
-        return cached.read_text()
-
-    outputs = {
-        "rates": [*h.rates(), *(entry for row in h.jacobian() for entry in row)],
-        "outcome": [*h.controls, h.profit(h.controls)],
-        "optimality": optimality(h),
-        "coefficients": coefficients,
-        "salvage": h.salvage(),
-    }
-    if found := quantities_at(model, [*h.states, *h.controls], h.inputs):
-        outputs["quantities"] = list(found.values())
-    if h.closed_form is None:
-        outputs["local"] = implicit.local_model(h, chosen)
-    source = ""
-    for name, entries in outputs.items():
-        # The extra last entry keeps `w` among the kernel's arguments even if nothing else depends on it.
-        vector = ufl.as_vector([*entries, w[0]])
-        kernel = tsfc.compile_expression_dual_evaluation(vector, element(len(vector)), domain=point, name=name)
-        code = loopy.generate_code_v2(kernel.ast).device_code()
-        source += code.replace(f"void {name}(", f"INLINE void {name}_kernel(") + "\n"
-    source = source.replace("  for (", '  _Pragma("GCC unroll 256") for (')
-    with suppress(OSError), replacing(cached) as temporary:
-        temporary.write_text(source)
-    return source
+def _price_names(kind: type[Model], regime: str) -> tuple[str, ...]:
+    return tuple(f"price:{x.name}" for x in priced_in(kind(), regime))

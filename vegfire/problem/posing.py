@@ -18,6 +18,7 @@ from vegfire.problem.hamiltonian import FREE, inputs
 from vegfire.problem.inspection import Inspection, states_optimal_control
 from vegfire.problem.parameters import Parameters
 from vegfire.problem.pointwise import MOST_OVERDRAFT, UNBOUNDED, Pointwise
+from vegfire.problem.quantities import quantity_names
 from vegfire.problem.scales import Scales
 from vegfire.problem.structure import TIME, Structure, posed, structure_of
 from vegfire.problem.transport import traced
@@ -27,6 +28,8 @@ from vegfire.problem.transport import traced
 SOFTNESS_SHARE = {1: 0.1, 2: 0.3}
 #: The step of a difference quotient, as a share of the land's width.
 DIFFERENCE_STEP = 1e-6
+#: The size of a control or a quantity is its largest at the reference state, with these shares of the costates.
+SIZED_AT = (1, 0.5)
 
 
 def structure_for(
@@ -57,13 +60,12 @@ def sampled_fields(model: Model, parameters: Parameters, land: Domain, comm: Com
     return fields
 
 
-def flat_inputs(model: Model, land: Domain, conditions: Conditions, fields: dict[str, Array]) -> dict[str, float]:
+def flat_inputs(model: Model, land: Domain, fields: dict[str, Array]) -> dict[str, float]:
     """The model's terms on the boundary are spread over the land. A study's are left out, since a held value would
     hold all of it; and constraints have no stiffness yet."""
     structure, label = structure_of(model), f"model {type(model).__name__}"
     values = {name: float(np.mean(fields.get(name, 0.0))) for name in structure.inputs}
-    values |= {f"side:{x}": land.side_length(side_named(land, x, label)) / land.area for x in structure.sides}
-    return values | {f"bound:{x.name}": bound for x, bound in conditions.bounds.items()}
+    return values | {f"side:{x}": land.side_length(side_named(land, x, label)) / land.area for x in structure.sides}
 
 
 def with_time(forcing: Forcing, model: Model, values: dict[str, float], scales: Scales) -> Forcing:
@@ -142,12 +144,19 @@ def centred(model: Model, values: dict[str, float], reference: Array) -> dict[st
     return values | {f"centre:{name}": controls[name] for name in structure_of(model).linear}
 
 
-def stiffnesses(model: Model, size: Array, rate: float) -> dict[str, float]:
-    """At softness 1, a violation as large as the state changes its costate by that one's size in a reaction time."""
-    names = list(model.states)
-    natural = (
-        dict(zip(names, (rate * size[len(names) :] / size[: len(names)]).tolist(), strict=True))
-        if model.regime == "social"
-        else {}
-    )
-    return {f"stiffness:{x.name}": natural[x.state] for x in structure_of(model).constraints}
+def stiffnesses(model: Model, values: dict[str, float], scales: Scales) -> dict[str, float]:
+    """With the "size:" of what each constraint bounds. At softness 1, a violation of that size changes the costates by
+    theirs in a reaction time. So the size times the stiffness is a natural multiplier."""
+    if not (constraints := structure_of(model).constraints):
+        return {}
+    s, reaction, names = len(model.states), Pointwise(model, "social", scales.size, values), list(model.states)
+    u = np.array([np.r_[[1] * s, [x] * s] for x in SIZED_AT]) * scales.reference / scales.size
+    with np.errstate(all="ignore"):
+        others = np.nan_to_num(abs(np.c_[reaction.outcome(u)[:, :-1], reaction.quantities(u)]), posinf=0).max(0)
+    sizes = dict(zip((*names, *model.controls, *quantity_names(model)), (*scales.size[:s], *others), strict=True))
+    worths, found = dict(zip(names, scales.size[:s] * scales.size[s:], strict=True)), dict[str, float]()
+    for x in constraints:
+        size = sizes[x.bounded] if x.bounded in names else max(sizes[x.bounded], abs(values[f"bound:{x.name}"])) or 1
+        worth = worths.get(x.bounded, max(worths.values()))
+        found |= {f"size:{x.name}": float(size), f"stiffness:{x.name}": float(scales.rate * worth / size**2)}
+    return found

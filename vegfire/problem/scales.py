@@ -12,6 +12,7 @@ from vegfire.arrays import TINY, Array
 from vegfire.errors import InputError
 from vegfire.models.base import Model
 from vegfire.problem.flat import unscaled
+from vegfire.problem.structure import structure_of
 
 #: A flat state's value is an unknown's size, unless it is under this share of the size that is otherwise expected.
 VANISHING = 1e-3
@@ -61,6 +62,8 @@ def scales(model: Model, values: dict[str, float], flat: Array, fields: dict[str
         natural = (blocks[:, s:, :s].max(0) @ size[:s] + profit / size[:s]) / rates
         size[s:] = np.where(size[s:] > VANISHING * natural, size[s:], natural)
         size[size == 0] = 1
+        own_states = s - len(structure_of(model).totals)  # a total is worth about as much as they are
+        size[s + own_states :] = (size[:s] * size[s:])[:own_states].max() / size[own_states:s]
     sampled, count = replace(reaction, fields=fields), max(map(len, fields.values()), default=1)
     diffusion, least = reaction.diffusion()[0], sampled.diffusion(count).min(0)
     if not (diffusion >= 0).all():
@@ -69,7 +72,7 @@ def scales(model: Model, values: dict[str, float], flat: Array, fields: dict[str
     usual, fronts = np.quantile(speeds, USUAL_SHARE, 0), np.sqrt(diffusion / rates)[diffusion > 0]
     return Scales(
         size,
-        float(rates.min()),
+        float(rates[: s - len(structure_of(model).totals)].min()),
         float(fronts.min() if len(fronts) else FRONT_AT_REST * width),
         flat,
         layer=float((diffusion[usual > 0] / usual[usual > 0]).min(initial=math.inf)),

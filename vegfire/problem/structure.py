@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Literal
 
 from vegfire.models.base import Model
 
@@ -11,24 +12,62 @@ from vegfire.models.base import Model
 SOFTNESS = ":softness"
 #: The input that a model reads as `p.t`.
 TIME = ":t"
+#: The input by which the states that count totals decay, so that there are flat states. Paths do not feel it.
+LEAK = ":leak"
 #: A constraint's strain is its violation over the softness times the state's size. No steady state may have more.
 MOST_STRAIN = 20
+#: A node is in a constraint's region if more than this share of its surroundings is.
+IN_REGION = 0.5
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """A floor (`sign` 1) or a cap (-1) on a state, at every place or on its mean."""
+    """A floor (`sign` 1) or a cap (-1) on a state, a control or a quantity. An equality is a floor that also pulls.
 
-    state: str
+    Its inputs are its "bound:", its "where:" if it `is_regional`, and a "stiffness:" that is 0 once it is lifted.
+    """
+
+    subject: str
     sign: int
-    is_mean: bool
+    #: "mean", "total", "final" or "final_mean"; else it holds at every place and time.
+    scope: str = ""
+    is_equality: bool = False
+    is_regional: bool = False
+    #: Whether it holds at the final time alone.
+    is_final: bool = False
+    #: One without controls is kept by "multipliers" along the path. Any other is part of the control law: as a "bound"
+    #: of its only control, or else by a "price" on its subject.
+    kept_by: Literal["multipliers", "bound", "price"] = "multipliers"
+
+    @cached_property
+    def name(self) -> str:
+        kind = "equal" if self.is_equality else "floor" if self.sign > 0 else "cap"
+        return "_".join(filter(None, (kind, self.scope, self.subject)))
 
     @property
-    def name(self) -> str:
-        return f"{'floor' if self.sign > 0 else 'cap'}_{'mean_' * self.is_mean}{self.state}"
+    def is_mean(self) -> bool:
+        return self.scope in ("mean", "total", "final_mean")
 
-    def in_words(self, bound: float) -> str:
-        return f"{'mean ' * self.is_mean}{self.state} {'>=' if self.sign > 0 else '<='} {bound:g}"
+    @property
+    def bounded(self) -> str:
+        """The field that is held to the bound. For a total, that is the state which counts it."""
+        return f"total_{self.subject}" if self.scope == "total" else self.subject
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether steady states feel it as a penalty."""
+        return self.kept_by == "multipliers" and self.scope in ("", "mean")
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        kinds = ["bound", "stiffness", *["where"] * self.is_regional]
+        kinds += ["shift"] * self.is_penalised + ["price"] * (self.kept_by == "price")
+        return tuple(f"{kind}:{self.name}" for kind in kinds)
+
+    def in_words(self, bound: float | str) -> str:
+        relation = "=" if self.is_equality else ">=" if self.sign > 0 else "<="
+        words = self.scope.replace("_", " "), self.subject, relation, bound if isinstance(bound, str) else f"{bound:g}"
+        return " ".join(filter(None, words))
 
 
 @dataclass(frozen=True)
@@ -64,7 +103,8 @@ class Structure:
             *(f"side:{name}" for name in self.sides),
             *(f"{kind}:{name}" for name in self.exchanging for kind in ("exchange", "outside")),
             *(f"{kind}:{name}" for name in self.linear for kind in ("cost", "centre")),
-            *(f"{kind}:{x.name}" for x in self.constraints for kind in ("bound", "stiffness")),
+            *(name for x in self.constraints for name in x.inputs),
+            *[LEAK] * bool(self.totals),
             *[SOFTNESS] * bool(self.linear or self.constraints),
         )
 
@@ -74,10 +114,29 @@ class Structure:
 
     @property
     def has_means(self) -> bool:
-        return any(x.is_mean for x in self.constraints)
+        return any(x.scope == "mean" for x in self.constraints)
+
+    @cached_property
+    def totals(self) -> dict[str, Constraint]:
+        """By the state that counts each. Those are the model's last."""
+        return {x.bounded: x for x in self.constraints if x.scope == "total"}
+
+    @cached_property
+    def priced(self) -> tuple[Constraint, ...]:
+        """Those on means come first."""
+        return tuple(sorted(self.kept_by("price"), key=lambda x: not x.is_mean))
+
+    def kept_by(self, means: str) -> tuple[Constraint, ...]:
+        return tuple(x for x in self.constraints if x.kept_by == means)
 
 
 PLAIN = Structure()
+
+
+def input_label(name: str) -> str:
+    """As a message names a parameter, or the bound or region of a constraint."""
+    kind, _, constraint = name.partition(":")
+    return f"{'region' if kind == 'where' else kind} of {constraint}" if constraint else f"parameter {name}"
 
 
 def structure_of(model: Model | type[Model]) -> Structure:
@@ -96,5 +155,8 @@ def posed(model: Model, structure: Structure) -> Model:
 
 
 @cache
-def _subclass(kind: type, structure: Structure) -> type:
-    return type(kind.__name__, (kind,), {"__structure__": structure, "__unposed__": kind})
+def _subclass(kind: type[Model], structure: Structure) -> type:
+    """A stated control law knows of no prices, and can be cut off at a bound only if it is for one control."""
+    is_derived = structure.priced or (structure.kept_by("bound") and len(kind.controls) > 1)
+    law = {"optimal_control": Model.optimal_control} if is_derived else {}
+    return type(kind.__name__, (kind,), {"__structure__": structure, "__unposed__": kind, **law})

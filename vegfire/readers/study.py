@@ -84,7 +84,7 @@ class _Draft:
         stated: set[conditions.Key] = set()
         for parts, value, origin in _leaves(entries):
             if folded(parts[0]) in conditions.SECTIONS:
-                self.add_condition(Entry(parts, value, origin), stated)
+                self.add_condition(Entry(parts, value, origin), folder, stated)
                 continue
             key = _known_key(parts, checks, origin)
             if key in given:
@@ -101,15 +101,16 @@ class _Draft:
                 raise _refusal(origin, f"{key} {error}") from None
             self.origins[key] = origin
 
-    def add_condition(self, entry: Entry, stated: set[conditions.Key]) -> None:
+    def add_condition(self, entry: Entry, folder: Path, stated: set[conditions.Key]) -> None:
         """A table for a state replaces that of an earlier source. `stated` has what this source has given."""
         section = folded(entry.key[0])
         known = self.conditions[section]
         try:
-            for key, value in conditions.entries(section, entry.key[1:], entry.value):
+            for key, value in conditions.entries(section, entry.key[1:], entry.value, folder):
                 if stated & {key, *conditions.rivals(key)}:
                     raise InputError(f"{conditions.dotted(section, key)} is given twice")
-                replaced = [x for x in known if x[:2] == key[:2]] if isinstance(entry.value, Mapping) else []
+                is_table = isinstance(entry.value, Mapping) and "file" not in entry.value
+                replaced = [x for x in known if x[:2] == key[:2] and is_table]
                 for old in {*replaced, *conditions.rivals(key)} - stated:
                     known.pop(old, None)
                 known[key] = value

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from vegfire.arrays import TINY
+from vegfire.arrays import TINY, rounded
 from vegfire.discrete import memory
 from vegfire.discrete.fields import OnLevels
 from vegfire.discrete.settings import FEWEST_INTERVALS
@@ -203,9 +203,14 @@ class Refinement:
 
     def _between_nodes(self, path: Trajectory) -> float:
         """The error from features of the maps, and switches of the controls, that both meshes miss."""
+        oscillation, error = self._levels.oscillation, 0.0
+        if path.level.parameters.maps and path.level.structure.constraints and (held := path.form().augmentation):
+            worths = held.worths(abs(held.values(path.u)))
+            dearest, costs = path.u[np.argmax(rounded(worths.sum(1)))], worths.sum(0) / held.constraints.state_scales
+            error = oscillation.of_constraints(held.constraints.kinds, dearest, costs)
         if isinstance(path.end, Target):
-            return path.end.state.solved.oscillation_error
-        return self._levels.oscillation.of_field(path.stages()[path.intervals // 2])
+            return error + path.end.state.solved.oscillation_error
+        return error + oscillation.of_field(path.stages()[path.intervals // 2])
 
     def _regularisation(self, path: Trajectory) -> float:
         """What the smoothing of linear controls leaves in J, from the same path with more of it."""

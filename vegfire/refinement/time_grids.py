@@ -18,7 +18,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.parallel import total
 from vegfire.paths.ends import OnCycle
 from vegfire.paths.errors import TIME_ERROR
-from vegfire.paths.trajectory import Trajectory, one_signed
+from vegfire.paths.trajectory import Trajectory
 from vegfire.spacetime.adaptation import Monitor
 from vegfire.spacetime.grading import Grading
 
@@ -172,7 +172,7 @@ def _condensed(path: Trajectory) -> Array:
 def _trend(path: Trajectory) -> Array:
     """Up to each instant, the most factors of e by which any unknown has left its scale. Only those that cannot reach
     zero count as they fade."""
-    logarithms = abs(np.log(np.maximum(_sizes(path), np.where(one_signed(path.level), TINY, 1))))
+    logarithms = abs(np.log(np.maximum(_sizes(path), np.where(path.signed(), TINY, 1))))
     return np.maximum.accumulate(logarithms.max(1))
 
 

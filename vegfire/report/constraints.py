@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from vegfire.report.labels import Record, number
 from vegfire.store.vetting import printable
 
-NO_DEFECT = "Where a constraint binds the defect is not defined, and none is given."
+NO_DEFECT = "Where a constraint on states or on a mean binds, the defect is not defined, and none is given."
 
 
 def about_constraints(record: Record, has_space: bool) -> Iterator[str]:
@@ -25,11 +25,13 @@ def about_constraints(record: Record, has_space: bool) -> Iterator[str]:
             yield f"{subject} binds{_where(entry, has_space)}; {worth}, and its largest violation {violation}."
             if "marginal_cost" in entry:
                 whole = "" if entry["cost"] is None else f"It costs {number(entry['cost'], 4)} in J. "
-                yield f"{whole}Each unit by which it is eased gains {number(entry['marginal_cost'], 3)}."
+                way = "its bound is lowered" if entry.get("is_equality") else "it is eased"
+                yield f"{whole}Each unit by which {way} gains {number(entry['marginal_cost'], 3)}."
 
 
 def _where(entry: Record, has_space: bool) -> str:
     when = " from t = {} to {}".format(*(number(t, 3) for t in entry["times"])) if "times" in entry else ""
+    when = " at the final time" if entry.get("is_final") else when
     if entry["is_mean"] or not has_space:
         return when
     share = f"{when} on {'up to ' * bool(when)}{entry['largest_share']:.0%} of the domain"

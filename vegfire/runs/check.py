@@ -15,10 +15,11 @@ from vegfire.discrete.fields import Field, Sampled
 from vegfire.discrete.hierarchy import EXPECTED_INTERVALS
 from vegfire.discrete.lumped import LumpedSystem
 from vegfire.discrete.strategy import Land
-from vegfire.errors import InputError
 from vegfire.geometry.domain import Box
 from vegfire.parallel import collectively, on_root
+from vegfire.paths.constraints import require_admissible
 from vegfire.problem.parameters import check_range
+from vegfire.problem.structure import input_label
 from vegfire.runs import records
 from vegfire.steady.sources import Source, as_field
 from vegfire.store.folder import plain
@@ -100,7 +101,7 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
     model, problem = system.model, system.problem
     for name, values in problem.parameters.maps_at(points, system.comm).items():
         check_range(model, name, values, points, system.plan.study)
-        yield f"parameter {name}", values
+        yield input_label(name), values
     varying = {*problem.parameters.maps, *(problem.parameters.forcing.sources if problem.parameters.forcing else ())}
     for name, given in model.values.items():
         if isinstance(given, str) and name not in varying:  # a map that is the same all over the land
@@ -109,13 +110,8 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
         states, title = np.tile(problem.scales.reference, (len(points), 1)), "flat"
     else:
         states, title = collectively(system.comm, lambda: start.at(points)), "start"
-        for x, bound in problem.conditions.bounds.items():
-            values = states[:, list(model.states).index(x.state)]
-            if (
-                states.shape[1] == len(model.states)
-                and (x.sign * (bound - (values.mean() if x.is_mean else values)) > 0).any()
-            ):
-                raise InputError(f"the start violates the constraint {x.in_words(bound)}")
+        if problem.structure.kept_by("multipliers"):
+            require_admissible(system.levels.study, start)
     for (name, state), values in zip(model.states.items(), states.T, strict=False):
         yield f"{title}: {state.label or name}", values
 

@@ -91,8 +91,8 @@ def forcing_digest(system: CanonicalSystem) -> str | None:
 
 
 def maps_digest(system: CanonicalSystem) -> str | None:
-    """It changes with the contents of any file that a parameter is read from; None if there is none. Collective."""
-    found = on_root(system.comm, lambda: contents(files_named(system.model.values.values())))
+    """It changes with the contents of any file that an input is read from; None if there is none. Collective."""
+    found = on_root(system.comm, lambda: contents(files_named(system.problem.parameters.texts.values())))
     return fingerprint(found.hex())[:16] if found else None
 
 

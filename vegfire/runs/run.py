@@ -19,6 +19,7 @@ from vegfire.paths.errors import ErrorBudget
 from vegfire.paths.path import CanonicalPath
 from vegfire.policy.accuracy import within_tolerance
 from vegfire.policy.guesses import folder_and_id
+from vegfire.readers.conditions import texts
 from vegfire.readers.references import Reference
 from vegfire.readers.study import Study, resolve_state
 from vegfire.readers.text import is_table
@@ -199,7 +200,7 @@ def _identity(study: Study, options: Namespace) -> str:
     named = [study.domain.mesh, study.domain.outline, study.domain.sides, study.model.rpartition(":")[0]]
     paths = (
         x
-        for x in (*named, *study.parameters.values(), *(study.guess or {}).values())
+        for x in (*named, *study.parameters.values(), *(study.guess or {}).values(), *texts(study.constraints))
         if isinstance(x, str) and Path(x).is_absolute()
     )
     digest.update(contents(_saved_inputs(study, options) + files_named(paths)))

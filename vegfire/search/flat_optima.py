@@ -53,7 +53,9 @@ class FlatOptimum(NamedTuple):
 def flat_optima(like: Trajectory, ranks: Comm) -> list[FlatOptimum]:
     """For the start of this path and on its time mesh, the best first. If there is none, a plain guess. Collective."""
     point, start = flattened(like.level), rounded(like.level.space.mean(like.start))[None]
-    on_point = replace(like, level=point, start=start, multipliers=None)
+    on_point = replace(
+        like, level=point, start=start, u=rounded(like.level.space.mean(like.u))[:, None], multipliers=None
+    )
     living, extinct = (
         find(point.model, point.parameters.values)[: FLAT.states] / point.scale
         for find in (flat.flat_states, flat.extinct_states)

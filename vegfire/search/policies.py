@@ -116,18 +116,23 @@ class EarlierPath:
         known = path.readout.names if isinstance(path, CanonicalPath) else getattr(path, "names", ())
         level = system.levels.coarse
         self._multipliers = [x for x in (f"multiplier_{x.name}" for x in Constraints(level).kinds) if x in known]
-        self._replay = Replay(system, path, [*level.names, *self._multipliers], "guess")
+        totals = [x for name in level.structure.totals for x in (name, f"lambda_{name}") if x not in known]
+        self._is_known = [x not in totals for x in (*level.names, *self._multipliers)]  # any other is guessed to be 0
+        self._replay = Replay(system, path, [x for x in (*level.names, *self._multipliers) if x not in totals], "guess")
         self.label = self._replay.label
 
     def fitted(self, like: Trajectory) -> Trajectory:
         """From the start of this path, and on its grids."""
         level, at, s = like.level, self._replay.on(like.level.space), like.level.states
-        values, multipliers = np.split(rounded(np.array(list(map(at, like.time_mesh.times)))), [2 * s], -1)
+        values = np.zeros((len(like.time_mesh.times), level.shape[0], len(self._is_known)))
+        values[..., self._is_known] = rounded(np.array(list(map(at, like.time_mesh.times))))
+        values, multipliers = np.split(values, [2 * s], -1)
         values /= level.scale
         nearness = np.exp(-like.time_mesh.times[1:] / like.grading.onset)
         states = values[1:, :, :s] + np.multiply.outer(nearness, like.start - values[0, :, :s])
         u = np.concatenate([np.maximum(states, level.reaction.lower), values[:-1, :, s:]], -1)
         constraints, given = Constraints(level), dict(zip(self._multipliers, multipliers[1:].T, strict=True))
         estimates = [given.get(f"multiplier_{x.name}", 0 * u[..., 0].T) for x in constraints.kinds]
+        spans = [like.time_mesh.spans[-1] if x.is_final else 1 for x in constraints.kinds]  # such a one is a jump
         guess = replace(like, u=u, multipliers=None)
-        return guess.around(np.maximum(np.transpose(estimates), 0) / constraints.costate_scales) if given else guess
+        return guess.around(np.transpose(estimates) / (spans * constraints.costate_scales)) if given else guess

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from vegfire.parallel import joined
 from vegfire.spacetime.jacobian import AllAtOnceJacobian
+from vegfire.spacetime.multipliers import costate_blocks
 
 
 def assemble(jacobian: AllAtOnceJacobian) -> sp.csr_array:
@@ -38,12 +39,11 @@ def assemble(jacobian: AllAtOnceJacobian) -> sp.csr_array:
         elif gain is not None:
             row += placed(sp.csr_array(departure[:, ~is_state] @ gain) @ sp.eye_array(width, format="csr")[is_state], k)
         if jacobian.slopes is not None:
-            gains = joined(slices.mass.comm, jacobian.slopes.gains[k]).ravel()
-            row -= placed(
-                departure
-                @ sp.csr_array((gains, (np.flatnonzero(~is_state), np.flatnonzero(is_state))), (width, width)),
-                k,
+            blocks, nodes = (
+                costate_blocks(joined(slices.mass.comm, jacobian.slopes.gains[k])),
+                np.arange(width // m + 1),
             )
+            row -= placed(sp.csr_array(departure @ sp.bsr_array((blocks, nodes[:-1], nodes))), k)
         rows.append(row)
     stacked = sp.csr_array(sp.vstack(rows))
     stacked.eliminate_zeros()

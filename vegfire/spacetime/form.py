@@ -20,7 +20,7 @@ from vegfire.arrays import Array
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.parallel import Layout, total
 from vegfire.spacetime.jacobian import AllAtOnceJacobian, ThetaScheme
-from vegfire.spacetime.multipliers import Augmentation, Multipliers
+from vegfire.spacetime.multipliers import Augmentation, Multipliers, Slopes
 from vegfire.spacetime.terminal import TerminalCondition
 from vegfire.spacetime.time_mesh import TimeMesh
 from vegfire.stack import PETSc
@@ -73,15 +73,16 @@ class AllAtOnceForm:
                 out += slices.apply(self._stages(u, ends, offsets, slice(0, None)) - stages, np.empty(u.shape))
             self._scheme.add_differences(self.level.mass, u, *ends, out)
             if self.augmentation:
-                self.augmentation.add_sources(multipliers := self.augmentation.values(u), out)
-                binds = total(self.layout.space, np.count_nonzero(multipliers))
-                self.jacobian.slopes = self.augmentation.slopes(multipliers) if binds else None
+                multipliers = self.augmentation.values(u)
+                self.augmentation.add_sources(self.augmentation.pushes(u, multipliers), out)
+                binds = total(self.layout.space, np.count_nonzero(multipliers > self.augmentation.constraints.least))
+                self.jacobian.slopes = Slopes(self.augmentation, u, multipliers) if binds else None
 
     def differences(self, u: Array) -> Array:
         """The equations without F."""
         self._scheme.add_differences(self.level.mass, u, *self._ends(u), out := np.zeros(u.shape))
         if self.augmentation:
-            self.augmentation.add_sources(self.augmentation.values(u), out)
+            self.augmentation.add_sources(self.augmentation.pushes(u), out)
         return out
 
     def stages(self, u: Array) -> Iterator[Array]:
@@ -98,7 +99,7 @@ class AllAtOnceForm:
         There the costates are those before any last jump."""
         s, (earlier, later), augmentation = self.level.states, self._ends(u), self.augmentation
         if augmentation:
-            later[:, s:] += augmentation.split(augmentation.values(u))[1] @ augmentation.constraints.normals
+            later[:, s:] += augmentation.last_jump(u)
         slices = [earlier, *u, later]
         for k in range(len(u) + self.time_mesh.has_end):
             yield np.c_[slices[k][:, :s], slices[k + 1][:, s:]]
@@ -131,7 +132,7 @@ class AllAtOnceForm:
         return worth
 
     def _offsets(self, u: Array) -> Array | None:
-        return self.augmentation.stage_offsets(self.augmentation.values(u)) if self.augmentation else None
+        return self.augmentation.stage_offsets(self.augmentation.pushes(u)) if self.augmentation else None
 
     def _stages(self, u: Array, ends: tuple[Array, Array], offsets: Array | None, part: slice) -> Array:
         stages = self._scheme.stages(u, *ends, part.start, part.stop)

@@ -78,7 +78,7 @@ class AllAtOnceJacobian:
                 slices.apply(self.scheme.stages(z, earlier, later), out)
                 self.scheme.add_differences(slices.mass, z, earlier, later, out)
             if self.slopes is not None:
-                self.add_multipliers(self.slopes.augmentation, self.slopes.answer(z), out)
+                self.add_pushes(self.slopes.augmentation, self.slopes.answer(z), out)
         return out
 
     def stages(self, z: Array) -> Array:
@@ -88,8 +88,8 @@ class AllAtOnceJacobian:
             stages[..., self.states :] += self.slopes.augmentation.stage_offsets(self.slopes.answer(z))
         return stages
 
-    def add_multipliers(self, augmentation: Augmentation, change: Array, out: Array) -> None:
-        """Adds what this change of the multipliers changes in the equations."""
+    def add_pushes(self, augmentation: Augmentation, change: Array, out: Array) -> None:
+        """Adds what this change of the multipliers' pushes changes in the equations."""
         offsets = np.zeros(self.shape)
         offsets[..., self.states :] = augmentation.stage_offsets(change)
         out += self.slices.apply(offsets, np.empty(self.shape))

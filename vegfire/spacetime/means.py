@@ -33,8 +33,8 @@ class WithMeans(Preconditioner):
         self._is_stale, self._was_slow = bool(self._answers), False
         if slopes is None or not slopes.augmentation.constraints.is_mean.any():
             return
-        self._constraints = constraints = slopes.augmentation.constraints
-        stiffness = rounded(form.level.space.mean(slopes.values)) * constraints.is_mean
+        self._slopes, self._constraints = slopes, slopes.augmentation.constraints
+        stiffness = rounded(form.level.space.mean(slopes.stiffness)) * self._constraints.is_mean
         self._binding = [(k, j) for k, j in np.argwhere(stiffness > 0).tolist()]
         self._places = tuple(np.transpose(self._binding))
         for place in (x for x in self._binding if x not in self._answers):
@@ -67,13 +67,13 @@ class WithMeans(Preconditioner):
 
     def _means(self, z: Array) -> Array:
         """The change of each mean slack at each instant, alike on any number of ranks."""
-        return rounded(self._form.level.space.mean(z[..., : self._form.level.states]) @ self._constraints.normals.T)
+        return rounded(self._form.level.space.mean(self._slopes.change(z)))
 
     def _answer_to(self, multipliers: Array) -> Array:
         """The local inverse times what these multipliers (intervals, constraints) add to the equations."""
         form = self._form
         sources, answer = np.zeros((2, *form.shape))
-        assert form.augmentation is not None
-        form.jacobian.add_multipliers(form.augmentation, multipliers[:, None].repeat(form.shape[1], 1), sources)
+        pushes = self._slopes.pushes(multipliers[:, None].repeat(form.shape[1], 1))
+        form.jacobian.add_pushes(self._slopes.augmentation, pushes, sources)
         self.local.apply(sources, answer)
         return answer

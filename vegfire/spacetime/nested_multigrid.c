@@ -13,6 +13,8 @@
 /* The unknowns of one node. GCC's vectors need a power of two, and the rest stays zero. */
 typedef float node __attribute__((vector_size(4 * WIDTH), aligned(4)));
 typedef struct { node column[M]; } block;
+/* The columns of a block that belong to the states. */
+typedef struct { node column[S]; } gain;
 
 /* Another rank, which is sent so many of the `shared` nodes and sends so many ghosts. */
 typedef struct { int32_t rank, sent, received; } neighbour;
@@ -57,7 +59,7 @@ typedef struct {
   node *r, *z;
   const float *steps;
   long step_count, only_sweeps;
-  const node *gains;
+  const gain *gains;
 } hierarchy;
 
 /* Returns the number of `requests`. */
@@ -151,16 +153,16 @@ static node states_only(void)
 }
 
 /* The gains of the interval k, or null. */
-static const node *gains_of(const hierarchy *h, long k)
+static const gain *gains_of(const hierarchy *h, long k)
 {
   return h->gains && k < h->first_intervals[1] ? h->gains + k * h->n : NULL;
 }
 
 /* By how much the costates jump down for these states. */
-INLINE node jump(node gain, node x)
+INLINE node jump(gain g, node x)
 {
   node y = {0};
-  for (int a = 0; S + a < M; a++) y[S + a] = gain[a] * x[a];
+  for (int a = 0; a < S; a++) y += g.column[a] * x[a];
   return y;
 }
 
@@ -178,7 +180,7 @@ static void pass(const hierarchy *h, long k, long end, long way, const node *han
     const node *r = h->r + k * n;
     if (handed) for (long i = 0; i < n; i++) b[i] = own * r[i] + pull * handed[i];
     else for (long i = 0; i < n; i++) b[i] = own * r[i];
-    const node *gains = gains_of(h, k);
+    const gain *gains = gains_of(h, k);
     const float lag = (1 - t.theta) / t.theta;
     if (gains && handed) for (long i = 0; i < n; i++) b[i] += lag * jump(gains[i], pull * handed[i]);
     descend(h->grids, h->grid_count, h->blocks + k * h->size, h->inverses + k * h->size,
@@ -207,7 +209,7 @@ static void hand_down(const hierarchy *h, long k, const node *before, const node
     g.x[i] = t.theta * z[i] + (1 - t.theta) * departure;
     g.b[i] = r[i] + t.rate / t.theta * departure + t.decay * g.x[i];
   }
-  const node *gains = gains_of(h, k);
+  const gain *gains = gains_of(h, k);
   for (long i = 0; gains && i < n; i++) {
     const node fall = jump(gains[i], z[i]);
     g.x[i] -= (1 - t.theta) * fall;
@@ -301,10 +303,10 @@ static void prepare_grids(const grid *grids, long count, float rate, block *bloc
   }
 }
 
-static void stiffen(block *blocks, const node *gains, long n, float weight)
+static void stiffen(block *blocks, const gain *gains, long n, float weight)
 {
   for (long i = 0; gains && i < n; i++)
-    for (int a = 0; S + a < M; a++) blocks[i].column[a][S + a] += weight * gains[i][a];
+    for (int a = 0; a < S; a++) blocks[i].column[a] += weight * gains[i].column[a];
 }
 
 /* `reaction` has the blocks of the finest time mesh, by rows. A longer interval takes their average. The

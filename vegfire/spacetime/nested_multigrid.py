@@ -13,6 +13,7 @@ from vegfire.arrays import Array
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.strategy import has_strong_drift
 from vegfire.spacetime.grading import Grading
+from vegfire.spacetime.multipliers import costate_blocks
 from vegfire.spacetime.packed_grids import PackedGrids
 from vegfire.spacetime.time_mesh import TimeMesh
 from vegfire.spacetime.time_multigrid import artificial_decay, kept_instants, only_sweeps
@@ -65,7 +66,9 @@ class NestedMultigrid:
     def update(self, node_blocks: Array, damping: np.ndarray | None = None, gains: Array | None = None) -> None:
         """For the Jacobian with this linearised reaction, plus a `damping` (intervals, nodes) in single precision, and
         with the `gains` of the constraints that bind."""
-        self._gains = None if gains is None else self._grids.padded(gains)
+        self._gains = (
+            None if gains is None else self._grids.padded(costate_blocks(gains).swapaxes(2, 3)[:, :, : gains.shape[2]])
+        )
         self._hierarchy[-2:] = (0, 0) if self._gains is None else (only_sweeps(self._grading), self._gains.ctypes.data)
         for row, steps in zip(self._steps, self._usual_steps if gains is None else BINDING_STEPS, strict=True):
             row[: len(steps)], row[len(steps) :] = steps, -1

@@ -13,7 +13,7 @@ from vegfire.linear.factorisation import factorise
 from vegfire.linear.jacobians import Jacobians
 from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.jacobian import AllAtOnceJacobian
-from vegfire.spacetime.multipliers import costate_blocks
+from vegfire.spacetime.multipliers import costate_blocks, times_states
 from vegfire.spacetime.time_mesh import Combination, TimeMesh, time_interpolation
 from vegfire.stack import PETSc
 
@@ -54,7 +54,7 @@ class TimeMultigrid:
             if slopes is None:
                 return slices
             copy = slices.with_values(slices.values.copy())
-            copy.add_mass(costate_blocks(weights[:, None, None] * slopes.gains))
+            copy.add_mass(costate_blocks(weights[:, None, None, None] * slopes.gains))
             return copy
 
         rates = (mesh.inverse_lengths + mesh.theta * artificial_decay(mesh, grading))[mesh.own]
@@ -140,4 +140,4 @@ class TimeMultigrid:
         if (slopes := self.operator.slopes) is None:
             return z
         states, costates = np.hsplit(z, 2)
-        return np.c_[states, costates + share * slopes.gains[k] * states]
+        return np.c_[states, costates + share * times_states(slopes.gains[k], states)]

@@ -27,7 +27,7 @@ class WholeLU(Preconditioner):
         own, departure = differences + theta * slices.values, (1 - theta) * slices.values - differences
         own[-1, ..., :s] += departure[-1, ..., s:] * form.terminal.local_gain
         if self._slopes is not None:
-            own[..., :s] -= departure[..., s:] * self._slopes.gains[:, pattern.graph.indices, None]
+            own[..., :s] -= departure[..., s:] @ self._slopes.gains[:, pattern.graph.indices]
         blocks = np.stack([departure * is_state, own, departure * ~is_state]).reshape(-1, m, m)
         self._factors = BlockLU(symbolic, False, np.zeros((count * n, m, m)), 1.0, blocks[sources])
 

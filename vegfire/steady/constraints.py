@@ -30,11 +30,11 @@ class Kept:
 
 def kept(level: SemiDiscreteSystem, u: Array, search: SemiDiscreteSystem | None = None) -> Kept:
     """By the method of multipliers, from the root u of the level's equations. Collective."""
-    shifted, shifts = level, np.zeros((len(u), len(level.structure.constraints)))
+    shifted, shifts = level, np.zeros((len(u), len(level.softening.penalised)))
     for _ in range(MOST_UPDATES):
         softening = shifted.softening
         violations = softening.violations(u)
-        if max_abs(level.comm, (violations - shifts) / softening.sizes) < SETTLED:
+        if max_abs(level.comm, (violations - shifts) / softening.gauges.sizes) < SETTLED:
             break
         shifts = violations
         if not (attempt := solve_steady(shifted := level.shifted(shifts), u, search)):

@@ -23,6 +23,7 @@ from vegfire.problem import flat
 from vegfire.problem.hamiltonian import unknowns
 from vegfire.problem.maps import FileCoordinates, read_field
 from vegfire.problem.shared_survey import SharedSurvey
+from vegfire.problem.totals import uncounted
 from vegfire.readers.keys import NAMED_STATE
 from vegfire.readers.references import Reference
 from vegfire.readers.study import resolve_state
@@ -66,6 +67,14 @@ class Named(Field):
         return self.system.journal.once(("mode", numbers), lambda: named.mode_root(search, numbers))
 
     def on(self, level: SemiDiscreteSystem) -> Array:
+        return self._uncounted(self._on(level))
+
+    def _uncounted(self, u: Array) -> Array:
+        """With every total at 0."""
+        model, totals = self.system.model, self.system.problem.structure.totals
+        return u * [name not in totals for name in unknowns(model, model.regime)] if totals else u
+
+    def _on(self, level: SemiDiscreteSystem) -> Array:
         levels, u = self.system.levels, self.root.u
         if level.space is levels.search.space:
             return u
@@ -79,7 +88,7 @@ class Named(Field):
 
     def on_levels(self, levels: Hierarchy) -> OnLevels:
         if levels.search.space is self.system.levels.search.space:
-            return OnLevels(self.root.u, self.on(levels.finer))
+            return OnLevels(self._uncounted(self.root.u), self.on(levels.finer))
         return super().on_levels(levels)
 
 
@@ -106,7 +115,8 @@ def as_field(system: CanonicalSystem, source: Source) -> Field:
             raise InputError(
                 f"{reference.file}: as a whole start, it needs a band named after each state; else use [start]"
             )
-        bands = {name: f"{text}:band={name}" if len(system.model.states) > 1 else text for name in system.model.states}
+        states = uncounted(system.model).states
+        bands = {name: f"{text}:band={name}" if len(states) > 1 else text for name in states}
         return _from_fields(system, bands, reference.file.name)
     folder, _, name = text.rpartition(":")
     return collectively(system.comm, lambda: _stored(system, _pick(load(folder), name)))
@@ -198,13 +208,19 @@ def _pick(result: Result, name: str) -> StoredState:
 
 
 def _wanted(system: CanonicalSystem, available: Any, label: str) -> list[str]:
-    """The states, and the costates if all of them are there."""
-    model = system.model
+    """The states, and the costates if all of them are there. Totals begin from 0, and are not read."""
+    model = uncounted(system.model)
     for name in model.states:
         if name not in available:
             raise InputError(f"{label} has no field {name}, which the model needs")
     every = unknowns(model, model.regime)
-    return list(every if all(name in available for name in every) else model.states)
+    has_costates = all(name in available for name in every) and not system.problem.structure.totals
+    return list(every if has_costates else model.states)
+
+
+def _sampled(system: CanonicalSystem, label: str, at: Callable[[Array], Array]) -> Sampled:
+    """From the fields that are `_wanted`."""
+    return Sampled(label, lambda points: np.pad(at(points), [(0, 0), (0, len(system.problem.structure.totals))]))
 
 
 def _stored(system: CanonicalSystem, state: StoredState) -> Field:
@@ -212,11 +228,11 @@ def _stored(system: CanonicalSystem, state: StoredState) -> Field:
     values = np.stack([state.fields[name] for name in _wanted(system, state.names, label)], -1)
     require_same_frame(system, state.result.domain, label)
     require_same_land(system, nodes, label)
-    return Sampled(label, lambda points: nodes.interpolation(points) @ values)
+    return _sampled(system, label, lambda points: nodes.interpolation(points) @ values)
 
 
 def _surveyed(system: CanonicalSystem, path: Path) -> Field:
-    model, domain = system.model, system.plan.study
+    model, domain = uncounted(system.model), system.plan.study
     if not domain.has_space:
         raise InputError(f"{path} is a survey of land, but the study has no space; give the states in [start]")
     ranges = {name: (state.lower, math.inf) for name, state in model.states.items()}
@@ -227,14 +243,14 @@ def _surveyed(system: CanonicalSystem, path: Path) -> Field:
     )
     survey = survey.moved(*system.levels.table_sharing)
     count = len(_wanted(system, survey.names, str(path)))
-    return Sampled(path.name, lambda points: survey.at(points)[:, :count])
+    return _sampled(system, path.name, lambda points: survey.at(points)[:, :count])
 
 
 def study_start(system: CanonicalSystem, start: str | Mapping[str, float | str]) -> Source:
     """A study's start. Its table must give every state and nothing else."""
     if isinstance(start, str):
         return start
-    states, fields = list(system.model.states), {}
+    states, fields = list(uncounted(system.model).states), {}
     for typed, value in start.items():
         alike = [typed] if typed in states else [name for name in states if name.casefold() == typed.casefold()]
         if len(alike) != 1 or alike[0] in fields:
@@ -254,7 +270,9 @@ def study_start(system: CanonicalSystem, start: str | Mapping[str, float | str])
 def _from_fields(system: CanonicalSystem, fields: Mapping[str, Any], label: str = "the given fields") -> Sampled:
     columns = [_field(system, name, fields[name]) for name in _wanted(system, fields, "the dictionary")]
     comm = system.levels.table_sharing[0]
-    return Sampled(label, lambda points: np.stack([collectively(comm, partial(x, points)) for x in columns], -1))
+    return _sampled(
+        system, label, lambda points: np.stack([collectively(comm, partial(x, points)) for x in columns], -1)
+    )
 
 
 def _field(system: CanonicalSystem, name: str, field: Any) -> Callable[[Array], Array]:

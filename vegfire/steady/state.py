@@ -16,6 +16,7 @@ from vegfire.discrete.hierarchy import Hierarchy
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.readout import Readout
 from vegfire.discrete.sensitivity import Envelope, elasticities
+from vegfire.discrete.violations import entry_of, violations_of
 from vegfire.errors import InputError, SolverError
 from vegfire.nonlinear.hardening import SHARE_LEFT, SOFTER
 from vegfire.parallel import parallel_map, stage, total, warn
@@ -119,8 +120,11 @@ class SteadyState(Field):
     def constraints(self) -> dict[str, dict[str, Any]]:
         """For each: whether it binds and on what share of the domain, its multiplier and its violation. Collective."""
         level, u, multipliers = self.system.levels.study, self.solved.u, self.solved.on_study.multipliers
-        entries, maximum = level.softening.entries(), level.space.maximum
-        columns = level.space.mean(np.sign(multipliers)), maximum(multipliers), maximum(level.softening.violations(u))
+        kinds, maximum = level.structure.constraints if level.canonical else (), level.space.maximum
+        if not (entries := {x.name: entry_of(level, x) for x in kinds}):
+            return entries
+        violations = violations_of(level, kinds, u[None], None)[0]
+        columns = level.space.mean(1.0 * (multipliers != 0)), maximum(abs(multipliers)), violations
         for entry, share, multiplier, violation in zip(entries.values(), *(x.tolist() for x in columns), strict=True):
             entry |= {"binds": share > 0, "largest_share": share}
             entry |= {"largest_multiplier": multiplier, "largest_violation": violation}
@@ -141,7 +145,15 @@ class SteadyState(Field):
     def worths(self) -> Array | None:
         """The sensitivities at each of this rank's nodes. Collective."""
         level = self.system.levels.study
-        return Envelope(level.unforced()).of_steady_state(self.solved.u) if level.canonical else None
+        if not level.canonical:
+            return None
+        envelope, gauges, u = Envelope(level.unforced()), level.softening.gauges, self.solved.u
+        if not gauges.gauged:
+            return envelope.of_steady_state(u)
+        multipliers = self.solved.on_study.multipliers[:, [x.is_penalised for x in level.structure.constraints]]
+        return (
+            envelope.of_steady_state(u) + envelope.of_gauges(gauges, u[None], gauges.averaged(multipliers)) / level.rho
+        )
 
     @cached_property
     def boundary_controls(self) -> dict[str, float]:

@@ -18,7 +18,7 @@ _NUMBER, _FLAG = (float, None), (bool, None)
 _EXTENT = {"times": [float], "largest_share": float, "region": [[float]], "map_region": [[float]], "map_unit": str}
 _CONSTRAINT = {
     **dict.fromkeys(("bound", "largest_violation", "largest_multiplier", "marginal_cost", "cost"), _NUMBER),
-    **{"text": str, "is_mean": bool, "binds": bool, **_EXTENT},
+    **{"text": str, "is_mean": bool, "binds": bool, "is_equality": bool, "is_final": bool, **_EXTENT},
 }
 _SLOPES = dict.fromkeys(("sensitivities", "elasticities"), ({str: _NUMBER}, None))
 _STATE = {
