@@ -1,8 +1,8 @@
 """What `optimise` makes of seeded random problems, as the command would solve them but without its baselines, which
 could only improve a plan. The ranks share out the draws.
 
-A plan on a line is judged by direct transcription, begun both from that plan and from a constant guess. One on a plane
-is judged by simulating its policy.
+A plan on a line is judged by direct transcription, begun both from that plan and from a constant guess. One on a plane,
+or with a constraint in a region, is judged by simulating its policy.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ import numpy as np
 
 import vegfire
 from benchmarks import tuning
-from benchmarks.problems import Problem
+from benchmarks.problems import FEATURES, Problem
 from benchmarks.transcription import extrapolated, transcribed
 from vegfire.parallel import parallel_map
 from vegfire.paths.path import CanonicalPath
@@ -68,12 +69,12 @@ def judged(problem: Problem, folder: Path) -> tuple[list[str], str]:
             path = refined_solution(problem.system(folder), problem.start, None, SearchOptions()).best
     except vegfire.SolverError as failure:
         is_feasible = "infeasible" not in str(failure) or (
-            problem.is_line and math.isfinite(transcribed(problem, 24, 30, None))
+            problem.can_be_transcribed and math.isfinite(transcribed(problem, 24, 30, None))
         )
         return ["no plan" if is_feasible else "infeasible"], str(failure)
     assert path is not None and path.value is not None and path.value_error is not None
     numbers = f"J = {path.value:.7g} ± {path.value_error:.1e} in {time.perf_counter() - began:.0f} s"
-    value, error, is_beaten = reference(problem, path) if problem.is_line else (math.nan, math.nan, False)
+    value, error, is_beaten = reference(problem, path) if problem.can_be_transcribed else (math.nan, math.nan, False)
     judge = "transcription" if math.isfinite(value) and path.converged else "simulation"
     if judge == "simulation":
         value, error = (math.nan, 0.0) if path.simulated is None else (path.simulated, path.simulated_error or 0.0)
@@ -100,12 +101,12 @@ def dealt(seeds: range) -> Iterator[int]:
         MPI.COMM_WORLD.Barrier()
 
 
-def outcomes_of(seeds: range) -> collections.Counter[str]:
+def outcomes_of(feature: str | None, seeds: range) -> collections.Counter[str]:
     """Of those that this rank is dealt."""
     counts = collections.Counter[str]()
     for seed in dealt(seeds):
         with tempfile.TemporaryDirectory() as folder:
-            outcomes, numbers = judged(problem := Problem.drawn(seed), Path(folder))
+            outcomes, numbers = judged(problem := Problem.drawn(seed, feature), Path(folder))
         counts.update(outcomes)
         print(f"{seed:4} {problem}: {'; '.join(outcomes)}. {numbers}", flush=True)
     return counts
@@ -124,13 +125,14 @@ def main() -> None:
     parser.add_argument("draws", type=int, nargs="?", default=200)
     parser.add_argument("first", type=int, nargs="?", default=0, help="the first seed")
     parser.add_argument("--tuning", action="store_true", help="double and halve the tuning numbers on these draws")
+    parser.add_argument("--feature", choices=FEATURES, help="give every draw this one")
     arguments, comm = parser.parse_args(), MPI.COMM_WORLD
     # As tasks, since only then does every rank give its own warnings.
     tasks = [range(arguments.first, arguments.first + arguments.draws)] * comm.size
     if arguments.tuning:
         lines = list(tuning.table(parallel_map(comm, tuning_on, tasks)))
     else:
-        counts = sum(parallel_map(comm, outcomes_of, tasks), collections.Counter[str]())
+        counts = sum(parallel_map(comm, partial(outcomes_of, arguments.feature), tasks), collections.Counter[str]())
         lines = [f"{number:4}  {outcome}" for outcome, number in counts.most_common()]
     if comm.rank == 0:
         print("\n".join(lines))

@@ -25,6 +25,10 @@ class Spreading(Model):
         state = getattr(u, name := list(self.states)[-1])
         return {name: -p.D * grad(state) - state * grad(p.elevation)}
 
+    def quantities(self, u: Any, p: Any) -> dict[str, Any]:
+        stock, controls = getattr(u, list(self.states)[-1]), [getattr(u, name) for name in self.controls]
+        return {"harvest": sum(controls) * stock, "crowding": stock + stock**2}
+
 
 class Epidemic(Spreading):
     """Immunity wanes, and contacts can be cut."""
@@ -183,6 +187,14 @@ class Family:
     is_harmful: bool = False
     bounded: str = ""
     rho: Range = (0.06, 0.2)
+
+    @property
+    def effort(self) -> float:
+        """About what the first control is in the long run."""
+        return EFFORTS.get(self.model, 0.25)
+
+
+EFFORTS = {Ramsey: 1.0, Regulator: 1.5, Lake: 0.1, Vegetation: 10.0, Advertising: 0.5}
 
 
 FAMILIES = (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 import vegfire
 from benchmarks.families import FAMILIES, Family
+from benchmarks.limits import Limit
 from vegfire.stack import MPI
 
 FEATURES = ("plane", "mesh", "slope", "boundary", "record", "seasons", "final time", "constraint")
@@ -39,12 +40,14 @@ class Problem:
     swing: float = 0.0
     period: float | None = None
     end: float | None = None
-    constraints: dict[str, float] = field(default_factory=dict)
+    limit: Limit | None = None
 
     @classmethod
-    def drawn(cls, seed: int) -> Problem:
+    def drawn(cls, seed: int, feature: str | None = None) -> Problem:
+        """With this `feature`, if one is named."""
         random, family = np.random.default_rng(seed), FAMILIES[seed % len(FAMILIES)]
-        features, uniform = PAIRS[random.integers(len(PAIRS))], random.uniform
+        pairs = [x for x in PAIRS if feature in (*x, None)]
+        features, uniform = pairs[random.integers(len(pairs))], random.uniform
         values = {name: uniform(*x) for name, x in (family.parameters | {"rho": family.rho}).items()}
         values |= {"D": uniform(0.05, 0.6)} if "D" in family.model.parameters else {}
         waves = {x: (uniform(*y), uniform(0, 0.25), uniform(0.4, 1.2), uniform(0, 6)) for x, y in family.start.items()}
@@ -59,21 +62,26 @@ class Problem:
             times = np.linspace(0, problem.period or 2 * patience, RECORD_ROWS)
             factors = uniform(0.6, 1.4, RECORD_ROWS)
             problem.record = times, np.r_[factors[:-1], factors[0 if problem.period else -1]]
-        if "final time" in features:
-            problem.end = round(uniform(0.5, 3) * patience, 1)
+        end = round(uniform(0.5, 3) * patience, 1)
         if "constraint" in features:
-            mean, size, *_ = waves[name := family.bounded or list(waves)[-1]]
-            sign, key = (1, "at_most") if family.is_harmful else (-1, "at_least")
-            bound = mean * (1 + sign * (size + uniform(0.02, 0.2)))
-            problem.constraints = {f"{random.choice(['', 'mean.'])}{name}.{key}": bound}
+            problem.limit = Limit.drawn(random, family, waves[family.bounded or list(waves)[-1]], end)
+        if "final time" in features or (problem.limit and problem.limit.needs_end):
+            problem.end = end
         return problem
 
     def __str__(self) -> str:
-        return f"{self.family.model.__name__} with {' and '.join(self.features)}"
+        return f"{self.family.model.__name__} with {' and '.join(self.features)}" + f" ({self.limit})" * bool(
+            self.limit
+        )
 
     @property
     def is_line(self) -> bool:
         return not {"plane", "mesh"} & set(self.features)
+
+    @property
+    def can_be_transcribed(self) -> bool:
+        """Its few cells would say little of the edge of a region."""
+        return self.is_line and not (self.limit and self.limit.is_regional)
 
     @property
     def start(self) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
@@ -105,7 +113,7 @@ class Problem:
             tolerance=1e-4 if self.is_line else 1e-3,
             comm=MPI.COMM_SELF,
             boundary={f"all.{list(self.waves)[-1]}": exchange} if exchange else None,
-            constraints=self.constraints,
+            constraints=self.limit.table if self.limit else None,
             period=self.period,
             end=self.end,
         )

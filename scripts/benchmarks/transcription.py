@@ -15,6 +15,7 @@ import casadi as ca
 import numpy as np
 
 from benchmarks.problems import Problem
+from vegfire import Vegetation
 
 #: The states and controls, by name, at some points and a time.
 Guess = Callable[[np.ndarray, float], dict[str, np.ndarray]]
@@ -29,6 +30,7 @@ LARGEST_CONTROL = 1e4
 OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "acceptable_tol": 1e-7, "max_iter": 300, "mu_init": 1e-4}
 #: IPOPT fails after so many seconds. Seasons that are short beside 1 / rho would take it hours.
 PATIENCE = 15.0
+MEANS = ("mean", "total", "final_mean")
 
 
 def time_mesh(problem: Problem, intervals: int) -> np.ndarray:
@@ -49,7 +51,7 @@ def time_mesh(problem: Problem, intervals: int) -> np.ndarray:
 
 
 def _stage(problem: Problem, x: np.ndarray) -> Any:
-    """From the scaled unknowns and the weather's factor: the rates, the mean profit, the slacks and the salvage."""
+    """From the scaled unknowns and the weather's factor: the rates, mean profit, what is bounded and salvage."""
     model, h = problem.family.model(**problem.values), x[1] - x[0]
     weights = ca.DM(np.r_[0.5, np.ones(len(x) - 2), 0.5] * h)
     z, factor = ca.SX.sym("z", len(x), len(model.states) + len(model.controls)), ca.SX.sym("factor")
@@ -68,14 +70,23 @@ def _stage(problem: Problem, x: np.ndarray) -> Any:
         rate, outside = problem.exchange if problem.exchange and is_last else (0, 0)
         flux = ca.vertcat(-rate * (field[0] - outside), flux, rate * (field[-1] - outside))
         rates.append((model.dynamics(u, p)[name] - ca.diff(flux) / weights) / state.typical)
-    slacks = [ca.SX(0, 1)]
-    for key, bound in problem.constraints.items():
-        *is_mean, name, side = key.split(".")
-        slacks.append(
-            ((mean(fields[name]) if is_mean else fields[name]) / bound - 1) * (1 if side == "at_least" else -1)
-        )
-    results = [ca.vertcat(*rates), mean(model.profit(u, p)), ca.vertcat(*slacks), mean(model.salvage(u, p))]
+    bounded, limit = ca.SX(0, 1), problem.limit
+    if limit:
+        own = {"harvest": model.harvest(u, p)} if isinstance(model, Vegetation) else model.quantities(u, p)
+        bounded = mean((fields | dict(own))[limit.name]) if limit.scope in MEANS else (fields | dict(own))[limit.name]
+    results = [ca.vertcat(*rates), mean(model.profit(u, p)), bounded, mean(model.salvage(u, p))]
     return ca.Function("stage", [ca.vec(z), factor], results)
+
+
+def _slacks(problem: Problem, bounded: Any, x: np.ndarray, times: np.ndarray, weights: np.ndarray) -> Any:
+    """From what is `bounded` at the times, which have these weights."""
+    if (limit := problem.limit) is None:
+        return bounded
+    bounds = np.transpose([limit.bound(x, t) for t in times])
+    bounds = np.trapezoid(bounds, x, axis=0)[None] / problem.length if limit.scope in MEANS else bounds
+    slacks = bounded @ weights - limit.level if limit.scope == "total" else bounded - bounds
+    slacks = slacks[:, -1] if limit.scope.startswith("final") else slacks
+    return slacks / limit.level * (-1 if limit.option == "at_most" else 1)
 
 
 def _scales(problem: Problem) -> list[float]:
@@ -91,7 +102,7 @@ def transcribed(problem: Problem, cells: int, intervals: int, guess: Guess | Non
     steps, rho = np.diff(times), problem.values["rho"]
     at = (times[:-1, None] + np.outer(steps, nodes)).ravel()
     unknowns = ca.MX.sym("z", len(x) * len(scales), len(at))
-    rates, profits, slacks, salvages = _stage(problem, x).map(len(at))(unknowns, problem.factor(at)[None])
+    rates, profits, bounded, salvages = _stage(problem, x).map(len(at))(unknowns, problem.factor(at)[None])
     derivative = np.zeros((len(at) + 1, len(at)))
     for j, step in enumerate(steps):
         derivative[3 * j : 3 * j + 4, 3 * j : 3 * j + 3] = slopes / step
@@ -102,7 +113,8 @@ def transcribed(problem: Problem, cells: int, intervals: int, guess: Guess | Non
     names, size = [*model.states, *model.controls], len(x) * len(model.states)
     plain = {name: f(x[:, None]) for name, f in problem.start.items()} | dict.fromkeys(model.controls, 0.05)
     speeds = ca.horzcat(column(plain)[:size], unknowns[:size, :]) @ ca.sparsify(ca.DM(derivative))
-    value = profits @ (np.outer(steps, quadrature).ravel() * np.exp(-rho * at))
+    weights = np.outer(steps, quadrature).ravel()
+    value, slacks = profits @ (weights * np.exp(-rho * at)), _slacks(problem, bounded, x, at, weights)
     value += salvages[-1] * math.exp(-rho * times[-1]) * bool(problem.end)
     largest = LARGEST_CONTROL * max(scales)
     lower = {name: s.lower for name, s in model.states.items()}
@@ -118,7 +130,10 @@ def transcribed(problem: Problem, cells: int, intervals: int, guess: Guess | Non
         lbx=np.tile(column(lower), len(at)),
         ubx=np.tile(column(upper), len(at)),
         lbg=0,
-        ubg=np.r_[np.zeros(size * len(at)), np.full(slacks.numel(), np.inf)],
+        ubg=np.r_[
+            np.zeros(size * len(at)),
+            np.full(slacks.numel(), 0 if problem.limit and problem.limit.option == "equals" else np.inf),
+        ],
     )
     return -float(answer["f"]) / len(x) if solver.stats()["success"] else math.nan
 
