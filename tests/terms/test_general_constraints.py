@@ -170,6 +170,7 @@ def test_a_reserve_and_a_quota_are_stored_reported_and_exported(shared_path):
     system = CanonicalSystem(PASTURE, constraints=constraints, tolerance=1e-3, **ENDS)
     result = vegfire.save(shared_path, path := vegfire.optimise(system, START))
     assert not result.best.at(3)["harvest"][system.points[:, 0] > 1].any()
+    assert result.best.at(20)["total_E"] == pytest.approx(1, rel=1e-3)
     assert result.summary["study"]["constraints"] == constraints
     said = " ".join(verdict(result.summary))
     assert all(x in said for x in ("harvest <= 0 where x > 1 binds", "total E <= 1 binds at the final time"))

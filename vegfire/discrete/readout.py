@@ -28,13 +28,17 @@ class Readout:
 
     def of(self, u: Array, t: float | None = None) -> Array:
         """At this rank's nodes. The columns of u after the scaled unknowns are the multipliers; without any, they are
-        those of the level's penalty. Undershoots are cut off."""
+        those of the level's penalty. Undershoots are cut off. Of a state that counts a total, only the mean has a
+        meaning, and so is given at every node."""
         level = self.level if t is None else self.level.when(t)
         u, multipliers = np.hsplit(u, [level.shape[1]])
         if multipliers.shape[1] < len(self.multiplier_names):
             multipliers = level.softening.multipliers(u)
         cut, outcome = u.copy(), level.outcome(u)
         np.maximum(cut[:, : level.states], level.reaction.lower + REPORTED_FLOOR, out=cut[:, : level.states])
+        if level.structure.totals:
+            totals = slice(level.states - len(level.structure.totals), level.states)
+            cut[:, totals] = level.space.mean(cut[:, totals])
         return np.c_[cut * level.scale, outcome[:, :-1], multipliers, level.reaction.quantities(u), outcome[:, -1]]
 
     def named(self, columns: Array) -> dict[str, Array]:

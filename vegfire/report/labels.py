@@ -43,9 +43,13 @@ def _by_role(item: Stored, name: str) -> str:
 
 
 def main_fields(item: Stored) -> list[str]:
-    """Every state, every control within the domain, the quantities, the multipliers, and the shadow price."""
+    """Every state, every control within the domain, the quantities, the multipliers, and the shadow price. A multiplier
+    is left out if it is 0 throughout, or until the final time."""
+    entries = (item.record.get("constraints") or {}).items()
+    blank = {f"multiplier_{name}" for name, x in entries if x.get("is_final") or x.get("binds") is False}
+    multipliers = (name for name in item.multipliers if name not in blank)
     controls = (name for name in item.roles["controls"] if name not in item.boundary)
-    return [*item.roles["states"], *controls, *item.quantities, *item.multipliers, *item.roles["costates"][:1]]
+    return [*item.roles["states"], *controls, *item.quantities, *multipliers, *item.roles["costates"][:1]]
 
 
 def number(value: float | None, digits: int = 6) -> str:

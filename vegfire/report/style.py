@@ -22,7 +22,7 @@ from vegfire.store.vetting import printable
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255", "#666600")
 BLUE, RED, _, ORANGE = COLOURS[:4]
 GREY = "#8c8c8c"
-FONT, SMALL, LETTERS_PER_INCH = 9, 8, 15
+FONT, SMALL, LETTERS_PER_INCH = 9, 8, 16
 _MAPS = {"states": "viridis", "controls": "magma", "costates": "cividis"}
 
 
