@@ -143,6 +143,7 @@ def test_the_tutorial(command):
         output = command(*arguments.split(), *smaller * (".toml" in arguments), ranks=int(ranks or 1))
     result = vegfire.load(command.folder / "ranch-result")
     assert result.summary["ranks"] == 2
+    assert f"{result.summary['nodes']:,} nodes" in output, "the policy is simulated on the mesh that it needed"
     assert float(re.search(r"earns J = ([\d.]+\d)", output)[1]) == pytest.approx(result.best.value, rel=1e-3)
     assert f"{result.best.value:.6g}" in (command.folder / "ranch-result/report.html").read_text()
     for named in ("ranch-check/check.png", "ranch-result/export/rasters/E-t10.tif"):

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from vegfire.discrete.plan import REFINEMENT
 from vegfire.errors import InputError, TooSharp
+from vegfire.geometry.domain import Domain
 from vegfire.nonlinear.hardening import SOFTER
 from vegfire.parallel import say, warn
 from vegfire.paths.errors import ErrorBudget
@@ -32,6 +33,14 @@ class AccuracySettings:
 
 
 ACCURACY = AccuracySettings()
+
+
+def refined_to(system: CanonicalSystem, mesh: Domain) -> CanonicalSystem:
+    """As `within_tolerance` left it for a result on that mesh; or as it is, if it cannot have led to that."""
+    finer, nodes = system, mesh.node_count
+    for _ in range(ACCURACY.refinements[system.strategy.dimension] * system.plan.asked.automatic):
+        finer = finer.refined(REFINEMENT) if finer.plan.study.node_count < nodes else finer
+    return finer if finer.plan.study.node_count == nodes else system
 
 
 def within_tolerance(

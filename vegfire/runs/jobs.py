@@ -17,6 +17,7 @@ from vegfire.errors import InputError, SolverError
 from vegfire.parallel import collectively, say, warn
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.simulation import Simulation, simulate
+from vegfire.policy.accuracy import refined_to
 from vegfire.policy.baselines import baselines
 from vegfire.policy.convergence import OPTIMISED, converge
 from vegfire.policy.guesses import search_options
@@ -70,6 +71,8 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
         system.require_stationary("sweep without --optimise")
     if options.command == "diagram":
         system = traced(system)
+    if options.command == "simulate" and (path := _policy_path(system, options)):
+        system = refined_to(system, path.result.domain)
     return system, _JOBS[options.command](system, study, options)
 
 
@@ -230,9 +233,14 @@ def _replayed(
     return entry | {"best_value": best.value, "regret": regret}
 
 
+def _policy_path(system: CanonicalSystem, options: Namespace) -> StoredPath | None:
+    _, folder, name = parse_policy(options.policy)
+    return collectively(system.comm, lambda: saved_path(folder, name)) if folder else None
+
+
 def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start, (policy, folder, name) = start_of(system, study, options), parse_policy(options.policy)
-    path = collectively(system.comm, lambda: saved_path(folder, name)) if folder else None
+    start, policy = start_of(system, study, options), parse_policy(options.policy)[0]
+    path = _policy_path(system, options)
 
     def job(out: Collection) -> bool:
         if path is not None and (path.record.get(f"growth_under_{policy}") or 0) > system.problem.parameters["rho"] / 2:
