@@ -100,6 +100,18 @@ def test_a_quota_has_no_flat_state_that_breaks_it():
     assert system.strategy.flows
 
 
+def test_a_cap_that_binds_each_season_has_its_multiplier_on_the_cycle():
+    model = Counted(r="0.5 + 0.3*sin(2*pi*t/5)")
+    path = vegfire.optimise(CanonicalSystem(model, box([]), constraints={"E.at_most": 0.17}, period=5), {"n": 0.5})
+    assert path.target.period == 5
+    seasons = [path.at(t) for t in path.times[path.times > path.times[-1] - 5]]
+    for fields in seasons:
+        n, effort = fields["n"], fields["E"]
+        worth = (model.values["price"] - fields[model.costate_names()[0]]) * n - 2 * effort
+        assert fields["multiplier_cap_E"] == pytest.approx(worth, abs=1e-9)
+    assert {bool(x["multiplier_cap_E"] > 0) for x in seasons} == {True, False}
+
+
 def test_two_controls_share_a_budget():
     path = vegfire.optimise(CanonicalSystem(Shared(), constraints={"spending.at_most": 0.7}), {"P": 3})
     assert path.value == pytest.approx(-24.2501, rel=1e-4)

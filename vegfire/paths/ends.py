@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from vegfire.arrays import TINY, Array, Mask, rounded
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.sensitivity import Envelope
+from vegfire.discrete.softening import of_controls
 from vegfire.paths import checks
 from vegfire.periodic.cycle import Cycle
 from vegfire.periodic.orbit import Orbit, interpolation
@@ -75,8 +77,9 @@ class End(TerminalCondition):
         """Its entries in a summary."""
         return {"end_distance": self.distance(form, u)}
 
-    def continued(self, times: Array, instants: Array) -> tuple[Array, Array]:
-        """The times and the unknowns of a path, with whatever has to be stored of what follows."""
+    def continued(self, times: Array, instants: Array, constraints: Sequence[str]) -> tuple[Array, Array]:
+        """The times of a path, and its unknowns and the multipliers of these `constraints`, with whatever has to be
+        stored of what follows."""
         return times, instants
 
     def _tail_decay(self, form: AllAtOnceForm) -> float:
@@ -217,10 +220,14 @@ class OnCycle(End):
         grid = {"horizon": float(times[-1]), "intervals": len(times) - 1}
         return grid | {"end_distance": self.distance_of(last), "period": self.orbit.period, "phase": self.phase}
 
-    def continued(self, times: Array, instants: Array) -> tuple[Array, Array]:
-        """With one period of the cycle, which the path then repeats."""
+    def continued(self, times: Array, instants: Array, constraints: Sequence[str]) -> tuple[Array, Array]:
+        """With one period of the cycle, which the path then repeats. Only bounds of controls can bind on that."""
         laps = self._cycle.times[1:] / self._cycle.times[-1]
-        return np.r_[times, times[-1] + self.orbit.period * laps], np.r_[instants, self.orbit.at(self.phase + laps)]
+        later, rows = times[-1] + self.orbit.period * laps, []
+        for level, u in zip(self._level.at_times(later), self.orbit.at(self.phase + laps), strict=True):
+            found = of_controls(level.reaction, u)
+            rows.append(np.column_stack([u, *(found.get(name, 0 * u[:, 0]) for name in constraints)]))
+        return np.r_[times, later], np.r_[instants, rows]
 
     def _tail_decay(self, form: AllAtOnceForm) -> float:
         return form.level.rho + 2 * self._cycle.margin

@@ -182,5 +182,5 @@ class Destinations:
             OnCycle(cycle, levels.study, horizon, later[-1]),
         )
         outcome.details |= ending.joined(times, later[-1])
-        outcome.times, outcome.instants = ending.continued(times, np.r_[outcome.instants[is_kept], later])
+        outcome.times, outcome.instants = ending.continued(times, np.r_[outcome.instants[is_kept], later], ())
         return cycle, outcome

@@ -256,6 +256,6 @@ def _outcome(path: Trajectory, estimate: TimeEstimate, errors: ErrorBudget, work
     residual = level.rho * value - total(form.layout.time, opening)
     details["hamiltonian_residual"] = residual if level.problem.is_stationary else None
     errors = replace(errors, horizon=ending.tail_error(form, u, estimate.size))
-    stored = *ending.continued(mesh.times, instants), entries, mesh.first, path.slabs is not None
+    stored = *ending.continued(mesh.times, instants, list(entries)), entries, mesh.first, path.slabs is not None
     rest: dict[str, Any] = {"end_distance": details.get("end_distance", 0.0), "worths": worths(form, ending, u)}
     return Outcome(PathStatus.CONVERGED, 1.0, work, value, errors, details, *stored, **rest)
