@@ -221,13 +221,19 @@ class OnCycle(End):
         return grid | {"end_distance": self.distance_of(last), "period": self.orbit.period, "phase": self.phase}
 
     def continued(self, times: Array, instants: Array, constraints: Sequence[str]) -> tuple[Array, Array]:
-        """With one period of the cycle, which the path then repeats. Only bounds of controls can bind on that."""
+        """With one period of the cycle, which the path then repeats."""
         laps = self._cycle.times[1:] / self._cycle.times[-1]
-        later, rows = times[-1] + self.orbit.period * laps, []
-        for level, u in zip(self._level.at_times(later), self.orbit.at(self.phase + laps), strict=True):
+        later = times[-1] + self.orbit.period * laps
+        lap = self.with_multipliers(later, self.orbit.at(self.phase + laps), constraints)
+        return np.r_[times, later], np.r_[instants, lap]
+
+    def with_multipliers(self, times: Array, unknowns: Array, constraints: Sequence[str]) -> Array:
+        """On the cycle or near it, where only the bounds of controls can bind."""
+        rows = []
+        for level, u in zip(self._level.at_times(times), unknowns, strict=True):
             found = of_controls(level.reaction, u)
             rows.append(np.column_stack([u, *(found.get(name, 0 * u[:, 0]) for name in constraints)]))
-        return np.r_[times, later], np.r_[instants, rows]
+        return np.array(rows)
 
     def _tail_decay(self, form: AllAtOnceForm) -> float:
         return form.level.rho + 2 * self._cycle.margin

@@ -182,5 +182,7 @@ class Destinations:
             OnCycle(cycle, levels.study, horizon, later[-1]),
         )
         outcome.details |= ending.joined(times, later[-1])
-        outcome.times, outcome.instants = ending.continued(times, np.r_[outcome.instants[is_kept], later], ())
+        names = list(outcome.constraints)
+        instants = np.r_[outcome.instants[is_kept], ending.with_multipliers(approach.times[is_later], later, names)]
+        outcome.times, outcome.instants = ending.continued(times, instants, names)
         return cycle, outcome
