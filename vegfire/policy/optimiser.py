@@ -181,8 +181,9 @@ class Optimiser:
         if better and not self._may_simulate:
             raise SolverError(cause)
         plan = fallback.simulated_plan(self.system, self.start, better, cause) if better else None
-        if plan is None and best is None and self._may_simulate:
-            plan = fallback.last_resort(self.system, self.start, self._like, guesses, cause)
+        if best is None and self._may_simulate:
+            simple = fallback.last_resort(self.system, self.start, self._like, [] if plan else guesses, cause)
+            plan = max(filter(None, (plan, simple)), key=lambda x: x.value or 0.0, default=None)
         if plan is not None and self.beats(plan.value or 0.0, best):
             warn(f"the best plan is {plan.status}")
             return plan
