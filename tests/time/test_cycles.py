@@ -66,8 +66,9 @@ def test_a_forced_cycle_and_its_exponents_are_exact_however_the_ranks_share_it(s
     assert cycle.floquet.exponents[:2] == pytest.approx(0.05 - np.hypot([0.35, 1.35], 1), abs=1e-5)
 
 
-def test_solve_names_the_cycle_at_which_the_path_ends():
-    system = CanonicalSystem(Pollution(rho=0.57), box(np.pi, 5, 4))
+@pytest.mark.parametrize("constraints", [None, pytest.param({"k.at_most": 50}, marks=pytest.mark.long)])
+def test_solve_names_the_cycle_at_which_the_path_ends(constraints):
+    system = CanonicalSystem(Pollution(rho=0.57), box(np.pi, 5, 4), constraints=constraints)
     path = vegfire.solve(system, {"y": 0.3, "z": 0.4}, budget=0).best
     assert (path.target.period, path.target.defect) == (pytest.approx(39.36662, abs=1e-4), 0)
     late = [path.at(t)["z"].mean() for t in 1e4 + np.arange(200) / 5]
