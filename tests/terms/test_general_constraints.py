@@ -29,6 +29,7 @@ TRANSCRIBED = {
 
 def assert_kept_and_confirmed(path, tolerance):
     assert path.converged
+    assert path.errors.simulation == 0, "the error needs no widening"
     assert abs(path.simulated - path.value) <= path.value_error + path.simulated_error
     for entry in path.constraints.values():
         assert entry["binds"]

@@ -20,6 +20,7 @@ from vegfire.parallel import stage, warn
 from vegfire.paths.errors import ErrorBudget
 from vegfire.paths.feedback import Plan, regulated
 from vegfire.paths.integration import Integration
+from vegfire.paths.path import CanonicalPath
 from vegfire.paths.replay import AnyPath, Replay
 from vegfire.spacetime.time_mesh import time_interpolation
 from vegfire.steady.sources import Source, as_field
@@ -144,12 +145,20 @@ def replaying(system: CanonicalSystem, policy: str, path: AnyPath) -> Callable[[
     return lambda level: Plan(replay.on(level.space))
 
 
-def regulating(system: CanonicalSystem, path: AnyPath) -> Callable[[SemiDiscreteSystem], Plan]:
+def regulating(system: CanonicalSystem, path: CanonicalPath) -> Callable[[SemiDiscreteSystem], Plan]:
     """The plan that imposes its tax, with feedback."""
     replay = Replay(system, path, system.levels.study.names, "tax")
 
     def plan(level: SemiDiscreteSystem) -> Plan:
-        at = replay.on(level.space)
-        return regulated(level, path.times, lambda t: at(t) / level.scale)
+        at, totals = replay.on(level.space), np.isin(level.names, list(level.structure.totals))
+
+        def unknowns(t: float) -> Array:
+            u = at(t) / level.scale
+            if totals.any():  # of which a path shows only the means
+                counted = system.levels.study.space.to(level.space) @ path.unknowns(min(t, replay.end))
+                u[:, totals] = counted[:, totals]
+            return u
+
+        return regulated(level, path.times, unknowns)
 
     return plan
