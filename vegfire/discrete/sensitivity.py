@@ -84,6 +84,12 @@ class Envelope:
             STEP * (size or abs(level.model.limits(x).default) or 1) for x, size in zip(self.names, sizes, strict=True)
         ]
 
+    @cached_property
+    def _raised(self) -> dict[str, SemiDiscreteSystem]:
+        """For each parameter that moves the states. They serve all times, as their matrices are dear to assemble."""
+        pairs = zip(self.names, self._steps, strict=True)
+        return {name: self._level.raised(name, step) for name, step in pairs if name in self._moving}
+
     def _slopes(self, moments: Moments, stack: Array) -> Array:
         """dH/dp for each field of a stack."""
         level, s = self._level, self._level.states
@@ -104,7 +110,7 @@ class Envelope:
         slopes = slopes.reshape(*stack.shape[:2], -1)
         usual = level.hamiltonians(stack, moments=moments) if self._moving else 0.0
         for j, name in ((j, name) for j, name in enumerate(self.names) if name in self._moving):
-            raised = level.raised(name, step := self._steps[j])
+            raised, step = self._raised[name], self._steps[j]
             views = [raised.reacting(x.reaction.raised(name, step)) for x in moments]
             slopes[..., j] = (raised.hamiltonians(stack, moments=views) - usual)[:, None] / step
         return slopes
