@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 import pytest
-from cases.users import AK, Outbreak, Pasture
+from cases.users import AK, Outbreak, Pasture, Saver
 
 import vegfire
 from vegfire import CanonicalSystem
 from vegfire.ascent.monotone import MonotoneAscent
 from vegfire.ascent.rollout import ROLLOUT
 from vegfire.paths.problem import Work
+from vegfire.paths.trajectory import one_signed
 from vegfire.refinement.solving import SOLVING
 from vegfire.report.verdict import verdict
 from vegfire.search.policies import under_tax
@@ -71,3 +72,20 @@ def test_where_no_interval_can_be_solved_the_integrator_still_finds_a_plan(tuned
     assert -math.inf < path.value <= -1 / (2 * (0.1 - (0.1 - 0.03) / 2) ** 2) + path.value_error
     assert not path.converged
     assert path.at(50)["K"].min() > 1
+
+
+@pytest.mark.ranks
+def test_a_cap_on_consumption_frees_the_costate_only_in_its_region():
+    system = CanonicalSystem(AK(), constraints={"mean.c": {"at_most": 0.01, "where": "x > 1"}})
+    level = system.levels.search
+    x, is_signed = level.space.points[:, 0], one_signed(level)
+    assert is_signed[x < 0.5, 1].all()
+    assert not is_signed[x > 1.5, 1].any()
+    assert not is_signed[:, 0].any()
+
+
+def test_under_a_cap_that_leaves_the_stock_worthless_a_saver_consumes_all_that_is_allowed():
+    system = CanonicalSystem(Saver(), end=10, constraints={"c.at_most": 0.5})
+    path = vegfire.optimise(system, {"k": 10})
+    assert path.converged
+    assert path.value == pytest.approx(math.log(0.5) * -math.expm1(-0.5) / 0.05, abs=path.value_error + 1e-9)

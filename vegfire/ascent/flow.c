@@ -5,15 +5,15 @@
 
 /* See FlowSettings. */
 typedef struct {
-  double momentum, longest, reversal, least_gain, shrink, grow, braking, calming, least_damping, reaction, allowance[M];
+  double momentum, longest, reversal, least_gain, shrink, grow, braking, calming, least_damping, reaction;
 } rules;
 
 /* `step` is to be subtracted from u. `push` is the momentum that u holds already, `previous` the last step, and `gain`
  * the share of a step that each node takes. The `damping` rises where a step is too long. An unknown with no allowance
  * keeps its sign. `squares` gets each interval's mean square step. */
-void advance(long N, long n, const rules *rule, const double *weights, const double *restrict step, double *restrict u,
-             float *restrict push, float *restrict previous, float *restrict gain, float *restrict damping,
-             double *squares)
+void advance(long N, long n, const rules *rule, const double *weights, const float *restrict allowances,
+             const double *restrict step, double *restrict u, float *restrict push, float *restrict previous,
+             float *restrict gain, float *restrict damping, double *squares)
 {
   const rules r = *rule;
   for (long k = 0; k < N; k++) {
@@ -22,7 +22,7 @@ void advance(long N, long n, const rules *rule, const double *weights, const dou
       const long at = (k * n + i) * M;
       double x[M], room[M], excess = 1, square = 0, before = 0, with_previous = 0, with_push = 0;
       EACH(a) {
-        room[a] = r.longest * (r.allowance[a] + fabs(u[at + a])) + 1e-300;
+        room[a] = r.longest * (allowances[i * M + a] + fabs(u[at + a])) + 1e-300;
         excess = fmax(excess, fabs(step[at + a]) / room[a]);
       }
       EACH(a) {

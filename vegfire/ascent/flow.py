@@ -110,8 +110,8 @@ def flow(path: Trajectory, steps: int, is_rough: bool = False) -> Climbed:
     local.damping = damping = np.full(u.shape[:2], max(is_rough * FLOW.first_damping * rate, least), np.float32)
     memory = compiled.bound(u, push, previous, np.ones(u.shape[:2], np.float32), damping, squares)
     overshoot = FLOW.reversal, FLOW.least_share, FLOW.shrink, FLOW.grow, FLOW.braking
-    allowances = np.where(path.signed(), 0, STEP_ALLOWANCE)
-    rules = np.r_[0, FLOW.longest_step, overshoot, FLOW.calming, least, rate, allowances]
+    allowances = np.float32(STEP_ALLOWANCE) * ~path.signed()
+    rules = np.r_[0, FLOW.longest_step, overshoot, FLOW.calming, least, rate]
     longest, is_stale = math.inf, True
     for k in range(steps):
         form.terminal.follow(u)
@@ -131,7 +131,7 @@ def flow(path: Trajectory, steps: int, is_rough: bool = False) -> Climbed:
             continue
         gathered, longest = max(k + 1 - FLOW.plain_steps * is_rough, 0), length
         rules[0] = min(gathered / (gathered + 3), FLOW.momentum)
-        call("advance", *u.shape[:2], rules, level.space.weights, step, *memory)
+        call("advance", *u.shape[:2], rules, level.space.weights, allowances, step, *memory)
         if total(level.comm, shares @ squares) < FLOW.at_rest**2:
             break
     u -= push

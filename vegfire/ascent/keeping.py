@@ -35,15 +35,18 @@ MULTIPLIERS = MultiplierSettings()
 #: A search lets a constraint give this share of its bound. The Lagrangian takes back what that earns.
 ROUGH_VIOLATION = 0.2
 
+Solve = Callable[[Trajectory], Trajectory]
 
-def kept(path: Trajectory, solve: Callable[[Trajectory], Trajectory], allowed: float, leeway: float = 1) -> Trajectory:
+
+def kept(path: Trajectory, solve: Solve, allowed: float, leeway: float = 1, polish: Solve | None = None) -> Trajectory:
     """Solves and updates the multipliers until every constraint is kept to `leeway` times the `allowed` share of its
-    bound, and what is left to settle is worth no more than that share of J. Collective."""
+    bound, and what is left to settle is worth no more than that share of J. Once a result could be borne, it uses
+    `polish`, which may give up sooner. Collective."""
     hardness, last, stalls, stalled = np.ones(1), np.full(1, np.inf), 0, (path, np.zeros(0))
     bearable, least, tries, last_lags = None, np.inf, 0, last
     for _ in range(MULTIPLIERS.most_updates):
         try:
-            gaps, lags, worth = _gaps(path := solve(path))
+            gaps, lags, worth = _gaps(path := (solve if bearable is None else polish or solve)(path))
         except SolverError:
             if bearable is None and stalls >= MULTIPLIERS.tries:
                 raise _infeasible(*stalled) from None

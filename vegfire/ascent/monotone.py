@@ -85,7 +85,7 @@ class MonotoneAscent:
     def __init__(self, path: Trajectory, work: Work) -> None:
         self._path, self._level, self._marcher = path, path.level, Marcher(path)
         self._problem = DiscountedProblem(path, work, is_shifted=False)
-        self._form, self._is_signed = self._problem.form, self._problem.is_signed[path.level.states :]
+        self._form, self._is_signed = self._problem.form, self._problem.is_signed[:, path.level.states :]
         self._weight, self._share, self.size = MONOTONE.first_weight, 1.0, math.inf
         self.now: Rollout | None = None
         self._idle, self._boldness = 0, 1.0

@@ -55,6 +55,7 @@ class DiscountedProblem(PathProblem):
         # The monotone ascent meets matrices from wild guesses, on which a sparse LU of a plane would pivot for minutes.
         super().__init__(path.form(), itertools.islice(preconditioners(path), None if is_shifted else 2), work)
         self.is_signed, discounts = path.signed(), np.exp(-level.rho * path.time_mesh.times[:-1])
+        self._may_fade = level.space.anywhere(self.is_signed)
         self._roots = np.maximum(np.sqrt(discounts), settings.least_weight)
         self._lengths = path.shares / self._roots**2
         shifts = np.minimum(settings.shift + settings.late_shift / (discounts + TINY), settings.largest_shift)
@@ -67,14 +68,14 @@ class DiscountedProblem(PathProblem):
         for changing the states."""
         level, s = self.form.level, self.form.level.states
         sizes = np.sqrt(total(level.comm, np.einsum("knm,knm,n->km", u, u, level.space.weights)))
-        sizes = np.where(self.is_signed, sizes + TINY, np.maximum(sizes, 1))
+        sizes = np.where(self._may_fade, sizes + TINY, np.maximum(sizes, 1))
         self._weights = (self._roots[:, None] / sizes)[:, None]
         self._added = self._shifts + costate_blocks(weight * (sizes[:, s:] / sizes[:, :s])[:, None, None] * np.eye(s))
 
     def solve(self, guess: Array, tolerance: float, steps: int, may_fall_back: bool = True) -> Attempt:
         attempt = super().solve(guess * self._weights, tolerance, steps, may_fall_back)
         u, signs = self._plain(attempt.u), np.sign(self.form.level.problem.scales.reference) * self.is_signed
-        if attempt and signs.any() and self._has_crossed(self.form.all_stages(u), signs):
+        if attempt and self._may_fade.any() and self._has_crossed(self.form.all_stages(u), signs):
             return Attempt(u, attempt.steps, Status.REJECTED, "Newton's method took a costate through zero")
         return replace(attempt, u=u)
 

@@ -53,7 +53,7 @@ class Marcher(NonlinearProblem):
         self._like, self._level, self.comm = like, like.level.under("tax"), like.level.comm
         self._views = [(x.reaction, x.under("tax")) for x in like.level.during(like.time_mesh.times)]
         self._inverse, self._jacobian = ImplicitStep.for_marching(self._level), self._level.jacobians()
-        self._is_signed = like.signed()[like.level.states :]
+        self._is_signed = like.signed()[:, like.level.states :]
 
     @property
     def exact(self) -> bool:  # type: ignore[override]

@@ -96,8 +96,9 @@ class OpenEnd(End):
     target: Array
 
     def __init__(self, level: SemiDiscreteSystem, u: Array, is_signed: Mask) -> None:
-        self._level, self._curvature = level, np.where(is_signed[level.states :], 1, ENDS.salvage_curvature)
-        self._signs = (np.sign(level.problem.scales.reference) * is_signed)[level.states :]
+        self._level, s = level, level.states
+        self._curvature = np.where(level.space.anywhere(is_signed[:, s:]), 1, ENDS.salvage_curvature)
+        self._signs = (np.sign(level.problem.scales.reference) * is_signed)[:, s:]
         self.follow(u)
 
     @np.errstate(all="ignore")

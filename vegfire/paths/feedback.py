@@ -45,7 +45,7 @@ def regulated(level: SemiDiscreteSystem, times: Array, at: Callable[[float], Arr
     level, s = level.unpenalised(), level.states
     if level.end is None:  # the gains start from none, and take some time to build up
         times = np.r_[times, times[-1] + np.arange(1, BUILD_UP) * 2 / level.problem.scales.rate]
-    is_signed, instants = one_signed(level)[s:], np.array([at(t) for t in times])
+    is_signed, instants = one_signed(level)[:, s:], np.array([at(t) for t in times])
     with np.errstate(all="ignore"):
         blocks = np.array([level.when(t).reaction.linearise(u)[1] for t, u in zip(times[:-1], instants, strict=False)])
         constraints, later = Constraints(level, times[1:]), instants[1:]

@@ -18,6 +18,7 @@ from vegfire.paths.ends import ENDS, End, OnCycle, OpenEnd, Salvage
 from vegfire.paths.errors import TimeEstimate
 from vegfire.paths.stable_manifold import Target
 from vegfire.periodic.cycle import Cycle
+from vegfire.problem.structure import IN_REGION
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading, remesh
 from vegfire.spacetime.multipliers import Multipliers
@@ -70,7 +71,7 @@ class Trajectory:
         return isinstance(self.end, Target) and self.end.arrives
 
     def signed(self) -> Mask:
-        """Which unknowns are `one_signed` near it. The price of a total can free them. Collective."""
+        """Where each unknown is `one_signed` near it. The price of a total can free them. Collective."""
         level, usual = self.level, one_signed(self.level)
         return usual & one_signed(level, rounded(level.space.mean(self.u[0]))) if level.structure.totals else usual
 
@@ -211,13 +212,21 @@ class Trajectory:
 
 
 def one_signed(level: SemiDiscreteSystem, near: Array | None = None) -> Mask:
-    """Which unknowns must not reach zero: costates beyond whose zero H has no maximum, as with a utility of
-    consumption. They may span many decades, and are changed by factors."""
-    reaction, reference = level.without_maps, level.problem.scales.reference / level.scale if near is None else near
-    outside = {f"where:{x.name}": 0.0 for x in level.structure.constraints if x.is_regional}
-    reaction = replace(reaction, values=reaction.values | outside)
+    """At each node, which unknowns must not reach zero: costates beyond whose zero H has no maximum, as with a utility
+    of consumption. They may span many decades, and are changed by factors. A cap on the controls frees them within its
+    region."""
+    plain, reference = level.without_maps, level.problem.scales.reference / level.scale if near is None else near
+    regions = {f"where:{x.name}": x for x in level.structure.constraints if x.is_regional}
     flipped = np.tile(reference, (len(reference), 1))
     np.fill_diagonal(flipped, -reference)
-    with np.errstate(all="ignore"):
-        is_admissible = reaction.optimality(flipped)[0] & np.isfinite(reaction.outcome(flipped)).all(1)
-    return (level.signs < 0) & ~is_admissible
+
+    @np.errstate(all="ignore")
+    def may_flip(region: str | None) -> Mask:
+        reaction = replace(plain, values=plain.values | {name: float(name == region) for name in regions})
+        return reaction.optimality(flipped)[0] & np.isfinite(reaction.outcome(flipped)).all(1)
+
+    is_signed = np.tile((level.signs < 0) & ~may_flip(None), (level.shape[0], 1))
+    inputs = plain.values | level.reaction.fields
+    for name, x in regions.items():
+        is_signed &= ~np.outer(inputs[name] > (0 if x.is_mean else IN_REGION), may_flip(name))
+    return is_signed

@@ -116,12 +116,18 @@ def _best_of_group(
     (k, *others), upper = group, bounds[group[0]][1]
     if list(hamiltonian.model.controls)[controls.index(k)] in hamiltonian.rationed:
         upper = ufl.as_ufl(FAR) if upper is None else ufl.min_value(upper, FAR)
-    if not others and upper is not None and power_laws.stationary_point(density, group):
+    if not others and upper is not None and (power_laws.stationary_point(density, group) or _saturates(density, k)):
         # Where a price has the other sign, a power has no stationary point and H rises all the way.
         rises = ufl.And(ufl.gt(translator.to_ufl(density.diff(k), {k: upper}), 0), ufl.lt(upper, OPEN))
         if not power_laws.is_singular(density, k, translator.to_sympy(upper)):
             best[k] = ufl.conditional(rises, upper, best[k])
     return best
+
+
+def _saturates(density: Any, k: Any) -> bool:
+    """Whether its slope has the control only in one negative whole power, as that of a logarithm has."""
+    terms = {x.as_independent(k, as_Add=False)[1] for x in sympy.Add.make_args(density.diff(k).expand()) if x.has(k)}
+    return len(terms) == 1 and all(x.is_Pow and x.base == k and x.exp.is_negative for x in terms)
 
 
 def _terms_with(e: Any, controls: list[Any]) -> Any:

@@ -77,17 +77,17 @@ class PathSolver:
         is_result = self._gives_result and level.space is self._system.levels.study.space
         latest, is_new, leeway = path, True, 1 if is_result else MULTIPLIERS.give
 
-        def stationary(guess: Trajectory) -> Trajectory:
+        def stationary(guess: Trajectory, may_fall_back: bool = True) -> Trajectory:
             nonlocal is_new
             climbs, is_new = self._climbs(guess, is_rough and is_new, is_new), False
-            return self._stationary(guess, list(climbs))
+            return self._stationary(guess, list(climbs), may_fall_back)
 
         def at(softened: SemiDiscreteSystem, u: Array) -> Attempt:
             nonlocal latest
             allowed = SOLVING.violation * self._tolerance * (softened.softness / level.softness if level.is_soft else 1)
             guess = replace(latest, level=softened, u=u)
             try:
-                latest = kept(guess, stationary, allowed, leeway)
+                latest = kept(guess, stationary, allowed, leeway, partial(stationary, may_fall_back=False))
             except (CannotKeep, Conclusive):
                 raise
             except SolverError as error:
@@ -130,7 +130,7 @@ class PathSolver:
             climbed if climbed.stages is not None or path.grading.is_damped or path.arrives else ascent(path.damped())
         )
 
-    def _stationary(self, path: Trajectory, climbs: list[Climb | None]) -> Trajectory:
+    def _stationary(self, path: Trajectory, climbs: list[Climb | None], may_fall_back: bool) -> Trajectory:
         for left, climb in reversed(list(enumerate(reversed(climbs)))):
             is_near = True
             if climb is not None:
@@ -138,7 +138,7 @@ class PathSolver:
                 path = climbed.path if is_near or climbed.stages is not None else path
             if left and not is_near:
                 continue  # Newton's method would take far longer to fail
-            problem, attempt = self._by_newton(path, is_last=not left, may_fall_back=is_near and not left)
+            problem, attempt = self._by_newton(path, not left, may_fall_back and is_near and not left)
             if attempt:
                 solved = path.solving(problem.form, attempt.u)
                 self._judge(path, solved)

@@ -172,7 +172,7 @@ def _condensed(path: Trajectory) -> Array:
 def _trend(path: Trajectory) -> Array:
     """Up to each instant, the most factors of e by which any unknown has left its scale. Only those that cannot reach
     zero count as they fade."""
-    logarithms = abs(np.log(np.maximum(_sizes(path), np.where(path.signed(), TINY, 1))))
+    logarithms = abs(np.log(np.maximum(_sizes(path), np.where(path.level.space.anywhere(path.signed()), TINY, 1))))
     return np.maximum.accumulate(logarithms.max(1))
 
 

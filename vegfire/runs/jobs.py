@@ -71,8 +71,11 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
         system.require_stationary("sweep without --optimise")
     if options.command == "diagram":
         system = traced(system)
-    if options.command == "simulate" and (path := _policy_path(system, options)):
-        system = refined_to(system, path.result.domain)
+    if options.command == "simulate":
+        policy, folder, name = parse_policy(options.policy)
+        path = collectively(system.comm, lambda: saved_path(folder, name)) if folder else None
+        system = refined_to(system, path.result.domain) if path else system
+        return system, _simulate(system, study, start_of(system, study, options), policy, path)
     return system, _JOBS[options.command](system, study, options)
 
 
@@ -233,15 +236,7 @@ def _replayed(
     return entry | {"best_value": best.value, "regret": regret}
 
 
-def _policy_path(system: CanonicalSystem, options: Namespace) -> StoredPath | None:
-    _, folder, name = parse_policy(options.policy)
-    return collectively(system.comm, lambda: saved_path(folder, name)) if folder else None
-
-
-def _simulate(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
-    start, policy = start_of(system, study, options), parse_policy(options.policy)[0]
-    path = _policy_path(system, options)
-
+def _simulate(system: CanonicalSystem, study: Study, start: Field, policy: str, path: StoredPath | None) -> Job:
     def job(out: Collection) -> bool:
         if path is not None and (path.record.get(f"growth_under_{policy}") or 0) > system.problem.parameters["rho"] / 2:
             warn(f"under this {policy} the path's target is unstable, so the least error can carry the run far off")
@@ -305,7 +300,6 @@ _JOBS = {
     "path": _path,
     "diagram": _diagram,
     "skiba": _skiba,
-    "simulate": _simulate,
     "converge": _converge,
     "sweep": _sweep,
     "compare": _compare,

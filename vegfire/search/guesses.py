@@ -104,7 +104,7 @@ def patterned_guesses(like: Trajectory, templates: Sequence[Template], sites: Si
     def made(template: Template, distances: Array, shift: Array | None) -> Trajectory:
         u = template.at(distances)
         if shift is not None:
-            u[..., s:] = feedback.moved(u[..., s:], shift, one_signed(level)[s:])[0]
+            u[..., s:] = feedback.moved(u[..., s:], shift, one_signed(level)[:, s:])[0]
         return like.approaching(u)
 
     def guess(origin: str, template: Template, distances: Array) -> FirstGuess:

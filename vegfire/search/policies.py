@@ -87,7 +87,7 @@ def levelling_taxes(level: SemiDiscreteSystem) -> Array | None:
 def _taxes(level: SemiDiscreteSystem, states: Array, controls: Array) -> Array:
     """Those under which the states change as under the controls, at no less profit. They minimise the maximised
     Hamiltonian less their worth times that change, which is convex; here by damped Newton steps at each node."""
-    s, is_signed = level.states, one_signed(level)[level.states :]
+    s, is_signed = level.states, one_signed(level)[:, level.states :]
     wanted = level.under("effort").imposing(controls).reaction.linearise(states)[0]
 
     def judged(taxes: Array) -> tuple[Array, Array, Array]:
@@ -116,7 +116,8 @@ class EarlierPath:
         known = path.readout.names if isinstance(path, CanonicalPath) else getattr(path, "names", ())
         level = system.levels.coarse
         self._multipliers = [x for x in (f"multiplier_{x.name}" for x in Constraints(level).kinds) if x in known]
-        totals = [x for name in level.structure.totals for x in (name, f"lambda_{name}") if x not in known]
+        pairs = zip(level.model.states, level.model.costate_names(), strict=True)
+        totals = [x for pair in pairs if pair[0] in level.structure.totals for x in pair if x not in known]
         self._is_known = [x not in totals for x in (*level.names, *self._multipliers)]  # any other is guessed to be 0
         self._replay = Replay(system, path, [x for x in (*level.names, *self._multipliers) if x not in totals], "guess")
         self.label = self._replay.label

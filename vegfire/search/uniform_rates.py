@@ -108,10 +108,10 @@ def _flat_values(point: SemiDiscreteSystem, start: Array, regime: str, rates: Ar
     mesh = Grading(onset / 4, point.rho, point.end or SCAN.horizon / point.rho).mesh(SCAN.steps, MPI.COMM_SELF)
     views = point.under(regime).imposing(rates).during(mesh.times)
     u, values, identity = np.tile(start, (len(rates), 1)), np.zeros(len(rates)), np.eye(point.states)
-    steps = zip(views, mesh.inverse_lengths, mesh.discounted(point.rho), mesh.times[1:, None], strict=True)
+    steps, path = zip(views, mesh.inverse_lengths, mesh.discounted(point.rho), strict=True), []
     with np.errstate(all="ignore"):
         is_possible, violations = views[0].reaction.optimality(u)[0], np.zeros(len(rates))
-        for view, rate, weight, when in steps:
+        for view, rate, weight in steps:
             before, reaction = u, view.reaction
             for _ in range(SCAN.newton_steps):
                 speeds, blocks = reaction.linearise(u)
@@ -122,9 +122,11 @@ def _flat_values(point: SemiDiscreteSystem, start: Array, regime: str, rates: Ar
                 u = np.maximum(u + np.clip(step, -(room := (1 + abs(u)) / 2), room), reaction.lower)
             is_possible &= (abs(step) <= room).all(1)  # else the states are running away
             values += weight * reaction.outcome(u)[:, -1]
-            if constraints := Constraints(point, when):
-                found = constraints.gauges.violations(constraints.slack(u[None])[0]) / constraints.sizes
-                violations = np.maximum(violations, found.max(1))
+            path.append(u)
+        if constraints := Constraints(point, mesh.times[1:]):
+            violations = (constraints.gauges.violations(constraints.slack(np.array(path))) / constraints.sizes).max(
+                (0, 2)
+            )
         values += math.exp(-point.rho * mesh.times[-1]) * reaction.salvage(u)[0]
         held_back = reaction.overdrafts(u - (u <= reaction.lower), 1 / point.slow_rate).max(1)
     is_possible &= np.isfinite(values) & (held_back <= MOST_OVERDRAFT)

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from vegfire.arrays import Array, Cache, rounded
+from vegfire.arrays import Array, Cache, Mask, rounded
 from vegfire.geometry.domain import Box, Domain
 from vegfire.geometry.nodes import Nodes, ScatteredNodes, TensorNodes
 from vegfire.linear.matrices import compressed, galerkin
@@ -108,6 +108,10 @@ class Space(ABC):
     def maximum(self, values: Array) -> Array:
         """Of each column."""
         return np.array([largest(self.comm, column) for column in values.T])
+
+    def anywhere(self, holds: Mask) -> Mask:
+        """For each column, whether it holds at any node."""
+        return total(self.comm, holds.sum(0, float)) > 0
 
     def gather(self, values: Array) -> Array:
         """Values at all nodes in stored order, on every rank."""

@@ -138,7 +138,8 @@ class Slopes:
             self.local -= np.einsum("...c,...cst->...st", values, bends)
         #: By how much the costates jump down at an interval's end, for each unit of each state there.
         self.gains = augmentation.mesh.spans[:, None, None, None] * self.local
-        self._has_means = bool(constraints.is_mean.any())
+        #: The stiffness of the constraints on means, if there are any.
+        self.of_means = self.stiffness * constraints.is_mean if constraints.is_mean.any() else None
 
     @property
     def binds_locally(self) -> bool:
@@ -152,7 +153,7 @@ class Slopes:
 
     def without_means(self) -> Slopes:
         other = copy.copy(self)
-        other._has_means = False  # noqa: SLF001
+        other.of_means = None
         return other
 
     def change(self, z: Array) -> Array:
@@ -167,8 +168,8 @@ class Slopes:
     def answer(self, z: Array) -> Array:
         """The change of the pushes for the change z of the path."""
         answer = -times_states(self.local, z)
-        if self._has_means:
-            answer -= self.pushes(self.stiffness * self.augmentation.constraints.is_mean * self.change(z))
+        if self.of_means is not None:
+            answer -= self.pushes(self.of_means * self.change(z))
         return answer
 
     def smoothed(self, z: Array) -> Array:
