@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.families import Family, Regulator
+from benchmarks.families import EndlessGrowth, Family, Regulator
 from vegfire import Vegetation
 
 #: The scope, and what is bounded: the family's state, a quantity of that, the first control or the harvest.
@@ -49,7 +49,12 @@ class Limit:
             level *= 1 if subject == "control" or family.model is Vegetation else mean
         option = "equals" if scope == "final_mean" else option
         easing = sign * uniform(0.05, 0.3) * (uniform() < VARYING and scope != "total")
-        escapes = family.model is Regulator and subject in ("control", "harvest")  # and its loss then has no bound
+        # Without a final time these would have no finite J, as the state outgrows the discounting.
+        escapes = (family.model, subject) in (
+            (Regulator, "control"),
+            (Regulator, "harvest"),
+            (EndlessGrowth, "harvest"),
+        )
         needs_end = escapes or scope.startswith(("final", "total"))
         return cls(scope, name, option, level, easing, uniform(*family.rho), uniform() < REGIONAL, needs_end)
 

@@ -24,6 +24,8 @@ Guess = Callable[[np.ndarray, float], dict[str, np.ndarray]]
 HORIZON = 15
 #: Seasons are resolved for so many times 1 / rho, with this share of the intervals in each period.
 RESOLVED, PERIOD_SHARE = 10, 0.2
+#: In place of each so many of those, a record that repeats gets one between each two of its rows.
+FEWEST_IN_PERIOD = 4
 #: Late in time J is blind, and the barrier would drive a control up for ever. So each is under this many typical
 #: states.
 LARGEST_CONTROL = 1e4
@@ -43,7 +45,8 @@ def time_mesh(problem: Problem, intervals: int) -> np.ndarray:
     )
     knots = np.zeros(0) if problem.record is None else problem.record[0]
     if period:
-        count = round(PERIOD_SHARE * intervals) if problem.record is None else len(knots) - 1
+        count = round(PERIOD_SHARE * intervals)
+        count = count if problem.record is None else (len(knots) - 1) * math.ceil(count / FEWEST_IN_PERIOD)
         knots = np.arange(0, RESOLVED / rho, period / count)
     knots = knots[(knots > 0) & (knots < 0.999 * horizon)]
     is_apart = abs(times[:, None] - knots).min(1, initial=math.inf) > np.gradient(times) / 3

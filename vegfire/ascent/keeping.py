@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vegfire.arrays import Array, rounded
+from vegfire.arrays import TINY, Array, rounded
+from vegfire.discrete.constraints import Constraints
 from vegfire.discrete.violations import entry_of, shortfall_in_words
 from vegfire.errors import CannotKeep, SolverError
 from vegfire.paths.trajectory import Trajectory
@@ -21,6 +22,8 @@ class MultiplierSettings:
     #: A constraint cannot be kept if so many such updates in a row each leave more than the share `unyielding`.
     stalls: int = 5
     unyielding: float = 0.95
+    #: Nor if, after as many stiffenings in all, the multipliers value what is still violated at this many first Js.
+    hopeless: float = 1e3
     most_updates: int = 40
     #: Ripples may leave a violation that only wild multipliers could remove. So one of up to `give` times what is
     #: allowed, and more as discounting makes it cheap, is accepted if so many `tries` do not lessen it, or cannot be
@@ -43,7 +46,7 @@ def kept(path: Trajectory, solve: Solve, allowed: float, leeway: float = 1, poli
     bound, and what is left to settle is worth no more than that share of J. Once a result could be borne, it uses
     `polish`, which may give up sooner. Collective."""
     hardness, last, stalls, stalled = np.ones(1), np.full(1, np.inf), 0, (path, np.zeros(0))
-    bearable, least, tries, last_lags = None, np.inf, 0, last
+    bearable, least, tries, last_lags, first_size = None, np.inf, 0, last, 0.0
     for _ in range(MULTIPLIERS.most_updates):
         try:
             gaps, lags, worth = _gaps(path := (solve if bearable is None else polish or solve)(path))
@@ -56,14 +59,17 @@ def kept(path: Trajectory, solve: Solve, allowed: float, leeway: float = 1, poli
         gap, worth = gaps.max(initial=0), worth / _size(path) if worth else 0.0
         if (left := max(gap / leeway, worth)) <= allowed:
             return path
-        discounted = gaps * np.exp(-path.level.rho * path.time_mesh.times[1:, None] / 2)
+        discounted = gaps * np.sqrt(_fading(path))
         if left < least and max(discounted.max(), worth) <= min(MULTIPLIERS.give * allowed, ROUGH_VIOLATION):
             bearable, least, tries = path, left, 0
         elif bearable is not None and (tries := tries + 1) >= MULTIPLIERS.tries:
             return bearable
         stalls = stalls + 1 if gap > max(MULTIPLIERS.unyielding * last.max(), allowed) else 0
         stalled = stalled if stalls else (path, gaps)
-        if stalls == MULTIPLIERS.stalls:
+        is_hopeless = bearable is None and lags.sum() > MULTIPLIERS.hopeless * (first_size := first_size or _size(path))
+        if stalls == MULTIPLIERS.stalls or (
+            is_hopeless and hardness.max() >= MULTIPLIERS.stiffening**MULTIPLIERS.stalls
+        ):
             raise _infeasible(*stalled)
         # Only where it is needed, since Newton's method stumbles over stiff constraints on long intervals.
         is_slow = gaps > np.maximum(MULTIPLIERS.wanted_fall * last, leeway * allowed / 2)
@@ -77,13 +83,28 @@ def kept(path: Trajectory, solve: Solve, allowed: float, leeway: float = 1, poli
 
 
 def violation(path: Trajectory) -> float:
-    """The largest, as a share of its bound. Collective."""
-    return float(_gaps(path)[0].max(initial=0))
+    """The largest, as a share of its bound. One of a state's own lower bound counts by what it is still worth, as it does
+    in a simulation. Collective."""
+    gaps = _gaps(path)[0]
+    return (
+        float((gaps * np.where(Constraints(path.level).is_lower_bound, _fading(path), 1)).max()) if gaps.size else 0.0
+    )
 
 
 def unsettled_worth(path: Trajectory) -> float:
     """What further updates of the multipliers could change in J. Collective."""
     return _gaps(path)[2]
+
+
+def _fading(path: Trajectory) -> Array:
+    """For each interval and constraint, the discount factor. For a state's own lower bound it also has how far that
+    state's costate has fallen, as it does where the state grows without end."""
+    level, constraints = path.level, Constraints(path.level)
+    worths = rounded(level.space.mean(abs(path.u[..., level.states :]))) + TINY
+    fallen = dict(zip(level.model.states, np.minimum(worths / worths[0], 1).T, strict=True))
+    pairs = zip(constraints.kinds, constraints.is_lower_bound, strict=True)
+    columns = [fallen[x.subject] if is_own else np.ones(len(worths)) for x, is_own in pairs]
+    return np.transpose(columns) * np.exp(-level.rho * path.time_mesh.times[1:, None])
 
 
 def _size(path: Trajectory) -> float:

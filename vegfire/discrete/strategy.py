@@ -81,9 +81,8 @@ class Strategy:
     land: Land
     dimension: int
     has_space: bool
-    #: Whether the flow can go uphill. It needs dynamics that are stable under a fixed tax. Without it each guess
-    #: is dear, so there are few with a pattern, and no local moves.
-    flows: bool
+    #: The rate at which a disturbance of the model's reference state grows under a fixed tax.
+    growth: float
     #: Whether a pattern can change in ways that J hardly feels: on a plane, or by travelling along a periodic slope.
     has_neutral_modes: bool
     #: Whether there are linear controls, or constraints that do more than bound a control.
@@ -110,8 +109,8 @@ class Strategy:
         kept_by = {x.kept_by for x in structure.constraints if values[f"stiffness:{x.name}"]}
         has_kinks = bool(structure.linear or kept_by - {"bound"})
         left_out = dict(_left_out(problem, land, plan.search_nodes, has_kinks))
-        flows, effort = _is_stable(problem), _effort(land, domain.dimension, plan.search_nodes)
-        effort = effort if flows else replace(effort, pattern_guesses=2, rounds_of_moves=0)
+        growth, effort = _growth(problem), _effort(land, domain.dimension, plan.search_nodes)
+        effort = effort if growth <= 0 else replace(effort, pattern_guesses=2, rounds_of_moves=0)
         if "patterns" in left_out or not domain.has_space:
             effort = replace(effort, pattern_guesses=0, rounds_of_moves=0)
         may_cycle = "cycles" not in left_out and problem.end is None
@@ -119,7 +118,7 @@ class Strategy:
             land,
             domain.dimension,
             domain.has_space,
-            flows=flows,
+            growth=growth,
             has_neutral_modes=domain.dimension == 2 or (any(domain.periodic) and not problem.promises.reflections),
             has_kinks=has_kinks,
             is_constrained="multipliers" in kept_by or bool(problem.crossable),
@@ -130,6 +129,12 @@ class Strategy:
             left_out=left_out,
             direct_on=domain if settings.method == "direct" else None,
         )
+
+    @property
+    def flows(self) -> bool:
+        """Whether the flow can go uphill. It needs dynamics that are stable under a fixed tax. Without it each guess is
+        dear, so there are few with a pattern, and no local moves."""
+        return self.growth <= 0
 
     @property
     def shares_time(self) -> bool:
@@ -203,16 +208,16 @@ def _effort(land: Land, dimension: int, nodes: int) -> Effort:
     return Effort(6 * dimension, rounds[dimension, land], 2, 4)
 
 
-def _is_stable(problem: ControlProblem) -> bool:
-    """Whether the model's reference state would not run away under a fixed tax. That state knows of no constraints, so
-    with any on the controls the best flat state that keeps them is judged."""
+def _growth(problem: ControlProblem) -> float:
+    """The reference state knows of no constraints, so with any on the controls the best flat state that keeps them is
+    judged."""
     scales, values, s = problem.scales, problem.parameters.values, len(problem.model.states)
     values = values | ({SOFTNESS: SEARCH_SOFTNESS} if SOFTNESS in values else {})
     reaction = Pointwise(problem.model, problem.model.regime, scales.size, values)
     is_limited = any(x.kept_by != "multipliers" for x in problem.structure.constraints)
     state = next(iter(flat_states(problem.model, values) if is_limited else ()), scales.reference)
     block = reaction.linearise((state / scales.size)[None])[1][0, :s, :s]
-    return bool(np.isfinite(block).all() and np.linalg.eigvals(block).real.max() <= 0)
+    return float(np.linalg.eigvals(block).real.max()) if np.isfinite(block).all() else scales.rate
 
 
 def _left_out(problem: ControlProblem, land: Land, nodes: int, has_kinks: bool) -> Iterator[tuple[str, str]]:

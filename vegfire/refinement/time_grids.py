@@ -49,16 +49,17 @@ class TimeGridSettings:
 TIME_GRIDS = TimeGridSettings()
 
 
-def for_search(level: SemiDiscreteSystem, grading: Grading, intervals: int) -> tuple[Grading, int]:
+def for_search(level: SemiDiscreteSystem, grading: Grading, intervals: int, growth: float) -> tuple[Grading, int]:
     """A forcing jumps from one of its long intervals to the next, and so does a costate where a constraint begins to
-    bind. Fast unknowns would then ring, so the intervals damp."""
+    bind. Fast unknowns would then ring, so the intervals damp. None may be long beside a `growth`, at which an
+    implicit step would be singular."""
     grading = replace(grading, is_damped=bool(level.forcing or Constraints(level)))
     if level.problem.is_stationary:
         return grading, intervals
     monitor = forcing_monitor(level, grading)
     if (extra := monitor.needed(TIME_GRIDS.missed_in_search)) > TIME_GRIDS.most_for_search * intervals:
         monitor, extra = Monitor(grading, _silence, level.end is not None), 0
-    return monitor.grading(intervals + extra), intervals + extra
+    return monitor.grading(intervals + extra, (lambda t: growth * t) if growth > 0 else None), intervals + extra
 
 
 def forcing_monitor(level: SemiDiscreteSystem, grading: Grading, least_weight: float = 0.0) -> Monitor:

@@ -76,11 +76,12 @@ Climb = tuple[Array, float, CannotKeep | None]
 
 def blank_path(system: CanonicalSystem, start: OnLevels) -> Trajectory:
     """One with no unknowns yet, on the grids of the search."""
-    level, dimension = system.levels.coarse.for_searching(), system.strategy.dimension
+    # Where the flow cannot serve, a state grows by itself. It would outgrow a plane's long, late intervals.
+    level, dimension = system.levels.coarse.for_searching(), system.strategy.dimension if system.strategy.flows else 1
     onset = SEARCH.later_onset * Grading.onset_for(system.problem.scales.rate, level.slow_rate)
     horizon = level.end or SEARCH.horizon[dimension] / level.rho
     grading = Grading(onset, level.rho, horizon, dimension == 1, level.structure.is_open)
-    grading, intervals = time_grids.for_search(level, grading, SEARCH.intervals[dimension])
+    grading, intervals = time_grids.for_search(level, grading, SEARCH.intervals[dimension], system.strategy.growth)
     blank = np.broadcast_to(0.0, (intervals, *level.shape))
     return Trajectory(system.strategy, level, grading, _coarsened(system, start.search), blank)
 
