@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import datetime
 import math
 import os
 from collections.abc import Mapping
@@ -25,6 +26,7 @@ from vegfire.models.base import Model
 from vegfire.parallel import Comm
 from vegfire.problem.conditions import Conditions
 from vegfire.problem.control_problem import ControlProblem
+from vegfire.problem.management import Management
 from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.problem.totals import counting, uncounted
 from vegfire.readers.conditions import checked, nested
@@ -47,9 +49,10 @@ class CanonicalSystem:
         checkpoints: A folder in which searches keep their progress, and from which they take it up again.
         assembly: With "firedrake", Firedrake assembles the weak form even where the fast kernels apply.
         defect: With "count", defects are counted afresh on the study's mesh, and not followed there.
-        boundary, constraints: Dictionaries in the shape of a study's tables with those names.
+        boundary, constraints, management: Dictionaries in the shape of a study's tables with those names.
         period: That with which parameters repeat, if they vary in time.
         end: The final time, if there is one.
+        start_date, time_unit: The date of t = 0; and "day", "week", "month" or "year".
     """
 
     def __init__(
@@ -68,20 +71,30 @@ class CanonicalSystem:
         defect: str = "auto",
         boundary: Mapping[str, Any] | None = None,
         constraints: Mapping[str, Any] | None = None,
+        management: Mapping[str, Any] | None = None,
         period: float | None = None,
         end: float | None = None,
+        start_date: datetime.date | str | None = None,
+        time_unit: str | None = None,
     ) -> None:
         comm = kept_in_petsc(MPI.COMM_WORLD if comm is None else comm)
-        settings = Settings(tolerance, intervals, horizon, method, time_slabs, assembly, defect, period, end)
+        times = period, end, None if start_date is None else str(start_date), time_unit
+        settings = Settings(tolerance, intervals, horizon, method, time_slabs, assembly, defect, *times)
         settings.check(comm.size)
         land = box(model.size) if domain is None else domain
         conditions = Conditions.of(model := uncounted(model), land, boundary, constraints, end)
-        problem = ControlProblem.of(counting(model, conditions.bounds), land, comm, conditions, tolerance, period, end)
-        self.levels = Hierarchy.planned(problem, land, settings, comm)
+        problem = ControlProblem.of(
+            counting(model, conditions.bounds), land, comm, conditions, tolerance, settings.timing
+        )
+        #: The limits on what a plan may decide, if there are any.
+        self.management = None if management is None else Management.of(management, land, comm)
+        zonings = [x.zones for x in (*problem.zoned.values(), self.management) if x is not None]
+        self.levels = Hierarchy.planned(problem, land.following(zonings), settings, comm)
         #: The tables that were given, in the shape of a study file.
         self.tables = {
             name: nested(checked(name, x)) for name, x in (("boundary", boundary), ("constraints", constraints)) if x
         }
+        self.tables |= {"management": self.management.table} if self.management else {}
         self.checkpoints = None if checkpoints is None else Path(checkpoints)
 
     model = property(lambda self: self.problem.given)

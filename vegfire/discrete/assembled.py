@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -47,18 +48,24 @@ class AssembledSystem(SemiDiscreteSystem):
         for k, (point, result) in enumerate(zip(u, out, strict=True) if u.ndim == 3 else [(u, out)], first):
             reaction = reactions[k - first] if reactions else self.reaction
             assembler.residual(reaction := reaction.cleared(point), point, result)
+            if reaction.edges is not None:
+                result -= self.mass @ _at_edges(reaction, point)[0]
             if isinstance(jacobians, SparseJacobians):
                 jacobians.defer(k, partial(assembler.jacobian, reaction, point.copy()))
         return out
 
     def profit(self, u: Array) -> float:
-        return self._assembler.profit(self.reaction, u)
+        profit = self._assembler.profit(self.reaction, u)
+        if self.reaction.edges is not None:
+            profit += self.space.mean(self.reaction.outcome(u) - replace(self.reaction, edges=None).outcome(u))[-1]
+        return profit
 
     def outcome(self, u: Array) -> Array:
         """A profit with gradients in it is shared out among the nodes."""
         values, transport = super().outcome(u), transport_of(self.model)
         if transport is not None and not is_zero(transport.carried_profit):
-            values[:, -1] = self._assembler.profit_at_nodes(self.reaction, u)
+            plain = replace(self.reaction, edges=None).outcome(u)
+            values[:, -1] += self._assembler.profit_at_nodes(self.reaction, u) - plain[:, -1]
         return values
 
     @property
@@ -122,6 +129,8 @@ class _Assembler:
                     out += pattern.mass_entries[:, None, None] * at_nodes[pattern.graph.indices]
             if reaction.shared_prices < len(reaction.price_names):  # the form holds them fixed
                 out[row_of_each_entry(pattern.graph) == pattern.local_columns] -= reaction.answers(u)
+            if reaction.edges is not None:
+                out -= pattern.at_columns(_at_edges(reaction, u)[1])
             if largest(self._level.comm, float(is_floored.any())):  # under a floor the costate equations stay constant
                 is_floored = is_floored if pattern.halo is None else pattern.halo.fetch(is_floored) > 0
                 entries, columns = np.nonzero(is_floored[pattern.local_columns])
@@ -197,6 +206,11 @@ class _Assembler:
         raised = np.maximum(ordered, floors, out=self._u.dat.data_wo.reshape(u.shape))
         np.subtract(ordered, raised, out=self._undershoot.dat.data_wo.reshape(u.shape))
         return (u < floors)[:, : reaction.states]
+
+
+def _at_edges(reaction: Pointwise, u: Array) -> list[Array]:
+    """What the rates and their blocks gain from the patches. The form has the mean of the inputs there."""
+    return [x - y for x, y in zip(reaction.linearise(u), replace(reaction, edges=None).linearise(u), strict=True)]
 
 
 def _kept_assembler(form: Any, **options: Any) -> Any:

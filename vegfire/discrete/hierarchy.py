@@ -159,8 +159,11 @@ class Hierarchy:
 
     @property
     def may_be_first_order(self) -> bool:
-        """Whether diffusion may have been added against a drift. That is of the first order in the cells' width."""
+        """Whether diffusion may have been added against a drift. That is of the first order in the cells' width.
+        Edges of zones that cut through cells do better, but erratically."""
         problem, domain = self.problem, self.plan.study
+        if (problem.zoned or isinstance(domain, Box)) and not domain.follows_zones:
+            return True
         if not problem.structure.dimension:
             return False
         assert domain.degree

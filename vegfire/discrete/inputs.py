@@ -16,9 +16,11 @@ from vegfire.discrete.softening import Softening, market_of
 from vegfire.discrete.transport_matrices import Diffusion
 from vegfire.parallel import collectively
 from vegfire.problem.control_problem import SEARCH_SOFTNESS, ControlProblem
+from vegfire.problem.edges import Edges
 from vegfire.problem.parameters import check_range
 from vegfire.problem.pointwise import Pointwise
 from vegfire.problem.structure import LEAK, SOFTNESS, TIME
+from vegfire.spaces.patches import Patches
 from vegfire.spaces.space import PointSpace, Space
 
 
@@ -32,6 +34,9 @@ class NodalInputs:
         self.problem, self.space, self.comm, self.structure = problem, space, space.comm, problem.structure
         self.model, self.parameters, self.promises = problem.model, problem.parameters, problem.promises
         self._maps = self.parameters.maps_at(space.points, self.comm)
+        self.patches = Patches.on(space, [x.zones for x in problem.zoned.values()]) if problem.zoned else None
+        if self.patches is not None:
+            self._maps |= {name: self.patches.means(x) for name, x in self.in_patches(self.patches).items()}
         collectively(self.comm, self._check_maps)
         # A single point stands for the whole land. Its inputs are all numbers, and its values are the means.
         self._is_point = isinstance(space, PointSpace)
@@ -39,6 +44,7 @@ class NodalInputs:
         self._is_penalised, self._shifts = True, dict[str, Array]()
         market = market_of(space) if any(x.is_mean for x in self.structure.priced) else None
         self.reaction = Pointwise(self.model, self.model.regime, problem.scales.size, *self._inputs(), market=market)
+        self.reaction = replace(self.reaction, edges=self._edges())
         forcing, self.end = self.parameters.forcing, problem.end
         #: What varies in time, if anything does. The level itself has its mean.
         self.forcing = None if forcing is None else LocalForcing(forcing, self.model, space)
@@ -74,7 +80,7 @@ class NodalInputs:
     @property
     def without_maps(self) -> Pointwise:
         """The reaction with every map replaced by its mean."""
-        return replace(self.reaction, fields={}, market=None)
+        return replace(self.reaction, fields={}, market=None, edges=None)
 
     @property
     def uniform(self) -> bool:
@@ -147,10 +153,14 @@ class NodalInputs:
 
     def imposing(self, values: Array) -> Self:
         """The regime "tax" or "effort" with that field (own nodes, costates or controls), in physical units."""
-        regime = self.reaction.regime
-        names = self.model.costate_names() if regime == "tax" else self.model.controls
-        imposed = {f"{regime}:{name}": column for name, column in zip(names, values.T, strict=True)}
+        imposed = dict(zip(self.imposed_names, values.T, strict=True))
         return self.reacting(replace(self.reaction, fields=self.reaction.fields | imposed))
+
+    @property
+    def imposed_names(self) -> list[str]:
+        """Those of the inputs that its regime imposes."""
+        regime = self.reaction.regime
+        return [f"{regime}:{name}" for name in (self.model.costate_names() if regime == "tax" else self.model.controls)]
 
     # Linear controls, and the penalty that keeps a steady state to the constraints.
 
@@ -193,7 +203,7 @@ class NodalInputs:
         other = copy.copy(self)
         vars(other).update(attributes)
         values, fields = other._inputs()  # noqa: SLF001
-        other.reaction = replace(self.reaction, values=values, fields=fields)
+        other.reaction = replace(self.reaction, values=values, fields=fields, edges=other._edges())  # noqa: SLF001
         return other
 
     def _inputs(self) -> tuple[dict[str, float], dict[str, Array]]:
@@ -202,6 +212,17 @@ class NodalInputs:
         means = (x for x in self.structure.constraints if x.is_penalised and x.is_mean and not self._is_point)
         values |= {f"stiffness:{x.name}": 0.0 for x in means}
         return values, self.parameters.blend(self._maps) | self._land | self._shifts
+
+    def _edges(self) -> Edges | None:
+        if (patches := self.patches) is None:
+            return None
+        inputs = self.parameters.blend(self.in_patches(patches))
+        return patches.edges.giving({name: x[patches.is_on_edge] for name, x in inputs.items()})
+
+    def in_patches(self, patches: Patches) -> dict[str, Array]:
+        """The values of the zoned maps, whose zones are the first of these patches."""
+        pairs = zip(self.problem.zoned, patches.labels.T, strict=False)
+        return {name: self.parameters.zoned[name].values[labels] for name, labels in pairs}
 
     def _check_maps(self) -> None:
         for name, values in self._maps.items():

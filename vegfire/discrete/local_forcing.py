@@ -95,9 +95,7 @@ class LocalForcing:
         forcing, panels = self.forcing, PANELS[self._is_dear]
         cuts = [np.interp(np.arange((len(edges) - 1) * panels + 1) / panels, np.arange(len(edges)), edges)]
         cuts.append(scan_times(edges[-1], forcing.rho, SCANNED[self._is_dear]))
-        for record in (x for x in forcing.sources.values() if isinstance(x, Record)):
-            laps = np.arange(-1, edges[-1] / forcing.period + 1) * forcing.period if forcing.period else np.zeros(1)
-            cuts += [np.add.outer(laps, record.times).ravel()] if len(laps) * len(record.times) < SCAN_STEPS else []
+        cuts.append(forcing.knots(edges[-1]))
         ends = np.unique(np.clip(np.concatenate(cuts), edges[0], edges[-1]))
         nodes, weights = np.polynomial.legendre.leggauss(3)
         half, interval = np.diff(ends)[:, None] / 2, np.searchsorted(edges, ends[:-1], "right") - 1

@@ -71,6 +71,7 @@ class DataOscillation:
         pairs = {name: self._both(source.at) for name, source in self._study.parameters.maps.items()}
         true, seen = ({name: pair[k].ravel() for name, pair in pairs.items()} for k in (0, 1))
         nodes, points = self._study.space.nodes, self._samples[0]
+        seen |= {name: true[name] for name in self._study.problem.zoned}  # the nodes share out their true areas
         for name in (x for x in pairs if x not in self._study.model.parameters):
             # A constraint holds at the nodes alone. So near a jump, each node stands for the land nearest to it.
             nearest = nodes.points_of(np.ravel(nodes.interpolation(points).argmax(1)))

@@ -7,6 +7,8 @@ import numbers
 from dataclasses import dataclass
 
 from vegfire.errors import InputError
+from vegfire.problem.forcing import Timing
+from vegfire.readers.calendar import Calendar
 
 _CHOICES = {"method": ("auto", "iterative", "direct"), "assembly": ("auto", "firedrake"), "defect": ("auto", "count")}
 #: The cubics that correct a path's value need this many.
@@ -26,6 +28,12 @@ class Settings:
     defect: str
     period: float | None = None
     end: float | None = None
+    start_date: str | None = None
+    time_unit: str | None = None
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self.period, self.end, Calendar.of(self.time_unit, self.start_date))
 
     def check(self, ranks: int) -> None:
         if not 0 < self.tolerance < 1:

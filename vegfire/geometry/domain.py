@@ -15,6 +15,7 @@ from vegfire.arrays import Array, Index
 from vegfire.errors import InputError
 from vegfire.geometry.frame import Frame
 from vegfire.geometry.nodes import ScatteredNodes, TensorNodes
+from vegfire.geometry.zones import Zones, equal_parts
 
 DEFAULT_DEGREE = 4
 #: Mass-lumped triangles exist up to this degree.
@@ -36,19 +37,23 @@ SAMPLED_INTERVALS, SAMPLED_CELLS = {1: 400, 2: 60}, 10_000
 ON_BOUNDARY = 1e-9
 #: The sides of a box lie between this and its inverse, so that areas and counts of nodes stay finite.
 LONGEST_SIDE = 1e50
+#: To follow the edges of zones, a side of a box gets at most this many times its cells, by dimension.
+MOST_FOR_ZONES = {1: 2.0, 2: 1.25}
 #: The name of the whole boundary, unless a mesh has a curve of that name.
 WHOLE_BOUNDARY = "all"
 
 
 @dataclass(frozen=True)
 class Box:
-    """An interval or a rectangle centred on the origin. `cells` and `degree` are None until it is `resolved`."""
+    """An interval or a rectangle centred on the origin. `cells` and `degree` are None until it is `resolved`. Cells
+    that vegfire chooses are a multiple of the `parts` in each direction, if that takes few more."""
 
     size: tuple[float, ...]
     cells: tuple[int, ...] | None
     degree: int | None
     periodic: tuple[bool, ...]
     frame: Frame | None = None
+    parts: tuple[int, ...] = ()
 
     has_space = True
 
@@ -99,10 +104,22 @@ class Box:
         """Fills in what was not given, so as to match elements of the default degree with nodes `spacing` apart."""
         degree = self.degree or (DEFAULT_DEGREE if self.automatic else self._degree_for(spacing))
         width = degree * spacing * SPACING_BY_DEGREE.get(degree, 1)
-        cells = self.cells or tuple(
-            max(1 + 2 * p, round(x / width), 1) for x, p in zip(self.size, self.periodic, strict=True)
+        wanted = [max(1 + 2 * p, round(x / width), 1) for x, p in zip(self.size, self.periodic, strict=True)]
+        return replace(self, cells=self.cells or self._in_parts(wanted), degree=degree)
+
+    def following(self, zonings: Sequence[Zones]) -> Box:
+        """So that cells end at the edges of these zones, where equal ones can."""
+        return replace(self, parts=equal_parts(zonings, self.size)) if zonings else self
+
+    @property
+    def follows_zones(self) -> bool:
+        return all(part and n % part == 0 for n, part in zip(self.cells or (), self.parts, strict=False))
+
+    def _in_parts(self, cells: Sequence[int]) -> tuple[int, ...]:
+        multiples = (
+            part * math.ceil(n / part) if part else n for n, part in zip(cells, self.parts or cells, strict=True)
         )
-        return replace(self, cells=cells, degree=degree)
+        return tuple(m if m <= MOST_FOR_ZONES[self.dimension] * n else n for n, m in zip(cells, multiples, strict=True))
 
     def _degree_for(self, spacing: float) -> int:
         assert self.cells
@@ -110,7 +127,7 @@ class Box:
 
     def refined(self, factor: float = 2) -> Box:
         assert self.cells
-        return replace(self, cells=tuple(math.ceil(n * factor) for n in self.cells))
+        return replace(self, cells=self._in_parts([math.ceil(n * factor) for n in self.cells]))
 
     def samples(self) -> Array:
         """Points all over the domain."""
@@ -210,6 +227,14 @@ class UnstructuredMesh:
         if self._cell_width > TOLERATED_WIDTH * DEFAULT_DEGREE * spacing:
             return self.refined().resolved(spacing)
         return replace(self, degree=self.degree_for(spacing))
+
+    def following(self, zonings: Sequence[Zones]) -> UnstructuredMesh:
+        """A mesh that was given stays as it is."""
+        return self
+
+    @property
+    def follows_zones(self) -> bool:
+        return bool(self.frame and self.frame.outline)
 
     def degree_for(self, spacing: float) -> int:
         return _degree_for(self._cell_width, spacing)

@@ -16,7 +16,9 @@ from vegfire.arrays import Array, Index
 from vegfire.errors import InputError
 from vegfire.geometry.domain import DEFAULT_DEGREE, SPACING_BY_DEGREE, TRIANGLE_AREA_FACTOR, UnstructuredMesh
 from vegfire.geometry.frame import Frame
+from vegfire.geometry.zones import Zones
 from vegfire.gis import projection, repairs
+from vegfire.gis.fences import fenced
 from vegfire.gis.mesher import triangulated
 from vegfire.gis.repairs import Repair
 from vegfire.gis.vectors import Features, as_text, read_features
@@ -40,21 +42,26 @@ REACH = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Outline(UnstructuredMesh):
-    """A first mesh of the outline in the `frame`. `lines` has the named lines, as hexadecimal WKB."""
+    """A first mesh of the outline in the `frame`. `lines` has the named lines, and `zones` the polygons whose edges the
+    final mesh follows, as hexadecimal WKB."""
 
     file: str = ""
     lines: dict[str, str] = field(default_factory=dict)
+    zones: tuple[str, ...] = ()
 
     @property
     def automatic(self) -> bool:
         return True
+
+    def following(self, zonings: Sequence[Zones]) -> Outline:
+        return replace(self, zones=tuple(dict.fromkeys(x for zones in zonings for x in zones.polygons)))
 
     def resolved(self, spacing: float) -> UnstructuredMesh:
         assert self.frame is not None
         degree = self.degree or DEFAULT_DEGREE
         width = degree * spacing * SPACING_BY_DEGREE.get(degree, 1)
         edge = float(f"{width / math.sqrt(TRIANGLE_AREA_FACTOR * 3**0.5 / 4):.3g}")
-        land, done = _meshed(self.file, self.frame, tuple(self.lines.items()), edge)
+        land, done = _meshed(self.file, self.frame, tuple(self.lines.items()), edge, self.zones)
         _report(self.file, self.frame, done)
         land = replace(land, degree=self.degree)
         if land.automatic:  # an intricate outline has small cells, which need no high degree
@@ -166,15 +173,21 @@ def _names(reference: Reference, features: Features) -> np.ndarray:
 
 @lru_cache(4)
 def _meshed(
-    file: str, frame: Frame, lines: tuple[tuple[str, str], ...], edge: float
+    file: str, frame: Frame, lines: tuple[tuple[str, str], ...], edge: float, zones: tuple[str, ...] = ()
 ) -> tuple[UnstructuredMesh, list[Repair]]:
     named = {name: shapely.from_wkb(x) for name, x in lines}
     ends = shapely.get_parts([shapely.line_merge(x).boundary for x in named.values()])
     land, done = _simplified(file, polygon_of(frame), edge, shapely.union_all(list(named.values())))
     rings = [_with_corners(ring, ends, edge) for ring in (land.exterior, *land.interiors)]
+    inner, fences = np.zeros((0, 2)), np.zeros((0, 2), np.intp)
+    if zones:
+        rings, inner, fences = fenced(rings, shapely.from_wkb(list(zones)), DETAIL * edge, SHORTEST_SIDE * edge)
     try:
-        vertices, cells = triangulated(rings, edge)
+        vertices, cells = triangulated(rings, edge, inner, fences)
     except RuntimeError as error:
+        if zones:
+            warn(f"the mesh does not follow the edges of the zones, as Gmsh then fails: {error}")
+            return _meshed(file, frame, lines, edge)
         raise InputError(f"{file}: Gmsh cannot mesh it: {error}") from None
     tags = np.arange(1, len(vertices) + 1)
     blocks = [np.c_[np.arange(1, len(cells) + 1), cells + 1]]

@@ -1,8 +1,9 @@
-"""A map from polygons: a value for each zone, and one for the rest of the land."""
+"""Reading zones from polygons: with their names, or as a map with a value for each and one for the rest of the land."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,8 +17,11 @@ from vegfire.arrays import Array
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain
 from vegfire.geometry.frame import Frame
+from vegfire.geometry.zones import ZonedMap
 from vegfire.gis import grids, projection, repairs
+from vegfire.gis.polygons import REST, PolygonZones
 from vegfire.gis.vectors import Features, as_number, as_text, read_features
+from vegfire.parallel import warn
 from vegfire.readers import nodata
 from vegfire.readers.references import Reference
 from vegfire.readers.survey import Survey
@@ -38,17 +42,12 @@ def read_zones(reference: Reference, name: str, land: Domain, spacing: float) ->
     """Where zones overlap, the later one counts."""
     from scipy.ndimage import uniform_filter
 
-    file, shape = reference.file, grids.shape_of(land)
-    everywhere = read_features(reference, land.frame.assumed_crs if land.frame else "", _OPTIONS).polygons()
-    frame = projection.require_comparable(file, everywhere.crs, land.frame)
-    features = _clipped(everywhere, frame, shape)
-    zones = shapely.make_valid(features.in_model(frame)) if len(features.shapes) else features.shapes
-    is_on_land = shapely.area(shapely.intersection(zones, shape)) > 0
-    if not is_on_land.any():
-        everywhere.require_plausible()
-        raise InputError(f"{file}: its polygons miss the land")
-    zones, values = zones[is_on_land], _values(reference, features.chosen(is_on_land), name)
-    outside, covered = _number(reference, "outside"), shapely.union_all(zones).intersection(shape).area / shape.area
+    file, shape, (features, zones) = reference.file, grids.shape_of(land), _on_land(reference, land, _OPTIONS)
+    values = _values(reference, features, name)
+    outside, covered = (
+        reference.number("outside", math.nan),
+        shapely.union_all(zones).intersection(shape).area / shape.area,
+    )
     if math.isnan(outside) and covered < 1 - SLIVERS:
         example = Reference.text(file.name, reference.options | {"outside": "1"})
         raise InputError(
@@ -64,7 +63,45 @@ def read_zones(reference: Reference, name: str, land: Domain, spacing: float) ->
         raise InputError(f"{file}: its polygons are too small for the mesh to see")
     burnt = grids.filled(np.where(is_land, np.nan_to_num(burnt, nan=outside), np.nan))[0]
     smooth = np.clip(uniform_filter(burnt, AVERAGED_STEPS, mode="nearest"), burnt.min(), burnt.max())
-    return grids.as_survey(file, name, axes, np.ascontiguousarray(smooth.T), features.crs)
+    survey = grids.as_survey(file, name, axes, np.ascontiguousarray(smooth.T), features.crs)
+    names, has_rest = [f"{x:.17g}" for x in values], not math.isnan(outside) and covered < 1 - SLIVERS
+    sharp = PolygonZones.of(names, zones, has_rest)
+    return replace(survey, zoned=ZonedMap(sharp, np.array([outside if x == REST else float(x) for x in sharp.names])))
+
+
+def read_named_zones(reference: Reference, land: Domain) -> PolygonZones:
+    """Polygons with the same name are one zone. Land that is in none is one more."""
+    file, shape, asked = reference.file, grids.shape_of(land), reference.options.get("attribute")
+    features, polygons = _on_land(reference, land, ("attribute", "layer"))
+    column = features.column(asked or "name")
+    if column is None or not all(names := [as_text(x) for x in column.tolist()]):
+        raise InputError(
+            f"{file}: every zone needs a name, in an attribute called {asked or 'name'}; {features.listing()}. Choose "
+            f'another as in "{file.name}:attribute=..."'
+        )
+    if REST in names:
+        raise InputError(f"{file}: no zone may be named {quoted(REST)}, which is for the land in none")
+    covered = shapely.union_all(polygons).intersection(shape).area / shape.area
+    zones = PolygonZones.of(names, shapely.intersection(polygons, shape), covered < 1 - SLIVERS)
+    if (overlap := shapely.area(shapely.intersection(polygons, shape)).sum() / shape.area - covered) > SLIVERS:
+        warn(f"{file.name}: its zones overlap on {overlap:.1%} of the land, where the later one counts")
+    if REST in zones.names:
+        warn(f"{file.name}: its zones cover {covered:.1%} of the land; the rest is one more, named {quoted(REST)}")
+    return zones
+
+
+def _on_land(reference: Reference, land: Domain, options: Collection[str]) -> tuple[Features, np.ndarray]:
+    """The polygons that reach the land, and their shapes in the model's coordinates."""
+    shape = grids.shape_of(land)
+    everywhere = read_features(reference, land.frame.assumed_crs if land.frame else "", options).polygons()
+    frame = projection.require_comparable(reference.file, everywhere.crs, land.frame)
+    features = _clipped(everywhere, frame, shape)
+    zones = shapely.make_valid(features.in_model(frame)) if len(features.shapes) else features.shapes
+    is_on_land = shapely.area(shapely.intersection(zones, shape)) > 0
+    if not is_on_land.any():
+        everywhere.require_plausible()
+        raise InputError(f"{reference.file}: its polygons miss the land")
+    return features.chosen(is_on_land), zones[is_on_land]
 
 
 def _clipped(features: Features, frame: Frame, land: Any) -> Features:
@@ -104,7 +141,7 @@ def _values(reference: Reference, features: Features, name: str) -> Array:
     if "inside" in reference.options:
         if asked is not None:
             raise InputError(f"{file}: give a value inside, or an attribute, but not both")
-        return np.full(len(features.shapes), _number(reference, "inside"))
+        return np.full(len(features.shapes), reference.number("inside", math.nan))
     if (column := features.column(name, "value") if asked is None else features.column(asked)) is None:
         raise InputError(
             f"{file}: its polygons on the land have no attribute {quoted(asked or name)}; {features.listing()}. Choose "
@@ -115,13 +152,3 @@ def _values(reference: Reference, features: Features, name: str) -> Array:
         found = quoted(as_text(bad)) if as_text(bad) else "none"
         raise InputError(f"{file}: every polygon on the land needs a number for {name}, but one has {found}")
     return values
-
-
-def _number(reference: Reference, option: str) -> float:
-    """NaN if it is not given."""
-    try:
-        if math.isfinite(value := float(reference.options.get(option, "nan"))) or option not in reference.options:
-            return value
-    except ValueError:
-        pass
-    raise InputError(f"{reference.file}: {option} must be a finite number, not {quoted(reference.options[option])}")

@@ -149,6 +149,11 @@ class BlockPattern:
     def mass_entries(self) -> Array:
         return self.mass.rows()[row_of_each_entry(self.graph), self.graph.indices]
 
+    def at_columns(self, blocks: Array) -> Array:
+        """The entries of the mass matrix times these blocks, which are one for each own node or one for all."""
+        nodes = row_of_each_entry(self.graph) if self.mass.lumped else self.graph.indices
+        return self.mass_entries[:, None, None] * (blocks[nodes] if len(blocks) > 1 else blocks)
+
     @cached_property
     def row_sums(self) -> sp.csr_array:
         """The matrix that adds up the entries of each row."""
@@ -200,10 +205,8 @@ class SparseJacobians(Jacobians):
         return self.with_values(self.values + np.multiply.outer(self.pattern.mass_entries, block))
 
     def add_mass(self, blocks: Array) -> None:
-        pattern = self.pattern
-        nodes = row_of_each_entry(pattern.graph) if self.mass.lumped else pattern.graph.indices
         for values, block in zip(self.values, blocks, strict=True):
-            values += pattern.mass_entries[:, None, None] * (block[nodes] if len(block) > 1 else block)
+            values += self.pattern.at_columns(block)
 
     def doubled(self) -> SparseJacobians:
         return self.with_values(twice(self.values))

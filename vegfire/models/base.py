@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from vegfire.errors import InputError
+from vegfire.readers.references import Reference
 
 #: A number, the name of a parameter or of a state, or a function of the states `u` and the parameters `p`.
 Bound = float | str | Callable[[Any, Any], Any]
@@ -91,8 +92,8 @@ class Model:
     states and controls and `p` the parameters and the time `t`, as attributes.
 
     Args:
-        **values: Each parameter that differs from its default: a number, a formula in x, y and t, or the path of a
-            file.
+        **values: Each parameter that differs from its default: a number, a formula in x, y and t, the path of a
+            file, or a dictionary with a `file` and its options.
     """
 
     parameters: ClassVar[Mapping[str, Parameter | float]] = {}
@@ -103,7 +104,7 @@ class Model:
     #: Who sets the controls: "social" (the planner), "private" (harvesters who ignore the future) or "open-access".
     regime: ClassVar[str] = "social"
 
-    def __init__(self, **values: float | str | os.PathLike[str]) -> None:
+    def __init__(self, **values: float | str | os.PathLike[str] | Mapping[str, Any]) -> None:
         self._check_declaration()
         self.values: dict[str, float | str] = {name: self.limits(name).default for name in self.parameters}
         for typed, value in values.items():
@@ -186,6 +187,8 @@ class Model:
 
     @classmethod
     def _checked(cls, name: str, value: object) -> float | str:
+        if isinstance(value, Mapping) and "file" in value:
+            value = Reference.text(os.fspath(value["file"]), {key: x for key, x in value.items() if key != "file"})
         if isinstance(value, str | os.PathLike):
             if name == "rho":
                 raise ParameterError(name, f"parameter rho must be one number for the whole domain, not '{value}'")

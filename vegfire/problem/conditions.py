@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from vegfire.errors import InputError
@@ -15,7 +14,7 @@ from vegfire.problem.structure import Constraint
 from vegfire.readers.conditions import Key, checked, dotted
 from vegfire.readers.formula import Formula
 from vegfire.readers.references import Reference
-from vegfire.readers.text import is_table, quoted
+from vegfire.readers.text import quoted
 
 
 @dataclass(frozen=True)
@@ -192,5 +191,5 @@ def _indicator(region: str) -> str:
 
 
 def _short(text: str) -> str:
-    named = Reference.parse(text)
-    return Reference.text(named.file.name, named.options) if named else Path(text).name if is_table(text) else text
+    named = Reference.of_file(text)
+    return Reference.text(named.file.name, named.options) if named else text

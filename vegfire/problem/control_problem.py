@@ -10,11 +10,12 @@ from typing import Any
 from vegfire.arrays import Array
 from vegfire.errors import InputError, SolverError
 from vegfire.geometry.domain import Domain
+from vegfire.geometry.zones import ZonedMap
 from vegfire.models.base import Model, ParameterError
 from vegfire.parallel import Comm
 from vegfire.problem import flat, posing
 from vegfire.problem.conditions import Conditions
-from vegfire.problem.forcing import Forcing
+from vegfire.problem.forcing import Forcing, Timing
 from vegfire.problem.hamiltonian import Hamiltonian
 from vegfire.problem.inspection import Inspection, equations, inspected
 from vegfire.problem.parameters import Parameters
@@ -55,15 +56,15 @@ class ControlProblem:
         comm: Comm,
         conditions: Conditions | None = None,
         tolerance: float = 1e-4,
-        period: float | None = None,
-        end: float | None = None,
+        timing: Timing | None = None,
     ) -> ControlProblem:
         """Refuses a model that cannot be honoured. Collective."""
         conditions, found = conditions or Conditions(), inspected(given, land.dimension)
-        _require_horizon(given, found, end)
+        timing = timing or Timing()
+        _require_horizon(given, found, end := timing.end)
         if land.has_space and len(given.size) and not has_transport(given):
             raise InputError(f"model {type(given).__name__} does not define `diffusion`; without space, set size = ()")
-        parameters = Parameters.of(given, land, comm, period, end, conditions.inputs)
+        parameters = Parameters.of(given, land, comm, timing, conditions.inputs)
         for empty in (x for x in conditions.regions if not parameters[f"where:{x.name}"]):
             words = conditions.in_words(empty, parameters[f"bound:{empty.name}"])
             raise InputError(
@@ -101,7 +102,7 @@ class ControlProblem:
         model = _posed(model, replace(structure_of(model), immobile=measured.immobile))
         parameters = replace(parameters, values=values | {"rho": parameters["rho"]})
         if found.timed:
-            forcing = parameters.forcing or Forcing.scanned(model, {}, land, period, end)
+            forcing = parameters.forcing or Forcing.scanned(model, {}, land, timing)
             parameters = parameters.with_forcing(posing.with_time(forcing, model, values, measured))
         crossable = posing.crossable(model, parameters, measured, fields, slow_rate) if has_planner else ()
         facts = land.dimension, end, crossable, found.differentiated, land.has_space
@@ -136,6 +137,12 @@ class ControlProblem:
     @property
     def has_constant_stiffness(self) -> bool:
         return self.promises.constant_stiffness and self.varying.isdisjoint(self.promises.transport_inputs)
+
+    @property
+    def zoned(self) -> dict[str, ZonedMap]:
+        """The maps whose edges are kept sharp. Transport needs one value at each node, and so does a price."""
+        given = {} if self.structure.priced else self.parameters.zoned
+        return {name: x for name, x in given.items() if name not in self.promises.transport_inputs}
 
     @property
     def structure(self) -> Structure:

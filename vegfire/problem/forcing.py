@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -16,8 +16,9 @@ from vegfire.geometry.domain import Domain
 from vegfire.models.base import Model, ParameterError
 from vegfire.parallel import Comm
 from vegfire.problem.maps import place_label
-from vegfire.problem.records import Record
+from vegfire.problem.records import AFTER, Record
 from vegfire.problem.structure import input_label
+from vegfire.readers.calendar import Calendar
 from vegfire.readers.formula import Formula
 
 #: The forcing is scanned at so many times. What is briefer than the scan's steps may go unseen.
@@ -32,10 +33,21 @@ SCANNED_PLACES, MEAN_INSTANTS = 128, 127
 BLOCK = 2**20
 #: It has settled if over the later half of the scan it changes by under this share.
 SETTLED = 1e-9
+#: A record's last value gets a warning if it is this share away from the mean, and the discount factor above this.
+FAR_FROM_MEAN, STILL_MATTERS = 0.3, 1e-3
 
 Source = Formula | Record
 #: Given times, and a matrix with a column for each or None: that matrix times the values (times, points or 1).
 Mixer = Callable[[Array, sp.csr_array | None], Array]
+
+
+@dataclass(frozen=True)
+class Timing:
+    """The `period` with which the parameters repeat, the final time, and the dates; as far as there are any."""
+
+    period: float | None = None
+    end: float | None = None
+    calendar: Calendar | None = None
 
 
 def scan_times(horizon: float, rho: float, steps: int = SCAN_STEPS) -> Array:
@@ -65,11 +77,9 @@ class Forcing:
     signal: Array = field(default_factory=lambda: np.zeros((SCAN_STEPS + 1, 0)))
 
     @classmethod
-    def scanned(
-        cls, model: Model, sources: dict[str, Source], land: Domain, period: float | None, end: float | None
-    ) -> Forcing:
+    def scanned(cls, model: Model, sources: dict[str, Source], land: Domain, timing: Timing) -> Forcing:
         """Refuses values that the model does not admit, as far as the land's samples show. Collective."""
-        rho, samples = float(model.values["rho"]), land.samples()
+        rho, samples, period, end = float(model.values["rho"]), land.samples(), timing.period, timing.end
         times = scan_times(period, 0) if period else scan_times(end or SCAN_HORIZON / rho, rho)
         forcing, means, columns = cls(sources, period, end, rho, times), {}, []
         places = samples[np.random.default_rng(0).permutation(len(samples))[:SCANNED_PLACES]]
@@ -159,13 +169,33 @@ class Forcing:
         notes = []
         for name, source in self.sources.items():
             subject = f"The record of {name}" if isinstance(source, Record) else f"The {input_label(name)}"
+            if isinstance(source, Record) and source.reading:
+                notes.append(f"{subject} {source.reading}.")
             if self.period:
                 notes.append(f"{subject} repeats with the period {self.period:g}.")
-            elif isinstance(source, Record) and source.times[-1] < (self.end or math.inf):
-                notes.append(f"{subject} ends at t = {source.times[-1]:g}, after which its last value holds.")
+            elif isinstance(source, Record) and source.last < (self.end or math.inf):
+                notes.append(f"{subject} ends at t = {source.last:g}, after which {AFTER[source.after]}.")
             else:
                 notes.append(f"{subject} varies in time.")
         return notes or ["The model's equations depend on the time."]
+
+    def cautions(self) -> Iterator[str]:
+        for name, source in self.sources.items():
+            if isinstance(source, Record) and source.after == "hold" and source.last < (self.end or math.inf):
+                rows = source.values
+                rows = rows if isinstance(rows, np.ndarray) else np.interp(source.times, self.times, self.means[name])
+                mean, last = float(source.shares @ rows), float(self.means[name][-1])
+                if math.exp(-self.rho * source.last) > STILL_MATTERS and abs(last - mean) > FAR_FROM_MEAN * abs(mean):
+                    yield (
+                        f"the record of {name} ends on {last:.4g}, far from its mean of {mean:.4g}, and that value "
+                        'then holds; if it should not, give the record the option after = "mean" or "repeat"'
+                    )
+
+    def knots(self, horizon: float, only_jumps: bool = False) -> Array:
+        """The times before the horizon at which a record jumps, or has a kink."""
+        records = (x for x in self.sources.values() if isinstance(x, Record) and not (only_jumps and x.end is None))
+        found = np.concatenate([np.zeros(0), *(x.knots(horizon, self.period) for x in records)])
+        return np.unique(found[(found > 0) & (found < horizon)])
 
 
 def _check_range(model: Model, name: str, values: Array, times: Array, places: Array, land: Domain) -> None:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +10,14 @@ import numpy as np
 from vegfire.arrays import Array
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain
+from vegfire.geometry.zones import FormulaZones, ZonedMap, grid_within
 from vegfire.gis.extra import require_extra
 from vegfire.parallel import Comm, collectively
 from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.readers.formula import Formula
-from vegfire.readers.references import VECTORS, Reference
-from vegfire.readers.survey import read_survey
-from vegfire.readers.text import is_table, point_label, quoted
+from vegfire.readers.references import SCALING, VECTORS, Reference
+from vegfire.readers.survey import Survey, read_survey
+from vegfire.readers.text import point_label, quoted
 
 #: Until the land is meshed, rasters are read as for this many nodes.
 FIRST_NODES = 4000
@@ -25,11 +25,14 @@ FIRST_NODES = 4000
 
 def read_field(name: str, text: str, land: Domain, comm: Comm, lower: float = -np.inf) -> Formula | SharedSurvey:
     """A formula, or the map in the file that `text` names. Collective."""
-    if not land.has_space and (is_table(text) or Reference.parse(text) or Formula(text).variables - {"t"}):
+    if not land.has_space and (Reference.of_file(text) or Formula(text).variables - {"t"}):
         raise InputError(f"{quoted(text)} varies in space, but there is none; give domain.size")
-    if is_table(text):
-        arguments = Path(text), land.dimension, [name], (), {name: (lower, np.inf)}
-        return SharedSurvey.read(comm, partial(read_survey, *arguments, True, land, FileCoordinates(land, text)))
+    if table := Reference.of_table(text):
+        table.require_options(("column", *SCALING))
+        column, place = table.options.get("column", name), FileCoordinates(land, table.file)
+        ranges = {} if table.options.keys() & set(SCALING) else {column: (lower, np.inf)}
+        arguments = table.file, land.dimension, [column], (), ranges, "column" not in table.options
+        return SharedSurvey.read(comm, lambda: _scaled(read_survey(*arguments, land, place), table))
     if (reference := Reference.parse(text)) is None:
         return Formula(text)
     reference.require_readable()
@@ -42,7 +45,26 @@ def read_field(name: str, text: str, land: Domain, comm: Comm, lower: float = -n
     is_meshed = not land.automatic and land.degree is not None
     spacing = (land.area / (land.node_count if is_meshed else FIRST_NODES)) ** 0.5
     reader = read_zones if reference.suffix in VECTORS else read_raster
-    return SharedSurvey.read(comm, partial(reader, reference, name, land, spacing))
+    return SharedSurvey.read(comm, lambda: _scaled(reader(reference.without(SCALING), name, land, spacing), reference))
+
+
+def _scaled(survey: Survey, reference: Reference) -> Survey:
+    zoned = survey.zoned and replace(survey.zoned, values=reference.scaled(survey.zoned.values))
+    return replace(survey, values=reference.scaled(survey.values), zoned=zoned)
+
+
+def formula_zones(text: str, land: Domain) -> FormulaZones | None:
+    """One for each value that a formula takes on the land; None if it varies smoothly."""
+    points = grid_within((samples := land.samples()).min(0), samples.max(0))
+    return FormulaZones.of(text, points[land.contains(points)])
+
+
+def zones_of(source: Formula | SharedSurvey, land: Domain) -> ZonedMap | None:
+    """Those of a map that is constant in each."""
+    if isinstance(source, SharedSurvey):
+        return source.zoned
+    zones = formula_zones(source.text, land)
+    return ZonedMap(zones, np.array(zones.values)) if zones and len(zones.values) > 1 else None
 
 
 @dataclass(frozen=True)

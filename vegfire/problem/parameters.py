@@ -5,24 +5,23 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Domain
+from vegfire.geometry.zones import ZonedMap
 from vegfire.models.base import Model, ParameterError
-from vegfire.parallel import Comm, collectively, on_root
-from vegfire.problem.forcing import Forcing, Source, is_spatial
-from vegfire.problem.maps import FileCoordinates, place_label, read_field
-from vegfire.problem.records import Record
+from vegfire.parallel import Comm, collectively, on_root, warn
+from vegfire.problem.forcing import SCAN_HORIZON, Forcing, Source, Timing, is_spatial
+from vegfire.problem.maps import FileCoordinates, place_label, read_field, zones_of
+from vegfire.problem.records import RECORD_OPTIONS, Record
 from vegfire.problem.shared_survey import SharedSurvey
 from vegfire.problem.structure import input_label
 from vegfire.readers.formula import Formula
-from vegfire.readers.record import read_record, time_column
-from vegfire.readers.references import Reference
-from vegfire.readers.text import is_table
+from vegfire.readers.record import clock_columns, read_record
+from vegfire.readers.references import SCALING, Reference
 
 #: The name of a parameter of our own: 0 replaces every map by its mean, 1 leaves it as given.
 CONTRAST = "contrast of the maps"
@@ -64,31 +63,28 @@ class Parameters:
     forcing: Forcing | None = None
     #: The formulas and files that were given.
     texts: dict[str, str] = field(default_factory=dict)
+    #: Those of the model's maps that are constant in zones.
+    zoned: dict[str, ZonedMap] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls,
-        model: Model,
-        domain: Domain,
-        comm: Comm,
-        period: float | None = None,
-        end: float | None = None,
-        others: Mapping[str, float | str] | None = None,
+        cls, model: Model, domain: Domain, comm: Comm, timing: Timing, others: Mapping[str, float | str] | None = None
     ) -> Parameters:
         """`others` are the inputs of constraints."""
         values, varying, given = {}, dict[str, Source](), {**model.values, **(others or {})}
-        maps: dict[str, Map] = {}
+        maps, zoned = dict[str, Map](), dict[str, ZonedMap]()
         texts = {name: x for name, x in given.items() if isinstance(x, str)}
         for name, value in given.items():
             if not isinstance(value, str):
                 values[name] = value
                 continue
             try:
-                source = _read_parameter(_column(name), value, domain, comm, period)
+                source = _read_parameter(_column(name), value, domain, comm, timing, float(model.values["rho"]))
                 if isinstance(source, Record) or (isinstance(source, Formula) and "t" in source.variables):
                     varying[name], values[name] = source, np.nan
                     continue
                 sampled = source.at(domain.samples()).ravel()
+                zoned |= {name: x} if name in model.values and (x := zones_of(source, domain)) else {}
             except InputError as error:
                 raise ParameterError(name, f"{input_label(name)}: {error}") from error
             check_range(model, name, sampled, domain.samples(), domain)
@@ -96,11 +92,14 @@ class Parameters:
             values[name] = float(sampled[0] if uniform else sampled.mean())
             if not uniform:
                 maps[name] = source
+        zoned = {name: x for name, x in zoned.items() if name in maps}
         if not varying:
-            return cls(values, maps, texts=texts)
-        forcing = Forcing.scanned(model, varying, domain, period, end)
+            return cls(values, maps, texts=texts, zoned=zoned)
+        forcing = Forcing.scanned(model, varying, domain, timing)
+        for caution in forcing.cautions():
+            warn(caution)
         values |= {name: float(f"{forcing.weights @ x:.9g}") for name, x in forcing.means.items()}
-        return cls(values, maps, texts=texts).with_forcing(forcing)
+        return cls(values, maps, texts=texts, zoned=zoned).with_forcing(forcing)
 
     def averaged_for(self, land: Domain, comm: Comm) -> Parameters:
         """With its rasters and zones read again, at the resolution of this mesh. Collective."""
@@ -130,7 +129,8 @@ class Parameters:
     def raised(self, name: str, step: float) -> Parameters:
         """With so much added to one of them, or to all of its map."""
         maps = self.maps | ({name: Raised(self.maps[name], step)} if name in self.maps else {})
-        return replace(self.changed(name, self.values[name] + step), maps=maps)
+        zoned = {key: replace(x, values=x.values + step * (key == name)) for key, x in self.zoned.items()}
+        return replace(self.changed(name, self.values[name] + step), maps=maps, zoned=zoned)
 
     def content(self) -> list[object]:
         """Plain data that changes whenever a value or a map does."""
@@ -167,19 +167,21 @@ def _column(name: str) -> str:
 
 
 def _read_parameter(
-    name: str, text: str, domain: Domain, comm: Comm, period: float | None
+    name: str, text: str, domain: Domain, comm: Comm, timing: Timing, rho: float
 ) -> Formula | SharedSurvey | Record:
     """A table that makes sense as a map is one, whatever other columns it has."""
+    table = Reference.of_table(text)
     try:
         return read_field(name, text, domain, comm)
     except InputError:
-        if not is_table(text) or (title := on_root(comm, partial(time_column, Path(text)))) in (None, name.lower()):
+        if table is None:
             raise
-    assert title is not None
-    record = Record.read(
-        comm, partial(read_record, Path(text), title, name, domain.dimension, domain, FileCoordinates(domain, text))
-    )
+        titles = on_root(comm, partial(clock_columns, table.file)).values()
+        if not ({x.casefold() for x in titles} - {name.casefold()} or table.options.keys() & set(RECORD_OPTIONS)):
+            raise
+    table.require_options(("column", *SCALING, *RECORD_OPTIONS))
+    place = FileCoordinates(domain, table.file)
+    record = Record.read(comm, partial(read_record, table, name, domain.dimension, domain, place, timing.calendar))
     if record.is_spatial and not domain.has_space:
-        raise InputError(f"{text} varies in space, but there is none; give domain.size")
-    record.require_fit(Path(text), period)
-    return record
+        raise InputError(f"{table.file} varies in space, but there is none; give domain.size")
+    return record.as_asked(table, timing.period, timing.end or SCAN_HORIZON / rho)

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from vegfire import compiled
-from vegfire.arrays import Array, Mask
+from vegfire.arrays import Array, Index, Mask
 from vegfire.models.base import Model
 from vegfire.problem import hamiltonian, implicit
 from vegfire.problem.constraint_kernels import gauged_in, pressing_in, priced_in
+from vegfire.problem.edges import Edges
 from vegfire.problem.kernels import library, source_of
 from vegfire.problem.quantities import quantity_names
 from vegfire.problem.rationing import Market, Rationing
@@ -32,6 +33,8 @@ FLAT_CURVATURE = 1e-8
 _HOT = ("linearise", "outcome", "chosen", "slacks", "bordered", "clear")
 #: Those that do not depend on the controls.
 _WITHOUT_CONTROLS = ("coefficients", "salvage", "gauges")
+#: Those that are evaluated in each patch of an edge.
+_BY_PATCHES = ("linearise", "outcome", "quantities", "pressures", "optimality")
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,8 @@ class Pointwise:
     """The reaction terms of one regime. Unknowns are arrays (points, unknowns), divided by `scale`.
 
     `values` has a number for each input; `fields` overrides some of them with one value for each point. With a `market`
-    the points are whole fields on it, one after another, and whatever depends on the controls is collective.
+    the points are whole fields on it, one after another, and whatever depends on the controls is collective. Points on
+    `edges` get the mean over their patches.
     """
 
     model: Model
@@ -49,6 +53,7 @@ class Pointwise:
     fields: dict[str, Array] = field(default_factory=dict)
     floor: float = FLOOR
     market: Market | None = None
+    edges: Edges | None = None
 
     @staticmethod
     def joined(reactions: Sequence[Pointwise], count: int) -> Pointwise:
@@ -58,7 +63,8 @@ class Pointwise:
         varying = (name for name in names if any(x.values.get(name) != first.values.get(name) for x in reactions))
         fields = {name: np.repeat([x.values[name] for x in reactions], count) for name in varying}
         fields |= {name: np.concatenate([x.fields[name] for x in reactions]) for name in first.fields}
-        return replace(first, fields=fields)
+        edges = first.edges and Edges.joined([x.edges for x in reactions if x.edges], count)
+        return replace(first, fields=fields, edges=edges)
 
     def parts(self, count: int) -> list[Pointwise]:
         """The reverse: one for each of so many equal runs of points."""
@@ -68,7 +74,19 @@ class Pointwise:
     def raised(self, name: str, step: float) -> Pointwise:
         """With so much added to an input at every point."""
         fields = self.fields | ({name: self.fields[name] + step} if name in self.fields else {})
-        return replace(self, values=self.values | {name: self.values[name] + step}, fields=fields)
+        edges = self.edges
+        edges = edges.giving({name: edges.inputs[name] + step}) if edges and name in edges.inputs else edges
+        return replace(self, values=self.values | {name: self.values.get(name, 0.0) + step}, fields=fields, edges=edges)
+
+    def of_points(self, points: Index, inputs: dict[str, Array]) -> Pointwise:
+        """For these of its points alone, with other values of some inputs."""
+        fields = {name: x[points] for name, x in self.fields.items() if name not in inputs}
+        return replace(self, fields=fields | inputs, market=None, edges=None)
+
+    @cached_property
+    def _in_patches(self) -> Pointwise:
+        assert self.edges is not None
+        return self.of_points(self.edges.points, self.edges.inputs)
 
     @cached_property
     def _arguments(self) -> tuple[Any, ...]:
@@ -287,6 +305,11 @@ class Pointwise:
         cleared = self if name in _WITHOUT_CONTROLS or not self.price_names else self.cleared(u)
         call = library(type(self.model), self.regime, name in _HOT)  # type: ignore[arg-type]
         call(name, len(u), np.ascontiguousarray(u), *cleared._arguments, *outputs)  # noqa: SLF001
+        if self.edges is not None and name in _BY_PATCHES:
+            found = [np.empty((len(self.edges.points), *x.shape[1:])) for x in outputs]
+            self._in_patches._call(name, u[self.edges.points], *found)  # noqa: SLF001
+            for values, out in zip(found, outputs, strict=True):
+                (self.edges.largest if name == "optimality" else self.edges.average)(values, out)
 
 
 @cache

@@ -9,6 +9,7 @@ import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.checkpoints import fingerprint
+from vegfire.geometry.zones import ZonedMap
 from vegfire.parallel import Comm, collectively
 from vegfire.readers.strips import strips_of
 from vegfire.readers.survey import Survey
@@ -26,13 +27,15 @@ class SharedSurvey:
     #: Changes whenever the table does.
     digest: str
     crs: str
+    zoned: ZonedMap | None
 
     @classmethod
     def read(cls, comm: Comm, reader: Callable[[], Survey]) -> SharedSurvey:
         """As one strip, which the first rank reads and keeps."""
         strips = collectively(comm, lambda: {0: reader()} if comm.rank == 0 else {})
         facts = [
-            (x.names, bool(np.ptp(x.values) == 0), fingerprint([x.points, x.values]), x.crs) for x in strips.values()
+            (x.names, bool(np.ptp(x.values) == 0), fingerprint([x.points, x.values]), x.crs, x.zoned)
+            for x in strips.values()
         ]
         return cls(comm, np.zeros(0), strips, *comm.bcast(facts)[0])
 

@@ -13,7 +13,7 @@ from typing import Any
 from vegfire.errors import InputError
 from vegfire.readers.keys import check_field, described, folded
 from vegfire.readers.references import VECTORS, Reference
-from vegfire.readers.text import is_table, quoted
+from vegfire.readers.text import quoted
 
 Key = tuple[str, str, str]
 Entries = dict[Key, float | str]
@@ -84,7 +84,7 @@ def _on_boundary(parts: list[str], value: Any) -> tuple[Key, float | str]:
     names = parts if option == "held" else parts[:-1]
     if len(names) < 2 or not names[-1].strip():
         raise InputError("needs a side and a state, as in right.w = 9 or left.w = { rate = 1, outside = 0 }")
-    if isinstance(value, str) and (is_table(value) or Reference.parse(value)):
+    if isinstance(value, str) and Reference.of_file(value):
         raise InputError("must be a number or a formula, not a table of values")
     value = check_field(value, Path())
     if option == "rate" and isinstance(value, float) and value < 0:
@@ -103,7 +103,7 @@ def _constraint(parts: list[str], value: Any, folder: Path) -> tuple[Key, float 
     if option == "where":
         named = Reference.parse(str(field))
         is_polygons = named and named.suffix in VECTORS and set(named.options) <= {"layer"}
-        if isinstance(field, float) or is_table(field) or (named and not is_polygons):
+        if isinstance(field, float) or Reference.of_table(field) or (named and not is_polygons):
             raise InputError("must be a formula, or a file of polygons with at most its layer")
     return (scope, parts[-2], option), field
 

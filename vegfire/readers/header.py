@@ -17,6 +17,7 @@ SPACES = " "  # as a delimiter: any run of white space
 
 _DELIMITERS = ("\t", ";", ",", "|", SPACES)
 _NUMERAL = re.compile(r"[-+\u2212]?[.,]?\d[-+\d.,eE]*+")
+_DATE = re.compile(r"\d[-\d]*/[\d/]+.*|\d{4}-.*|(\d\d?[- .]+)?[A-Za-z]{3,9}[- .]+(\d\d?,? )?\d{4}")
 #: The rows that are looked at to recognise a header, and to judge a column that has no name.
 _NEARBY_ROWS, _SAMPLED_ROWS = 10, 1000
 
@@ -116,7 +117,8 @@ def _holds_numbers(line: str, header: Header, same_width: bool = False) -> bool:
     if len(header.names) < 2 or (extra and (same_width or (header.delimiter == SPACES and not has_row_name))):
         return False
     needed = 1 if any(map(is_geometry, header.names)) or any(x and is_blank(x) for x in row) else 2
-    return len(list(itertools.islice(filter(_NUMERAL.fullmatch, row), needed))) == needed
+    numbers = (x for x in row if _NUMERAL.fullmatch(x) or _DATE.fullmatch(x))
+    return len(list(itertools.islice(numbers, needed))) == needed
 
 
 def cells(line: str, delimiter: str) -> list[str]:

@@ -12,12 +12,15 @@ from typing import Any
 import numpy as np
 
 from vegfire.errors import InputError
+from vegfire.readers.calendar import UNITS, iso_date
 from vegfire.readers.formula import NUMBER, Formula
 from vegfire.readers.references import RASTERS, VECTORS, Reference
 from vegfire.readers.text import TABLE_SUFFIXES, is_table, nearest, quoted
 
 MAX_CELLS = 20_000_000
 MAX_COUNT = 1_000_000_000
+#: Stands for a time without end, which a summary could not hold.
+FOR_EVER = 1e300
 #: The steady states that need no file.
 NAMED_STATE = re.compile(r"flat([1-9][0-9]{0,5})?|mode:[0-9]{1,6}(,[0-9]{1,6})?")
 
@@ -42,6 +45,11 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
         "time.horizon": _positive,
         "time.period": _positive,
         "time.end": _positive,
+        "time.start": iso_date,
+        "time.unit": lambda value: _choice(tuple(UNITS), value.removesuffix("s") if isinstance(value, str) else value),
+        "management.zones": partial(_zones, folder=folder),
+        "management.every": lambda value: FOR_EVER if value == math.inf else _positive(value),
+        "management.sets": partial(_choice, ("control", "tax")),
         "solver.method": partial(_choice, ("auto", "direct", "iterative")),
         "solver.assembly": partial(_choice, ("auto", "firedrake")),
         "solver.defect": partial(_choice, ("auto", "count")),
@@ -55,16 +63,18 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
 
 
 def check_field(value: Any, folder: Path) -> float | str:
-    """A number, the absolute path of a table, a reference to a GIS file, or the text of a valid formula."""
+    """A number, a reference to a file by its absolute path, or the text of a valid formula."""
     if isinstance(value, Mapping) and "file" in value:
-        return _referred(value, folder)
+        value = _with_options(value)
+        if not Reference.of_table(value):
+            return _referred(value, folder)
     if isinstance(value, bool) or not isinstance(value, str | numbers.Real | os.PathLike):
         raise InputError(f"must be a number, a formula or a CSV file, not {described(value)}")
     if isinstance(value, numbers.Real):
         return check_number(value)
     text = str(value).strip()
-    if is_table(text):
-        return _absolute(text, folder)
+    if table := Reference.of_table(text):
+        return Reference.text(_absolute(str(table.file), folder), table.options)
     if Reference.parse(text):
         return _referred(text, folder)
     if re.fullmatch(r"[^()]*[\w\])]\.[A-Za-z]\w{1,7}", text) and not re.search(r"\d\.[eE]\d+$", text):
@@ -169,6 +179,14 @@ def _per_direction(check: Callable[[Any], Any], value: Any) -> tuple[Any, ...]:
     return tuple(map(check, entries))
 
 
+def _zones(value: Any, folder: Path) -> str:
+    text = str(check_field(value, folder))
+    named = Reference.of_file(text)
+    if named.suffix not in VECTORS if named else "t" in Formula(text).variables:
+        raise InputError(f"must be a file of polygons, or a formula in x and y, not {described(value)}")
+    return text
+
+
 def _model(text: str, folder: Path) -> str:
     file, _, name = (part.strip() for part in text.rpartition(":"))
     if file.lower().endswith(".py") and name.isidentifier():
@@ -180,11 +198,14 @@ def _model(text: str, folder: Path) -> str:
 
 def _referred(value: Any, folder: Path) -> str:
     """A GIS file with its options, from their text or from a table of them."""
-    if isinstance(value, Mapping):
-        value = Reference.text(_text(value.get("file")), {name: x for name, x in value.items() if name != "file"})
+    value = _with_options(value) if isinstance(value, Mapping) else value
     if (reference := Reference.parse(text := _text(value))) is None:
         raise InputError(f"must be a {', '.join(f'.{x}' for x in (*VECTORS, *RASTERS))} file, not {quoted(text)}")
     return Reference.text(_absolute(str(reference.file), folder), reference.options)
+
+
+def _with_options(table: Mapping[str, Any]) -> str:
+    return Reference.text(_text(table.get("file")), {name: x for name, x in table.items() if name != "file"})
 
 
 def _absolute(text: str, folder: Path) -> str:

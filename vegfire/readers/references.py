@@ -1,14 +1,17 @@
-"""How a study names a GIS file and a part of it: "farm.gpkg:layer=fields", "rain.tif:band=2"."""
+"""How a study names a file and a part of it: "farm.gpkg:layer=fields", "rain.tif:band=2", "rain.csv:column=mm"."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
+
 from vegfire.errors import InputError
-from vegfire.readers.text import quoted
+from vegfire.readers.text import TABLE_SUFFIXES, is_table, quoted
 
 RASTERS, ARCHIVES = ("tif", "tiff", "asc"), ("zip", "kmz")
 VECTORS = ("geojson", "json", "gpkg", "shp", "kml", *ARCHIVES)
@@ -31,6 +34,9 @@ COMPANIONS = {
 _FILE = rf"(.*?\.({'|'.join((*RASTERS, *VECTORS, *REFUSED))}))"
 #: A slash after the colon is taken for part of the path, if that can be.
 _REFERENCES = [re.compile(_FILE + x, re.IGNORECASE | re.DOTALL) for x in (r"(?::([^/\\]*))?", r":(.*=.*)")]
+_TABLE = re.compile(rf"(.*?\.({'|'.join(x[1:] for x in TABLE_SUFFIXES)})):([^/\\]*=.*)", re.IGNORECASE | re.DOTALL)
+#: The options by which any file's values are converted to the model's units.
+SCALING = ("scale", "offset")
 _QUOTED = r"""\s*(?:"(?:[^"]|"")*"|'(?:[^']|'')*')\s*"""
 _OPTION = re.compile(rf"(?:({_QUOTED}|[^,=]*)=)?({_QUOTED}|[^,]*)(?:,|\Z)")
 
@@ -43,9 +49,24 @@ class Reference:
 
     @classmethod
     def parse(cls, text: str) -> Reference | None:
-        """None if the text names no such file. An option without a name is the band or the layer."""
-        if not (match := next(filter(None, (x.fullmatch(text.strip()) for x in _REFERENCES)), None)):
-            return None
+        """None if the text names no GIS file. An option without a name is the band or the layer."""
+        match = next(filter(None, (x.fullmatch(text.strip()) for x in _REFERENCES)), None)
+        return cls._matched(match) if match else None
+
+    @classmethod
+    def of_table(cls, text: str) -> Reference | None:
+        """None if the text names no table."""
+        if match := _TABLE.fullmatch(text.strip()):
+            return cls._matched(match)
+        return cls(Path(text), text.rpartition(".")[2].lower(), {}) if is_table(text) else None
+
+    @classmethod
+    def of_file(cls, text: str) -> Reference | None:
+        """To a file of either kind."""
+        return cls.of_table(text) or cls.parse(text)
+
+    @classmethod
+    def _matched(cls, match: re.Match[str]) -> Reference:
         suffix, options = match[2].lower(), {}
         for typed, value in (x for x in _OPTION.findall(match[3] or "") if "".join(x).strip()):
             name = _unquoted(typed).lower() or ("band" if suffix in RASTERS else "layer")
@@ -58,6 +79,22 @@ class Reference:
     def text(file: str, options: Mapping[str, object]) -> str:
         """The inverse of `parse`."""
         return file + ":" * bool(options) + ",".join("=".join(map(_written, x)) for x in options.items())
+
+    def number(self, option: str, default: float) -> float:
+        try:
+            if option not in self.options:
+                return default
+            if math.isfinite(value := float(self.options[option])):
+                return value
+        except ValueError:
+            pass
+        raise InputError(f"{self.file}: {option} must be a finite number, not {quoted(self.options[option])}")
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        return values * self.number("scale", 1.0) + self.number("offset", 0.0)
+
+    def without(self, options: Collection[str]) -> Reference:
+        return replace(self, options={name: x for name, x in self.options.items() if name not in options})
 
     def require_readable(self) -> None:
         if self.suffix in REFUSED:

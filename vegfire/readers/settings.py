@@ -24,12 +24,14 @@ class DomainSettings:
 
 @dataclass(frozen=True)
 class TimeSettings:
-    """The time grid of a path; the `period` of the parameters; and the `end` of a finite horizon."""
+    """The time grid of a path; the `period` of the parameters; the `end` of a finite horizon; and the calendar."""
 
     intervals: int | None = None
     horizon: float | None = None
     period: float | None = None
     end: float | None = None
+    start: str | None = None
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,10 @@ class Study:
     output: dict[str, int] | None = None
     #: Controls that are one more first guess.
     guess: dict[str, float | str] | None = None
+    #: Its `zones`, `every` and `sets`, as far as they are given.
+    management: dict[str, Any] | None = None
+    #: For each parameter a list of values, or the table by which they are drawn.
+    scenarios: dict[str, Any] | None = None
     origins: dict[str, str] = field(default_factory=dict, compare=False, repr=False)
 
     def origin(self, key: str) -> str:

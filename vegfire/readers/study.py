@@ -9,6 +9,7 @@ from typing import Any
 from vegfire.errors import InputError
 from vegfire.readers import conditions
 from vegfire.readers.keys import MAX_CELLS, check_field, described, folded, key_checks, resolve_state
+from vegfire.readers.scenarios import check_scenarios
 from vegfire.readers.settings import DomainSettings, SearchSettings, SolverSettings, Study, TimeSettings
 from vegfire.readers.text import nearest, quoted, read_text
 from vegfire.readers.toml import Entry, parse_entries, parse_key, parse_value, split_assignment
@@ -21,6 +22,7 @@ __all__ = [
     "SolverSettings",
     "Study",
     "TimeSettings",
+    "checked_table",
     "is_parameter",
     "load_study",
     "resolve_state",
@@ -30,7 +32,19 @@ __all__ = [
 
 MAX_STUDY_BYTES = 1_000_000
 
-_SECTIONS = ("start", "guess", "parameters", "domain", "time", "solver", "search", "output", *conditions.SECTIONS)
+_SECTIONS = (
+    "start",
+    "guess",
+    "parameters",
+    "domain",
+    "time",
+    "solver",
+    "search",
+    "output",
+    "management",
+    "scenarios",
+    *conditions.SECTIONS,
+)
 _TOP_KEYS = ("model", "tolerance", "start")
 _BOX_KEYS = ("domain.size", "domain.cells", "domain.periodic")
 _KINDS_OF_LAND = (_BOX_KEYS, ("domain.mesh",), ("domain.outline", "domain.sides"))
@@ -63,6 +77,13 @@ def with_value(study: Study, key: str, value: float) -> Study:
     return replace(draft.finish(), origins=study.origins | {key: origin})
 
 
+def checked_table(section: str, table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """One table of a study, as a Python program gives it."""
+    draft = _Draft()
+    draft.add([Entry((section,), table, "")], folder)
+    return getattr(draft.finish(), section) or {}
+
+
 def is_parameter(key: str) -> bool:
     """Whether `--set` takes this key for one of the model's parameters."""
     section, dot, _ = key.partition(".")
@@ -75,6 +96,8 @@ class _Draft:
     def __init__(self) -> None:
         self.values: dict[str, Any] = {}
         self.origins: dict[str, str] = {}
+        #: Whether there is a table [management], which may be empty.
+        self.is_managed = False
         self.conditions: dict[str, conditions.Entries] = {section: {} for section in conditions.SECTIONS}
 
     def add(self, entries: Iterable[Entry], folder: Path) -> None:
@@ -82,6 +105,8 @@ class _Draft:
         checks = key_checks(folder)
         given: dict[str, str] = {}
         stated: set[conditions.Key] = set()
+        entries = list(entries)
+        self.is_managed |= any(folded(x.key[0]) == "management" for x in entries)
         for parts, value, origin in _leaves(entries):
             if folded(parts[0]) in conditions.SECTIONS:
                 self.add_condition(Entry(parts, value, origin), folder, stated)
@@ -95,8 +120,9 @@ class _Draft:
                     raise _refusal(origin, f"{key} cannot be combined with {rival}: {reason}")
                 self.drop(rival)
             self.drop(key)
+            check = check_scenarios if key.startswith("scenarios.") else check_field
             try:
-                self.values[key] = checks[key](value) if key in checks else check_field(value, folder)
+                self.values[key] = checks[key](value) if key in checks else check(value, folder)
             except InputError as error:
                 raise _refusal(origin, f"{key} {error}") from None
             self.origins[key] = origin
@@ -151,6 +177,8 @@ class _Draft:
             constraints=conditions.nested(self.conditions["constraints"]) or None,
             output=tables["output"] or None,
             guess=tables["guess"] or None,
+            management=tables["management"] if self.is_managed else None,
+            scenarios=tables["scenarios"] or None,
             origins=self.origins,
         )
 
@@ -206,12 +234,12 @@ def _known_key(parts: tuple[str, ...], known: Iterable[str], origin: str) -> str
     if len(parts) > 1 and section not in _SECTIONS:
         raise _unknown_section(parts[0], origin)
     typed = ".".join(parts[1:] or parts)
-    if noun := {"parameters": "parameter", "start": "state", "guess": "control"}.get(section):
+    if noun := {"parameters": "parameter", "scenarios": "parameter", "start": "state", "guess": "control"}.get(section):
         if not typed or "." in typed or not typed.isprintable():
             raise _refusal(origin, f"{quoted(typed)} is not a valid name for a {noun}")
         return f"{section}.{typed}"
-    homes = {name: home for home, _, name in (key.rpartition(".") for key in known)}
-    here = [name for name, home in homes.items() if home == section]
+    pairs = [key.rpartition(".")[::2] for key in known]
+    homes, here = {name: home for home, name in pairs[::-1]}, [name for home, name in pairs if home == section]
     name = folded(typed)
     if name in here:
         return f"{section}.{name}" if section else name

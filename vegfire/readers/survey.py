@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import MappingProxyType
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class Survey:
     axes: tuple[np.ndarray, ...] | None
     #: The projection that a raster or a file of zones came in.
     crs: str = ""
+    #: The zones that it is a smoothed picture of, if any.
+    zoned: Any = None
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """The values at other points: linear between the survey's own, and the nearest ones beyond them."""

@@ -33,6 +33,8 @@ class Table:
     columns: dict[str, np.ndarray]
     lines: np.ndarray
     texts: dict[str, str]
+    #: What the file calls each.
+    titles: dict[str, str]
 
     def cell(self, name: str, row: int) -> str:
         return self.texts[name].split("\n", row + 1)[row].strip()
@@ -44,11 +46,13 @@ def read_table(
     optional: Sequence[str] = (),
     any_name: str | None = None,
     gaps: Collection[str] = (),
+    as_text: Collection[str] = (),
 ) -> Table:
     """The required columns, and those optional ones that are present and not blank.
 
     If the required column `any_name` is absent, one named "value", or else the only other one, stands for it.
-    All numbers are finite, except that in the columns `gaps` a blank cell, or one such as NA, gives NaN.
+    All numbers are finite, except that in the columns `gaps` a blank cell, or one such as NA, gives NaN. The
+    columns `as_text` need hold no numbers, and are only among the `texts`.
     """
     text = read_text(path, MAX_TABLE_BYTES)
     if text.count("\n") > MAX_TABLE_LINES:
@@ -71,7 +75,9 @@ def read_table(
     def refuse(name: str, row: int, cause: str) -> NoReturn:
         header.refuse(f"{name} {cause}", row_lines[row])
 
-    return Table(parse_columns(texts, header.delimiter in (",", SPACES), refuse, gaps), row_lines, texts)
+    numerals = {name: text for name, text in texts.items() if name not in as_text}
+    titles = {name: header.names[at] for name, at in positions.items()}
+    return Table(parse_columns(numerals, header.delimiter in (",", SPACES), refuse, gaps), row_lines, texts, titles)
 
 
 def _read_rows(header: Header, lines: list[str], positions: dict[str, int]) -> tuple[dict[str, str], np.ndarray]:

@@ -16,7 +16,7 @@ LARGEST_HASHED = 2**28
 
 def files_named(values: Iterable[object]) -> list[Path]:
     """Those that these values of a study name, with their companions."""
-    references = ((x, Reference.parse(x)) for x in values if isinstance(x, str))
+    references = ((x, Reference.of_file(x)) for x in values if isinstance(x, str))
     files = (file for text, named in references for file in (named.files() if named else [Path(text)]))
     return list(filter(os.path.isfile, files))
 

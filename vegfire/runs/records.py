@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.metadata
 import platform
 import resource
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -158,12 +159,13 @@ def resolved_study(system: CanonicalSystem, asked: dict[str, Any]) -> dict[str, 
     used = used if domain.has_space else {"size": ()}
     solver = {"method": system.method} | ({"time_slabs": layout.time.size} if system.settings.time_slabs else {})
     solver |= {name: x for name in ("assembly", "defect") if (x := getattr(system.settings, name)) != "auto"}
+    timing = system.settings.timing
+    times = {"period": timing.period, "end": timing.end} | (asdict(timing.calendar) if timing.calendar else {})
     return asked | {
         "tolerance": system.tolerance,
         "parameters": system.model.values,
         "domain": asked.get("domain", {}) | used,
-        "time": asked.get("time", {})
-        | {name: x for name in ("period", "end") if (x := getattr(system.settings, name))},
+        "time": asked.get("time", {}) | {name: x for name, x in times.items() if x},
         "solver": solver,
         **system.tables,
     }

@@ -72,14 +72,14 @@ class ElementSpace(Space):
         if not land.side_length(name):  # a short curve may vanish from a coarse mesh
             return np.zeros(len(self.own))
         measure = self.boundary_measure(name) if name in land.tags else fd.ds(domain=self.scalars.mesh())
-        weights = self._lumped(fd.TestFunction(self.scalars) * measure)
+        weights = self.lumped(fd.TestFunction(self.scalars) * measure)
         return np.where(abs(weights) > CANCELLED**0.5 * largest(self.comm, weights), weights, 0)
 
     def slopes(self, field: Coefficient) -> Array:
         if isinstance(self.domain, Box):
             return super().slopes(field)
         gradient, test = fd.grad(self.function(np.ravel(field(self.points)))), fd.TestFunction(self.scalars)
-        return np.stack([self._lumped(x * test * self.lumped_measure) for x in gradient], -1)
+        return np.stack([self.lumped(x * test * self.lumped_measure) for x in gradient], -1)
 
     def function(self, values: Array | float) -> Any:
         """Values at the own nodes, as a Firedrake function."""
@@ -87,7 +87,8 @@ class ElementSpace(Space):
         function.dat.data_wo[self.in_firedrake] = values
         return function
 
-    def _lumped(self, form: Any) -> Array:
+    def lumped(self, form: Any) -> Array:
+        """A linear form at the own nodes, divided by their lumps."""
         return fd.assemble(form).dat.data_ro[self.in_firedrake] / self.lumps
 
     @cached_property
