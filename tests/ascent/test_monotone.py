@@ -9,13 +9,13 @@ from cases.users import AK, Outbreak, Pasture, Saver
 import vegfire
 from vegfire import CanonicalSystem
 from vegfire.ascent.monotone import MonotoneAscent
-from vegfire.ascent.rollout import ROLLOUT
 from vegfire.paths.problem import Work
 from vegfire.paths.trajectory import one_signed
 from vegfire.refinement.solving import SOLVING
 from vegfire.report.verdict import verdict
 from vegfire.search.policies import under_tax
 from vegfire.search.search import blank_path
+from vegfire.spacetime.stage import STAGE
 from vegfire.steady.sources import as_field
 
 
@@ -64,7 +64,7 @@ def test_without_newtons_method_there_is_still_a_plan_that_says_what_it_earns(tu
 
 @pytest.mark.ranks
 def test_where_no_interval_can_be_solved_the_integrator_still_finds_a_plan(tuned):
-    tuned(ROLLOUT, most_steps=0)
+    tuned(STAGE, most_steps=0)
     tuned(SOLVING, first_newton_steps=0, last_newton_steps=0, last_step_among_kinks=0)
     system = CanonicalSystem(AK(A=0.1), tolerance=1e-3, constraints={"K.at_least": 1})
     path = vegfire.optimise(system, {"K": 2})

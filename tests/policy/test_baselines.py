@@ -3,7 +3,6 @@
 import math
 from pathlib import Path
 
-import numpy as np
 import pytest
 from cases.textbook import Stock
 from cases.users import AK, Front, Mine, Quota, Steering
@@ -11,42 +10,12 @@ from cases.users import AK, Front, Mine, Quota, Steering
 import vegfire
 from vegfire import CanonicalSystem, box
 from vegfire.policy.baselines import baselines
-from vegfire.policy.line_search import LineSearch, Top
 from vegfire.policy.pricing import shortfall
 from vegfire.policy.solution import from_uniform_rate
 from vegfire.report.decision import gains
 from vegfire.steady.sources import as_field
 
 USERS = Path(__file__).parents[1] / "cases/users.py"
-
-
-def climbed(function, start, lower=-np.inf, upper=np.inf):
-    start = np.array(start, float)
-    bounds = np.full((2, len(start)), [[lower], [upper]])
-    search = LineSearch(lambda places: [function(*x) for x in places], *bounds, lambda value: 1e-3)
-    return search.climb(Top(start, function(*start)), np.full(len(start), 0.05))
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_the_search_finds_the_top_of_a_concave_function_with_a_kink_and_a_cliff(seed):
-    top, kink, cliff, start = np.random.default_rng(seed).uniform(-5, 5, 4)
-
-    def function(x):
-        return -((x - top) ** 2) - abs(x - kink) if x < cliff else -math.inf
-
-    found = climbed(function, [start], lower=-6)
-    assert found.is_sure
-    assert found.value >= max(map(function, np.linspace(-6, 5, 20_001))) - 1e-3
-
-
-def test_the_search_follows_a_ridge_and_stops_at_a_bound():
-    assert climbed(lambda x, y: -((x - y) ** 2) - (x + y - 4) ** 2 / 4, [0, 0]).value > -2e-3
-    assert climbed(lambda x: x, [0], upper=0.7).place == [0.7]
-
-
-def test_the_search_is_not_sure_beside_a_failure():
-    assert not climbed(lambda x: x if x < 1 else math.nan, [0]).is_sure
-    assert climbed(lambda x: -x * x if x < 1 else math.nan, [-3]).is_sure
 
 
 def test_a_uniform_control_of_either_sign(command):

@@ -83,8 +83,8 @@ def kept(path: Trajectory, solve: Solve, allowed: float, leeway: float = 1, poli
 
 
 def violation(path: Trajectory) -> float:
-    """The largest, as a share of its bound. One of a state's own lower bound counts by what it is still worth, as it does
-    in a simulation. Collective."""
+    """The largest, as a share of its bound. One of a state's own lower bound counts by what it is still worth, as it
+    does in a simulation. Collective."""
     gaps = _gaps(path)[0]
     return (
         float((gaps * np.where(Constraints(path.level).is_lower_bound, _fading(path), 1)).max()) if gaps.size else 0.0

@@ -22,8 +22,6 @@ from vegfire.problem.hamiltonian import inputs
 from vegfire.problem.implicit import chosen_count
 from vegfire.problem.pointwise import FLOOR, Pointwise
 from vegfire.problem.structure import PLAIN
-from vegfire.problem.symbols import is_zero
-from vegfire.problem.transport import transport_of
 from vegfire.problem.weak_form import weak_form
 from vegfire.spaces.elements import ElementSpace
 from vegfire.stack import PETSc
@@ -62,8 +60,8 @@ class AssembledSystem(SemiDiscreteSystem):
 
     def outcome(self, u: Array) -> Array:
         """A profit with gradients in it is shared out among the nodes."""
-        values, transport = super().outcome(u), transport_of(self.model)
-        if transport is not None and not is_zero(transport.carried_profit):
+        values = super().outcome(u)
+        if self.has_profit_in_gradients:
             plain = replace(self.reaction, edges=None).outcome(u)
             values[:, -1] += self._assembler.profit_at_nodes(self.reaction, u) - plain[:, -1]
         return values

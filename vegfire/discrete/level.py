@@ -21,6 +21,8 @@ from vegfire.problem.control_problem import ControlProblem
 from vegfire.problem.flat import EXTINCT
 from vegfire.problem.hamiltonian import unknowns
 from vegfire.problem.pointwise import Pointwise
+from vegfire.problem.symbols import is_zero
+from vegfire.problem.transport import transport_of
 from vegfire.stack import MPI
 
 #: For each of a stack of fields, the level at its time.
@@ -112,6 +114,11 @@ class SemiDiscreteSystem(NodalInputs, ABC):
     def has_means(self) -> bool:
         """Whether a constraint on a mean couples all nodes, by its penalty or by its price."""
         return bool(self._penalised_means or self.reaction.shared_prices)
+
+    @property
+    def has_profit_in_gradients(self) -> bool:
+        transport = transport_of(self.model)
+        return transport is not None and not is_zero(transport.carried_profit)
 
     @property
     def _penalised_means(self) -> int:

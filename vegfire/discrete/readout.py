@@ -23,7 +23,7 @@ class Readout:
         if constraints is None:
             constraints = [x.name for x in level.structure.constraints if level.canonical]
         self.multiplier_names = tuple(f"multiplier_{name}" for name in constraints)
-        self.quantity_names = quantity_names(level.model)
+        self.quantity_names, self.costate_names = quantity_names(level.model), level.names[level.states :]
         self.names = (*level.names, *level.model.controls, *self.multiplier_names, *self.quantity_names, "profit")
 
     def of(self, u: Array, t: float | None = None) -> Array:

@@ -32,6 +32,11 @@ class Zones(ABC):
         """The number of each point's zone."""
 
     @property
+    def identifiers(self) -> Sequence[str | float]:
+        """What a table calls them."""
+        return self.names
+
+    @property
     def polygons(self) -> tuple[str, ...]:
         """Those of the first zones as hexadecimal WKB, in the model's coordinates, if they have any."""
         return ()
@@ -57,6 +62,10 @@ class FormulaZones(Zones):
     @property
     def names(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(f"{x:.10g}" for x in self.values)
+
+    @property
+    def identifiers(self) -> list[float]:
+        return [int(x) if x.is_integer() else x for x in self.values]
 
     def labels(self, points: Array) -> Index:
         return np.searchsorted(np.add(self.values[1:], self.values[:-1]) / 2, self._formula.at(points).ravel())

@@ -114,11 +114,11 @@ class Mumps:
             self.close()
             raise MemoryError(f"MUMPS has no room for the factors of {rows.shape[1]:,} unknowns (its error {status})")
 
-    def solve(self, b: Array) -> Array:
+    def solve(self, b: Array, transposed: bool = False) -> Array:
         if self._pc is None:
             return np.full(b.shape, np.nan)
         self._b.array_w[:] = b.ravel()
-        self._pc.apply(self._b, self._x)
+        (self._pc.applyTranspose if transposed else self._pc.apply)(self._b, self._x)
         return self._x.array_r.reshape(b.shape).copy()
 
     def close(self) -> None:

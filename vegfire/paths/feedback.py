@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -34,6 +34,11 @@ class Plan:
     repeats: tuple[float, float] | None = None
     #: Whether its user puts a price on whatever it overdraws, so that this need not end a run.
     may_overdraw: bool = False
+    #: The times at which it jumps. `on_jump` is told of each as it comes, with the states.
+    jumps: Array = field(default_factory=lambda: np.zeros(0))
+    on_jump: Callable[[float, Array], None] | None = None
+    #: Where nodal values would not do: gives the level at a time under the plan.
+    imposing: Callable[[SemiDiscreteSystem, float], SemiDiscreteSystem] | None = None
 
     def answering(self, t: float, states: Array) -> tuple[Array, Array | None]:
         return (self.imposed(t), None) if self.feedback is None else self.feedback(t, states)

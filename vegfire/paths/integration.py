@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import deque
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import lru_cache
@@ -64,6 +65,8 @@ class IntegrationSettings:
 
 
 INTEGRATION = IntegrationSettings()
+#: A time is just before or after a jump if it differs by this share.
+JUST = 1e-10
 
 
 class Integration:
@@ -106,6 +109,10 @@ class Integration:
                 for x in counts
             )
         self.times = self.times if times is None else times[times <= self._horizon * (1 + ROUNDING)]
+        jumps = np.r_[plan.jumps if plan else (), forcing.knots(self._horizon, only_jumps=True) if forcing else ()]
+        jumps = np.sort(jumps[jumps < self._horizon * (1 - JUST)])
+        #: Steps end at each of these, and the scheme starts afresh. It is between the first two.
+        self._jumps = deque([0.0, *jumps[np.diff(jumps, prepend=0) > JUST * jumps].tolist(), math.inf])
         #: At those times: the scaled states, and the columns of a `Readout`.
         self.states: list[Array] = []
         self.snapshots: list[Array] = []
@@ -165,9 +172,9 @@ class Integration:
         mat = self._owned(krylov.shell_matrix(self._inverse.multiply, x.getLocalSize(), comm))
         ts.setIJacobian(lambda _, t, u, speed, rate, *matrices: self._inverse.update(self._jacobian, rate), mat)
         ts.setPostStep(self._after_step)
-        ts.setTimeStep(INTEGRATION.first_step * self._onset)
+        ts.setTimeStep(min(INTEGRATION.first_step * self._onset, self._jumps[1]))
         ts.setMaxTime(self._last_time)
-        ts.setMaxSteps(INTEGRATION.most_steps + INTEGRATION.rejections * len(self._resolving))
+        ts.setMaxSteps(INTEGRATION.most_steps + INTEGRATION.rejections * (len(self._resolving) + len(self._jumps)))
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         sizes = np.clip(
             self.level.space.maximum(abs(x.array_r.reshape(self.level.shape))), INTEGRATION.smallest_size, 1
@@ -186,7 +193,10 @@ class Integration:
         return ts
 
     def _at(self, t: float, u: Array) -> SemiDiscreteSystem:
-        if self._latest[0] != t or (self._plan and self._plan.feedback):
+        t = min(max(t, self._jumps[0] * (1 + JUST)), self._jumps[1] * (1 - JUST))
+        if self._latest[0] != t and self._plan and self._plan.imposing:
+            self._latest = t, self._plan.imposing(self._when(t), t)
+        elif self._latest[0] != t or (self._plan and self._plan.feedback):
             level = self._when(t)
             imposed, self._feedback = self._plan.answering(t, u) if self._plan else (None, None)
             self._latest = t, level if imposed is None else level.imposing(imposed)
@@ -256,6 +266,16 @@ class Integration:
             )
             ts.setTimeStep(min(ts.getTimeStep(), max(reach - last, np.diff(self._resolving).min())))
             ts.setTolerances(*self._tolerances * np.exp(min(self.level.rho * last, np.log(INTEGRATION.most_easing))))
+        self._step_to_jump(ts, ts.getTime())
+
+    def _step_to_jump(self, ts: Any, t: float) -> None:
+        if t >= self._jumps[1] * (1 - JUST):
+            self._jumps.popleft()
+            if self._plan and self._plan.on_jump:
+                self._plan.on_jump(self._jumps[0], ts.getSolution().array_r.reshape(self.level.shape).copy())
+            ts.restartStep()
+        if (gap := self._jumps[1] - t) < 2 * (step := ts.getTimeStep()):
+            ts.setTimeStep(gap if gap <= step else gap / 2)
 
     def _watch_bounds(self, ts: Any, t: float, u: Array) -> None:
         """Ends the run if it is overdrawn, or once it is past the horizon and in no danger of that."""

@@ -22,8 +22,10 @@ from vegfire.paths.feedback import Plan, regulated
 from vegfire.paths.integration import Integration
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.replay import AnyPath, Replay
+from vegfire.paths.schedule import Schedule
 from vegfire.spacetime.time_mesh import time_interpolation
 from vegfire.steady.sources import Source, as_field
+from vegfire.store.result import StoredPath
 from vegfire.system import CanonicalSystem
 
 POLICIES = ("private", "open-access", "tax", "effort")
@@ -136,13 +138,14 @@ def simulate(system: CanonicalSystem, start: Source, policy: str, path: AnyPath 
 
 
 def replaying(system: CanonicalSystem, policy: str, path: AnyPath) -> Callable[[SemiDiscreteSystem], Plan]:
-    """The plan that imposes the path's "tax" or "effort"."""
+    """The plan that imposes the path's "tax" or "effort"; for a managed plan, its own decisions."""
+    schedule = Schedule.stored(path, system.model) if isinstance(path, StoredPath) else getattr(path, "schedule", None)
     replay = Replay(
         system, path, system.model.costate_names() if policy == "tax" else list(system.model.controls), policy
     )
     if not replay.lasts_until(system.settings.end or math.inf):
         raise InputError(f"{replay.label} ends at t = {replay.end:g}, so it gives no {policy} later; set time.end")
-    return lambda level: Plan(replay.on(level.space))
+    return schedule.plan if schedule and schedule.regime == policy else lambda level: Plan(replay.on(level.space))
 
 
 def regulating(system: CanonicalSystem, path: CanonicalPath) -> Callable[[SemiDiscreteSystem], Plan]:

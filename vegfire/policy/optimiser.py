@@ -168,8 +168,8 @@ class Optimiser:
         with stage("Ascent"):
             policies, infeasible = fallback.ascended(guesses, self.system.tolerance)
             if not (path or policies):
-                guesses += (simple := list(self._simple_policies()))
-                policies, unkept = fallback.ascended(simple, self.system.tolerance)
+                guesses += self._simple_policies()
+                policies, unkept = fallback.ascended(guesses[len(rivals) :], self.system.tolerance)
                 infeasible = unkept or infeasible
         plans = [path] if path else []
         for policy in (x for x in policies[:1] if self.beats(x.estimate(), path)):

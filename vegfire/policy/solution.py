@@ -19,6 +19,7 @@ from vegfire.policy.baselines import baselines
 from vegfire.policy.confirmation import confirmed
 from vegfire.policy.guesses import Guess, search_options
 from vegfire.policy.listed_paths import ListedPaths
+from vegfire.policy.managed import managed_plan
 from vegfire.policy.optimiser import Optimiser, SearchOptions
 from vegfire.policy.pricing import Pricing
 from vegfire.policy.ranking import CandidateTargets, rank
@@ -145,7 +146,7 @@ def _solution(
     system: CanonicalSystem, start: Source, effort: dict[str, Any] | None, options: SearchOptions, refine: bool
 ) -> Solution:
     solution = refined_solution(system, start, effort, options, refine)
-    if refine and (best := solution.best) is not None:
+    if refine and (best := solution.best) is not None and best.baselines is None:
         assert best.value is not None and best.errors is not None
         found = baselines(best.system, best.start, best.discounted_means(), best.errors.size)
         worth = best.value, best.value_error, best.errors.size
@@ -182,6 +183,11 @@ def observed_solve(
     if given and not system.problem.is_stationary:
         cause = f"search.{given[0]} limits the search for steady states, but {system.problem.why_unsteady}"
         raise InputError(f"{cause}; leave it out, or limit search.seconds")
+    if system.management is not None:
+        if given:
+            raise InputError(f"search.{given[0]} limits the search for steady states, which [management] leaves out")
+        plan = managed_plan(system, start, options)
+        return Solution([], [plan], "[management] has none" * (effort is not None), plan.searched or {})
     optimiser, solution = Optimiser(system, start, options, observer.provisional), Solution()
     warm, states, best = optimiser.from_earlier(), None, -math.inf
     if effort is not None:

@@ -61,16 +61,16 @@ class Gauges:
         fields = {name: u[..., i] * self._first.scale[i] for i, name in enumerate(self._states)}
         if self.gauged:
             fields |= zip(gauged_in(self._first.model), np.moveaxis(self._gauges(u)[0], -1, 0), strict=True)
-        return self._local(fields)
+        return self.local_slacks_of(fields)
 
     def slacks_of(self, fields: Mapping[str, Array]) -> Array:
         """Of any constraints, from the fields by name."""
-        return self.averaged(self._local(fields))
+        return self.averaged(self.local_slacks_of(fields))
 
     def raised(self, name: str, step: float) -> Gauges:
         return Gauges([x.raised(name, step) for x in self._reactions], self.kinds, self._market)
 
-    def _local(self, fields: Mapping[str, Array]) -> Array:
+    def local_slacks_of(self, fields: Mapping[str, Array]) -> Array:
         values = np.stack([fields[x.bounded] for x in self.kinds], -1) if self.kinds else self.bounds
         return self._signs * (self._factors * values - self.weights * self.bounds)
 

@@ -69,6 +69,10 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
         system.require_stationary("converge --guess")
     if options.command == "sweep" and not options.optimise:
         system.require_stationary("sweep without --optimise")
+    if system.management and not (
+        options.command in ("solve", "optimise", "risk") or getattr(options, "optimise", False)
+    ):
+        warn(f"[management] is left out of {options.command}; solve, optimise, sweep --optimise and risk honour it")
     if options.command == "diagram":
         system = traced(system)
     if options.command == "simulate":
@@ -117,6 +121,9 @@ def _solve(system: CanonicalSystem, study: Study, options: Namespace) -> Job:
 def add_baselines(study: Study, options: Namespace, out: Collection) -> None:
     """What simpler policies earn. One that beats the best plan is the guess for a better one."""
     system, best = out.system, out.summary["best"]
+    if out.plan is not None and out.plan.baselines is not None:
+        out.summary["baselines"] = out.plan.baselines
+        return
     start, size = start_of(system, study, options), best.get("value_size") or abs(best["value"])
     out.summary["baselines"] = found = baselines(system, start, out.store.discounted_means(best["id"]), size)
     if plan := from_uniform_rate(system, start, found, (best["value"], best["value_error"], size), out.states):

@@ -187,6 +187,13 @@ def _begins_from_path(options: Namespace) -> bool:
     return options.command in ("solve", "optimise") and bool(options.guess)
 
 
+def _files_of(study: Study) -> Iterator[object]:
+    """What its management and its scenarios name."""
+    yield (study.management or {}).get("zones")
+    for entry in (study.scenarios or {}).values():
+        yield from entry if isinstance(entry, list) else [entry["resample"]]
+
+
 def _arguments(options: Namespace) -> dict[str, Any]:
     unsaid = (*_PRESENTATION, *(x for x in _ADDED.get(options.command, ()) if not getattr(options, x)))
     return {name: value for name, value in vars(options).items() if name not in unsaid}
@@ -200,7 +207,13 @@ def _identity(study: Study, options: Namespace) -> str:
     named = [study.domain.mesh, study.domain.outline, study.domain.sides, study.model.rpartition(":")[0]]
     paths = (
         x
-        for x in (*named, *study.parameters.values(), *(study.guess or {}).values(), *texts(study.constraints))
+        for x in (
+            *named,
+            *study.parameters.values(),
+            *(study.guess or {}).values(),
+            *texts(study.constraints),
+            *_files_of(study),
+        )
         if isinstance(x, str) and Path(x).is_absolute()
     )
     digest.update(contents(_saved_inputs(study, options) + files_named(paths)))

@@ -17,6 +17,7 @@ from vegfire.discrete.sensitivity import Envelope
 from vegfire.disk import publish, replacing
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box
+from vegfire.management.plan import ManagedPlan
 from vegfire.models.base import Control, State
 from vegfire.parallel import on_root, stage, total, warn
 from vegfire.paths.path import CanonicalPath
@@ -27,6 +28,7 @@ from vegfire.steady.state import SteadyState
 from vegfire.store.arrays import write_array
 from vegfire.store.folder import write_json
 from vegfire.store.result import CYCLES, read_json, verified_record, worths_of
+from vegfire.store.zones import zones_as_data
 from vegfire.system import CanonicalSystem
 
 
@@ -47,7 +49,8 @@ class Store:
         readout, record = path.readout, records.of_path(path)
         if path.value is not None:
             slices = ((k, readout.of(u, path.times[k])) for k, u in path.own_instants())
-            self._write("paths", record, readout, slices, path.times, path.outcome.worths)
+            zones = {"zones": zones_as_data(path.schedule.zones)} if isinstance(path, ManagedPlan) else {}
+            self._write("paths", record, readout, slices, path.times, path.outcome.worths, **zones)
         return record
 
     def add_cycle(self, cycle: Cycle, **extra: Any) -> dict[str, Any]:
@@ -126,6 +129,7 @@ class Store:
         slices: Iterable[tuple[int, Array]],
         times: Array | None,
         worths: Array | None = None,
+        **more: Any,
     ) -> None:
         if not self._has_mesh:
             self._write_mesh()
@@ -145,10 +149,10 @@ class Store:
             states = level.states
             roles = {
                 "states": level.names[:states],
-                "costates": level.names[states:],
+                "costates": readout.costate_names,
                 "controls": list(level.model.controls),
             }
-            data: dict[str, Any] = {"record": record, "names": names, "roles": roles, "checksum": summed}
+            data: dict[str, Any] = {"record": record, "names": names, "roles": roles, "checksum": summed} | more
             data |= {"multipliers": readout.multiplier_names} if readout.multiplier_names else {}
             data |= {"quantities": readout.quantity_names} if readout.quantity_names else {}
             declared: dict[str, State | Control] = {**level.model.states, **level.model.controls}

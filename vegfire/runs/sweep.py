@@ -67,7 +67,8 @@ def _as_study(
     settings, land = asdict(system.settings), system.plan.asked
     tables: dict[str, dict[str, Any]] = {
         "parameters": system.model.values,
-        "time": {name: settings[name] for name in ("intervals", "horizon", "period", "end")},
+        "time": {name: settings[name] for name in ("intervals", "horizon", "period", "end")}
+        | {"start": settings["start_date"], "unit": settings["time_unit"]},
         "solver": {name: settings[name] for name in ("method", "time_slabs", "assembly", "defect")},
         "search": {"seconds": seconds, "seed": seed},
         "guess": dict(guess or {}),

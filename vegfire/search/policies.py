@@ -69,7 +69,7 @@ def under_best_uniform(like: Trajectory) -> Trajectory:
     level = like.level
     usual = level.without_maps.outcome((level.problem.scales.reference / level.scale)[None])[0]
     rates = Rates.controls(level, dict(zip(level.model.controls, np.nan_to_num(usual), strict=False)))
-    best = rates.scanned(level, rounded(level.space.mean(like.start)), 0.0)[0]
+    best = rates.scanned(level, rounded(level.space.mean(like.start)))
     return under_controls(like, lambda _: level.space.tiled(best))[0]
 
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from vegfire.arrays import Array, rounded
-from vegfire.discrete.constraints import Constraints
+from vegfire.discrete.constraints import Constraints, varies
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.lumped import flattened
+from vegfire.discrete.violations import on_controls
 from vegfire.models.base import Bound
 from vegfire.problem.optimality import NUDGE
 from vegfire.problem.pointwise import MOST_OVERDRAFT
@@ -31,8 +32,6 @@ class ScanSettings:
     steps: int = 60
     newton_steps: int = 3
     horizon: float = 8
-    #: A first step of the search on the land is between these shares of the rate.
-    step_shares: tuple[float, float] = (3e-3, 0.25)
     #: A rate may break a constraint by this share of its bound more than the best does.
     give: float = 0.05
 
@@ -68,7 +67,8 @@ class Rates:
 
     @classmethod
     def controls(cls, level: SemiDiscreteSystem, means: dict[str, float]) -> Rates:
-        """A bound that varies is left to the model, which cuts an imposed control off at it."""
+        """Their bounds include the constraints that are numbers. One that varies is left to the model, which cuts an
+        imposed control off at it."""
 
         def number(bound: Bound, side: int) -> float:
             if isinstance(bound, str) and not isinstance(value := level.model.values.get(bound, bound), str):
@@ -77,16 +77,25 @@ class Rates:
 
         controls = level.model.controls
         lower, upper = np.array([(number(x.lower, -1), number(x.upper, 1)) for x in controls.values()], float).T
+        for x in (x for x in on_controls(level) if x.subject in controls and not (x.scope or x.is_regional)):
+            if not varies(level, x):
+                j, bound = list(controls).index(x.subject), level.parameters[f"bound:{x.name}"]
+                lower[j] = max(lower[j], bound) if x.sign > 0 else lower[j]
+                upper[j] = min(upper[j], bound) if x.sign < 0 or x.is_equality else upper[j]
         lower, upper = lower + NUDGE, upper - NUDGE  # at 0 itself the kernels would take a negative power as 0
         usual = np.clip([means[name] for name in controls], lower, upper)
         fallback = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
         return cls(
-            "effort", tuple(controls), lower, upper, usual, np.where(abs(usual) > 2 * NUDGE, abs(usual), fallback)
+            "effort",
+            tuple(controls),
+            lower,
+            upper,
+            usual,
+            np.where(abs(usual) > 2 * NUDGE, abs(usual), fallback) * (upper > lower),
         )
 
-    def scanned(self, level: SemiDiscreteSystem, start: Array, drop: float) -> tuple[Array, float, Array]:
-        """The best on the land as one point, from the scaled states `start`; its value; and the steps from there over
-        which that falls by about the `drop`."""
+    def scanned(self, level: SemiDiscreteSystem, start: Array) -> Array:
+        """The best on the land as one point, from the scaled states `start`."""
         point, random, shape = flattened(level), np.random.default_rng(0), (SCAN.rates, len(self.names))
         anchors = np.where(random.random(shape) < 0.5, np.clip(0, self.lower, self.upper), self.usual)
         drawn = anchors + random.choice([-1, 1], shape) * self.size * 10 ** random.uniform(*SCAN.decades, shape)
@@ -96,9 +105,7 @@ class Rates:
             rates, values = np.r_[rates, drawn], np.r_[values, _flat_values(point, start, self.regime, drawn)]
             few = rates[np.argsort(-values, kind="stable")[: SCAN.best_few]]
             drawn = few[0] + 2 * random.normal(size=(SCAN.rates, SCAN.best_few)) @ (few - few[0]) / SCAN.best_few**0.5
-        best, near = few[0], rates[values >= values.max() - drop]
-        steps = np.clip(np.ptp(near, axis=0) / 2, *np.outer(SCAN.step_shares, np.maximum(abs(best), self.size)))
-        return np.clip(rounded(best), self.lower, self.upper), float(values.max()), rounded(steps)
+        return np.clip(rounded(few[0]), self.lower, self.upper)
 
 
 def _flat_values(point: SemiDiscreteSystem, start: Array, regime: str, rates: Array) -> Array:

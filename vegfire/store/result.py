@@ -23,6 +23,8 @@ from vegfire.errors import InputError
 from vegfire.geometry.domain import Box, Domain, UnstructuredMesh, box
 from vegfire.geometry.frame import Frame
 from vegfire.geometry.nodes import Nodes, ScatteredNodes
+from vegfire.geometry.zones import Zones
+from vegfire.store.zones import zones_from_data
 
 FORMAT_VERSION = 1
 #: A path's last time may fall short of its end by this share.
@@ -173,6 +175,12 @@ class StoredPath(_Stored):
         """Everything, as an array (times, points, names) that is mapped from the file."""
         return self._array((len(self.times), self.result.nodes.count, len(self.names)))
 
+    @cached_property
+    def zones(self) -> Zones | None:
+        """Those of a managed plan."""
+        with reading(self._file.with_suffix(".json")):
+            return zones_from_data(self._data["zones"]) if "zones" in self._data else None
+
     def at(self, t: float) -> dict[str, Array]:
         values = between_times(self.times, self.values.__getitem__, within(self.times, self.record, t))
         return dict(zip(self.names, np.asarray(values).T, strict=True))
@@ -180,7 +188,9 @@ class StoredPath(_Stored):
     def tax(self, t: float) -> Array:
         """The costate of the first state."""
         if not self.roles["costates"]:
-            raise InputError(f"{self.id} is a simulation, which has no costates")
+            raise InputError(
+                f"{self.id} is {'a plan of controls' if self.zones else 'a simulation'}, which has no costates"
+            )
         return self.at(t)[self.roles["costates"][0]]
 
     def functions(self, t: float, comm: Any = None) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Plans with one decision for each zone and period."""

@@ -1,0 +1,111 @@
+"""The states under given decisions, and their costates, one step after another.
+
+The scheme is Alexander's two-stage SDIRK, which is of the second order and damps what a new decision stirs up. The
+costates are its exact adjoint, so that they give the gradient of the very J that is computed.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from vegfire.arrays import Array
+from vegfire.discrete.level import SemiDiscreteSystem
+from vegfire.linear.factorisation import Mumps
+from vegfire.linear.jacobians import NodalJacobians
+from vegfire.linear.stiffness import Stiffness
+from vegfire.spacetime.implicit_step import ImplicitStep
+from vegfire.spacetime.stage import ImplicitStage
+from vegfire.spacetime.time_mesh import TimeMesh
+from vegfire.stack import MPI
+
+#: The first stage is at this share of the step, and the second at its end.
+GAMMA = 1 - math.sqrt(0.5)
+#: The second departs from the step's beginning plus this many times the first one's change.
+REACH = (1 - GAMMA) / GAMMA
+#: One factorisation serves a whole step, so it beats multigrid up to this many nodes.
+FACTORISED_NODES = 3000
+
+
+def stage_weights(times: Array, rho: float) -> Array:
+    """(steps, 2), with which the stages integrate a straight line times the discount factor from the first time."""
+    mesh = TimeMesh(1 / np.diff(times), np.ones(len(times) - 1), MPI.COMM_SELF)
+    whole = mesh.discounted(rho)
+    delays = (mesh.delays(rho) - whole * mesh.times[:-1]) * mesh.inverse_lengths
+    last = (delays - GAMMA * whole) / (1 - GAMMA)
+    return np.c_[whole - last, last]
+
+
+class Marching(ImplicitStage):
+    """On the planner's `level`, between the `times`. Each step has a *view*, which is the level of the states alone
+    under its decisions. Arrays are (steps, 2 stages, own nodes, states). Collective."""
+
+    def __init__(self, level: SemiDiscreteSystem, regime: str, times: Array) -> None:
+        states, space = level.under(regime), level.space
+        is_wide = level.dimension == 2 and (level.comm.size > 1 or level.node_count > FACTORISED_NODES)
+        super().__init__(ImplicitStep(states, factorise_nothing=is_wide))
+        self.comm, self._level, self._rates = level.comm, level, 1 / (GAMMA * np.diff(times))
+        self._jacobian = states.jacobians()
+        self._before: Array = np.zeros(0)
+        if isinstance(self._jacobian, NodalJacobians):
+            matrices = level.stiffness.matrices[level.states :]
+            self._adjoint = level.stiffness.cache.built(
+                Marching, lambda: Stiffness(matrices, space.mass, space.distribution.stored)
+            )
+
+    def forward(self, start: Array, views: Sequence[SemiDiscreteSystem]) -> Array | None:
+        """The stages; None if one has no solution. Those of the last run are the guesses."""
+        stages, known, begun = np.empty((len(views), 2, *start.shape)), self._before, start
+        for k, view in enumerate(views):
+            self._view, self._rate = view, self._rates[k]
+            for j in (0, 1):
+                self.departure = begun + REACH * (stages[k, 0] - begun) if j else begun
+                near = stages[k, 0] if j else begun
+                if len(known):
+                    guess = near + known[k, j] - (known[k, 0] if j else known[k - 1, 1] if k else start)
+                else:
+                    guess = self.departure
+                guess = np.where(guess > self._view.reaction.lower, guess, near)
+                stage = self.solved_from_near(guess, renew=not j)
+                if stage is None and (stage := self.solved(near.copy())) is None:
+                    return None
+                stages[k, j] = stage
+            begun = stages[k, 1]
+        self._before = stages
+        return stages
+
+    def backward(self, stages: Array, views: Sequence[SemiDiscreteSystem], gradients: Array) -> Array:
+        """From J's own `gradients` in the stages, for each unit of land: what a unit more of each stage's rates is
+        worth. They are not finite where that cannot be found."""
+        costates, later, mass = np.empty(stages.shape), np.zeros(stages.shape[2:]), self._level.mass
+        for k in reversed(range(len(views))):
+            self._view, self._rate = views[k], self._rates[k]
+            second = costates[k, 1] = mass @ self._transposed(stages[k, 1], gradients[k, 1] + later)
+            first = costates[k, 0] = mass @ self._transposed(
+                stages[k, 0], gradients[k, 0] + self._rate * REACH * second
+            )
+            later = self._rate * (first + (1 - REACH) * second)
+        return costates
+
+    def residual(self, u: Array, out: Array) -> None:
+        self._view.residual(u, out, self._jacobian)
+        out += self._rate * (self._view.mass @ (u - self.departure))
+
+    def prepare(self, u: Array) -> None:
+        self.inverse.update(self._jacobian.with_values(self._jacobian.values.copy()), self._rate)
+
+    def _transposed(self, stage: Array, b: Array) -> Array:
+        """Solves with the adjoint of this stage's Jacobian. The costates' own transport is that of the states'."""
+        self._view.residual(stage, np.empty(stage.shape), self._jacobian)
+        if isinstance(self._jacobian, NodalJacobians):
+            blocks = np.ascontiguousarray(self._jacobian.values.swapaxes(2, 3))
+            self.inverse.update(NodalJacobians(self._adjoint, blocks), self._rate)
+            found = self.solve_linear(np.ascontiguousarray(b))
+            return np.full(b.shape, np.nan) if found is None else found
+        weights, rows = self._level.space.weights[:, None], self._level.mass.rows(b.shape[1])
+        factors = Mumps(self._rate * rows + self._jacobian.rows(), self.comm, "level_lu_")
+        found = factors.solve(weights * b, transposed=True) / weights
+        factors.close()
+        return found
