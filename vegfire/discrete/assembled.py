@@ -199,7 +199,7 @@ class _Assembler:
                 field.dat.data_wo[:] = reaction.fields[name][self._from_own]
         if reaction.is_implicit:
             self._chosen.dat.data_wo[:] = reaction.chosen(u)[self._from_own]
-        floors = np.r_[reaction.lower + FLOOR, np.full(u.shape[1] - reaction.states, -np.inf)]
+        floors = np.r_[reaction.lower + reaction.floor, np.full(u.shape[1] - reaction.states, -np.inf)]
         ordered = np.take(u, self._from_own, 0)
         raised = np.maximum(ordered, floors, out=self._u.dat.data_wo.reshape(u.shape))
         np.subtract(ordered, raised, out=self._undershoot.dat.data_wo.reshape(u.shape))

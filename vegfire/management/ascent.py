@@ -76,6 +76,7 @@ class DecisionAscent:
         self._system, self._management, self.rates, self._start = system, management, rates, start
         self.size, self.tolerance, self._dimension = size, tolerance, system.strategy.dimension
         self.periods = Periods(system.levels.coarse, management.every, tolerance, system.strategy.growth, begin)
+        self._enough = DECISIONS.left_to_gain[self._dimension] * tolerance
         #: Those of the last ascent on this rank, with their multipliers.
         self.limits: Limits | None = None
 
@@ -125,7 +126,7 @@ class DecisionAscent:
 
     def climbed(self, guess: Decided, level: SemiDiscreteSystem, density: int, steps: int | None = None) -> Decided:
         """The top's value is J itself, and what it has gained is that of the Lagrangian."""
-        rates, enough = self.rates, DECISIONS.left_to_gain[self._dimension] * self.tolerance * self.size
+        rates, enough = self.rates, self._enough * self.size
         with closing(self.earnings(level, density)) as earnings:
             schedule, limits = guess.schedule.on(earnings.steps.beginnings), earnings.limits
             pairs = guess.top.pairs if guess.top.x.shape == schedule.values.shape else ()
@@ -151,7 +152,7 @@ class DecisionAscent:
 
     def earnings(self, level: SemiDiscreteSystem, density: int) -> Earnings:
         zoned = ZonedLevel(level, self._management.zones, self._management.regime)
-        return Earnings(zoned, self.periods.steps(density), self.start_on(level), self.rates, self.size)
+        return Earnings(zoned, self.periods.steps(density), self.start_on(level), self.rates, self.size, self._enough)
 
     def start_on(self, level: SemiDiscreteSystem) -> Array:
         given, states = self._start

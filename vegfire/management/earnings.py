@@ -29,6 +29,11 @@ class DifferenceSettings:
     least_decision: float = 1e-2
     #: A change of all decisions by their size is taken to cost at least this share of J. H may be linear in them.
     least_curvature: float = 0.05
+    #: Within this many times the accuracy of a state's lower bound the model goes on linearly. A state that dies out under
+    #: a root of itself would otherwise take Newton's method ten times the steps. The slope of the profit there is taken
+    #: over the share `of_floor` of that.
+    floor: float = 10
+    of_floor: float = 1e-3
     #: So many points are evaluated at once.
     batch: int = 30_000
 
@@ -38,12 +43,14 @@ DIFFERENCES = DifferenceSettings()
 
 class Earnings:
     """From the scaled states `start`, with J discounted to the first of the steps. Decisions are arrays (periods,
-    zones, rates), and J is about of this `size`. Collective."""
+    zones, rates), and J is about of this `size`, and wanted to the share `accuracy`. Collective."""
 
-    def __init__(self, zoned: ZonedLevel, steps: Steps, start: Array, rates: Rates, size: float) -> None:
+    def __init__(self, zoned: ZonedLevel, steps: Steps, start: Array, rates: Rates, size: float, accuracy: float) -> None:
         level, times = zoned.level, steps.times
         self.zoned, self.steps, self._start, self._rates, self._size = zoned, steps, start, rates, size
-        self._views, self._marching = level.during(times), Marching(level, zoned.regime, times)
+        floor = max(DIFFERENCES.floor * accuracy, FLOOR)
+        self._views = level.reacting(replace(level.reaction, floor=floor)).during(times)
+        self._marching = Marching(level, zoned.regime, times, accuracy)
         self.limits, self._weights = Limits(zoned, times, size), stage_weights(times, level.rho)
         self._discount = math.exp(-level.rho * (times[-1] - times[0]))
         self._weights[-1, 1] += 0 if level.end else self._discount / level.rho
@@ -68,7 +75,7 @@ class Earnings:
             return -math.inf
         earned = 0.0
         for part, reaction, states in self._batches(decisions, stages[:, 1], stages):
-            profits = np.where(reaction.optimality(states)[0], reaction.outcome(states)[:, -1], -np.inf)
+            profits = np.where(reaction.optimality(states)[0], _profits(reaction, states), -np.inf)
             earned += np.sum(self._weights[part] * (self._shaped(profits)[:, 1:] @ self.zoned.weights))
         if self._salvage:
             earned += self._discount * float(level.space.weights @ self._salvage(stages[-1, 1])[0])
@@ -140,7 +147,7 @@ class Earnings:
 
     def _worth(self, part: slice, reaction: Pointwise, states: Array, pushes: Array | None) -> Array:
         """What each point adds to the Lagrangian by itself."""
-        worth = self._shaped(reaction.outcome(states)[:, -1])
+        worth = self._shaped(_profits(reaction, states))
         worth[:, 0], worth[:, 1:] = 0, worth[:, 1:] * self._weights[part, :, None]
         if pushes is not None and self.limits.of_controls:
             worth[:, ::2] += (pushes[part] * self._local_slacks(part, reaction, states)).sum(-1)
@@ -149,7 +156,7 @@ class Earnings:
     def _in_states(self, part: slice, reaction: Pointwise, states: Array, pushes: Array | None) -> Array:
         """The gradient of that, at the nodes."""
         usual, slopes = self._worth(part, reaction, states, pushes), []
-        sizes = np.clip(states - reaction.lower, FLOOR, 1 + abs(states))
+        sizes = np.clip(states - reaction.lower, reaction.floor, 1 + abs(states))
         for i, axis in enumerate(np.eye(states.shape[1])):
             moved = states + DIFFERENCES.of_states * sizes * axis
             slopes.append((self._worth(part, reaction, moved, pushes) - usual) / self._shaped((moved - states)[:, i]))
@@ -175,3 +182,14 @@ class Earnings:
             found[1, ..., j] = curvatures = (values[0] - 2 * values[1] + values[2]) / step**2
             found[0, ..., j] = (values[2] - values[0]) / (2 * step) + offset * curvatures
         return found
+
+
+def _profits(reaction: Pointwise, states: Array) -> Array:
+    """Under the floors they go on linearly, as the dynamics do."""
+    floors, step = reaction.lower + reaction.floor, DIFFERENCES.of_floor * reaction.floor
+    deficits, raised = np.minimum(states - floors, 0), np.maximum(states, floors)
+    profits = usual = reaction.outcome(states)[:, -1]
+    for i in np.flatnonzero(deficits.any(0)):
+        slopes = (reaction.outcome(raised + step * np.eye(len(floors))[i])[:, -1] - usual) / step
+        profits = profits + slopes * deficits[:, i]
+    return profits

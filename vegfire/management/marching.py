@@ -16,6 +16,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.linear.factorisation import Mumps
 from vegfire.linear.jacobians import NodalJacobians
 from vegfire.linear.stiffness import Stiffness
+from vegfire.problem.pointwise import FLOOR, UNBOUNDED
 from vegfire.spacetime.implicit_step import ImplicitStep
 from vegfire.spacetime.stage import ImplicitStage
 from vegfire.spacetime.time_mesh import TimeMesh
@@ -25,8 +26,8 @@ from vegfire.stack import MPI
 GAMMA = 1 - math.sqrt(0.5)
 #: The second departs from the step's beginning plus this many times the first one's change.
 REACH = (1 - GAMMA) / GAMMA
-#: One factorisation serves a whole step, so it beats multigrid up to this many nodes.
-FACTORISED_NODES = 3000
+#: Newton's method takes up to so many whole steps before it begins again with damping.
+QUICK_STEPS = 12
 
 
 def stage_weights(times: Array, rho: float) -> Array:
@@ -42,12 +43,16 @@ class Marching(ImplicitStage):
     """On the planner's `level`, between the `times`. Each step has a *view*, which is the level of the states alone
     under its decisions. Arrays are (steps, 2 stages, own nodes, states). Collective."""
 
-    def __init__(self, level: SemiDiscreteSystem, regime: str, times: Array) -> None:
+    rtol = 1e-3
+
+    def __init__(self, level: SemiDiscreteSystem, regime: str, times: Array, accuracy: float) -> None:
+        """What is left of the equations changes J by about the share `accuracy`."""
         states, space = level.under(regime), level.space
-        is_wide = level.dimension == 2 and (level.comm.size > 1 or level.node_count > FACTORISED_NODES)
-        super().__init__(ImplicitStep(states, factorise_nothing=is_wide))
+        super().__init__(ImplicitStep.for_marching(states))
+        self._allowed = accuracy * level.slow_rate * np.exp(level.rho * (times[:-1] - times[0]) / 2)
+        self._lower = level.reaction.lower
         self.comm, self._level, self._rates = level.comm, level, 1 / (GAMMA * np.diff(times))
-        self._jacobian = states.jacobians()
+        self._jacobian = states.local_jacobians(1)
         self._before: Array = np.zeros(0)
         if isinstance(self._jacobian, NodalJacobians):
             matrices = level.stiffness.matrices[level.states :]
@@ -61,20 +66,32 @@ class Marching(ImplicitStage):
         for k, view in enumerate(views):
             self._view, self._rate = view, self._rates[k]
             for j in (0, 1):
-                self.departure = begun + REACH * (stages[k, 0] - begun) if j else begun
                 near = stages[k, 0] if j else begun
+                self.departure = begun + REACH * (near - begun)
+                guess = np.maximum(self.departure, np.minimum(near, self._lower))
                 if len(known):
-                    guess = near + known[k, j] - (known[k, 0] if j else known[k - 1, 1] if k else start)
-                else:
-                    guess = self.departure
-                guess = np.where(guess > self._view.reaction.lower, guess, near)
-                stage = self.solved_from_near(guess, renew=not j)
+                    then = known[k, 0] if j else known[k - 1, 1] if k else start
+                    guess = np.maximum(known[k, j] + near - then, np.minimum(known[k, j], self._lower))
+                stage = self._quickly(guess, self._allowed[k])
                 if stage is None and (stage := self.solved(near.copy())) is None:
                     return None
                 stages[k, j] = stage
             begun = stages[k, 1]
         self._before = stages
         return stages
+
+    def _quickly(self, stage: Array, allowed: float) -> Array | None:
+        """By whole steps of Newton's method, until the mean of the residual is `allowed`."""
+        residual = np.empty(stage.shape)
+        for _ in range(QUICK_STEPS):
+            self.residual(stage, residual)
+            if not (left := self._level.space.mean(abs(residual)).sum()) > allowed:
+                return stage if left <= allowed else None
+            self.prepare(stage)
+            if (step := self.solve_linear(residual)) is None:
+                return None
+            stage = stage - step
+        return None
 
     def backward(self, stages: Array, views: Sequence[SemiDiscreteSystem], gradients: Array) -> Array:
         """From J's own `gradients` in the stages, for each unit of land: what a unit more of each stage's rates is

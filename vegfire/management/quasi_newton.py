@@ -77,7 +77,7 @@ def climbed(
         if (found := _along(objective, x, value, step, promise, enough)) is None:
             objective.value(x)
             if not pairs or promise <= enough:
-                left = min(promise / 2, enough)  # J has a kink or a cliff here, or is at its rounding
+                left = promise / 2  # J has a kink or a cliff here, or is at its rounding
                 break
             pairs.clear()
             continue

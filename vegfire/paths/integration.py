@@ -95,6 +95,8 @@ class Integration:
         if plan and plan.repeats and (end := plan.repeats[0] + 2 * plan.repeats[1]) < self._horizon:
             self._horizon, self._period = end, plan.repeats[1]
         self._latest, self._jacobian = (np.nan, self.level), self.level.jacobians()
+        if plan and plan.imposing:  # no price then joins the nodes
+            self._jacobian = self.level.local_jacobians(1)
         self._when = lru_cache(1)(self.level.when)
         self.times = self._onset * np.expm1(
             np.linspace(0, np.log1p(self._horizon / self._onset), INTEGRATION.snapshots)
@@ -103,11 +105,14 @@ class Integration:
         if forcing := problem.parameters.forcing:
             self._accuracy /= INTEGRATION.stricter
             monitor = Monitor(Grading(self._onset, rho, self._horizon), forcing.signal_at, False)
-            counts = min(monitor.needed(0.01), INTEGRATION.most_snapshots), monitor.needed(INTEGRATION.missed_by_steps)
+            only_jumps = forcing.is_stepwise(self._horizon) and not problem.structure.timed
+            resolving = 0 if only_jumps else monitor.needed(INTEGRATION.missed_by_steps)
+            counts = min(monitor.needed(0.01), INTEGRATION.most_snapshots), resolving
             self.times, self._resolving = (
                 monitor.grading(INTEGRATION.snapshots + x).mesh(INTEGRATION.snapshots + x, MPI.COMM_SELF).times
                 for x in counts
             )
+            self._resolving = self._resolving[[0, -1]] if only_jumps else self._resolving
         self.times = self.times if times is None else times[times <= self._horizon * (1 + ROUNDING)]
         jumps = np.r_[plan.jumps if plan else (), forcing.knots(self._horizon, only_jumps=True) if forcing else ()]
         jumps = np.sort(jumps[jumps < self._horizon * (1 - JUST)])

@@ -44,7 +44,7 @@ def managed_plan(system: CanonicalSystem, start: Field, options: SearchOptions) 
         assert previous.baselines is not None and previous.errors is not None
         rates, found, searched = previous.found.rates, dict(previous.baselines), previous.searched
         ascent = DecisionAscent(system, management, rates, states, previous.errors.size, system.tolerance)
-        best = replace(previous.found, density=previous.found.density // 2 or 1)
+        best, guesses = replace(previous.found, density=previous.found.density // 2 or 1), [previous.schedule]
     else:
         optimiser = Optimiser(system, start, options)
         optimiser.destinations.seeks_steady_state = False
@@ -67,8 +67,7 @@ def managed_plan(system: CanonicalSystem, start: Field, options: SearchOptions) 
             best = ascent.raced(guesses[:2] if optimiser.clock.has_run_out() else guesses)
         searched = optimiser.search.summary() | {"leaders": []}
     with stage("Ascent"):
-        gain = found["unrestricted"] - (best.top.value if found["uniform"] is None else found["uniform"])
-        plan = finished(system, start, ascent, best, min(gain, ascent.size))
+        plan = finished(system, start, ascent, best, guesses[0])
     plan.searched, plan.baselines = searched, found | {"share_of_gain": _share_of_gain(plan, found)}
     return plan
 

@@ -144,6 +144,8 @@ class Sweep:
             warn(f"at {self._at(point)} the estimated error, {plan.errors.total:.2g}, is above the tolerance")
         least, standings = system.tolerance * plan.errors.size, described(field)
         entries = _entries(plan) | {"found_from": field[0].origin if field else SEARCHED}
+        if system.management:  # the optima that were carried along are those without it
+            return entries | {"decisions": plan.outcome.details["decisions"]}, []
         entries |= {f"from_{x['origin']}": plan.value - x["behind"] for x in standings if x["origin"] != SEARCHED}
         return entries, [x["origin"] for x in standings if x["differs_on"] and x["behind"] > least]
 

@@ -191,6 +191,11 @@ class Forcing:
                         'then holds; if it should not, give the record the option after = "mean" or "repeat"'
                     )
 
+    def is_stepwise(self, horizon: float) -> bool:
+        """Whether it changes only at its `knots`."""
+        records = [x for x in self.sources.values() if isinstance(x, Record) and x.end is not None]
+        return len(records) == len(self.sources) and all(len(x.knots(horizon, self.period)) for x in records)
+
     def knots(self, horizon: float, only_jumps: bool = False) -> Array:
         """The times before the horizon at which a record jumps, or has a kink."""
         records = (x for x in self.sources.values() if isinstance(x, Record) and not (only_jumps and x.end is None))

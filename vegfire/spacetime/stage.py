@@ -20,8 +20,6 @@ class StageSettings:
     most_steps: int = 50
     #: A step is halved until the next one would be shorter, but not to under this share.
     least_share: float = 1e-7
-    #: Old factors serve for as long as each step is under this share of the one before.
-    contraction: float = 0.1
 
 
 STAGE = StageSettings()
@@ -72,22 +70,6 @@ class ImplicitStage(NonlinearProblem):
                 return trial - following
             stage = trial
         return None
-
-    def solved_from_near(self, stage: Array, renew: bool) -> Array | None:
-        """The same, but with one Jacobian for as long as that does well. Unless it is to `renew` that, it begins with
-        the last."""
-        residual, before = np.empty(stage.shape), math.inf
-        while True:
-            self.residual(stage, residual)
-            if renew and before == math.inf:
-                self.prepare(stage)
-            step, size = self._correction(residual)
-            if not size < STAGE.contraction * min(before, 1):
-                return self.solved(stage)
-            stage = stage - step
-            if size * (size / before if before < math.inf else 1) <= STAGE.accuracy:
-                return stage
-            before = size
 
     def _correction(self, residual: Array) -> tuple[Array, float]:
         step = self.solve_linear(residual) if self.exact or math.isfinite(max_abs(self.comm, residual)) else None
