@@ -1,4 +1,4 @@
-"""Writes the files of the ready study `ranch`. All are synthetic, and describe no real place.
+"""Writes the files of the ready studies `ranch` and `paddocks`. All are synthetic, and describe no real place.
 
 Usage: scripts/install-gis; scripts/run scripts/make_ranch.py
 """
@@ -16,6 +16,12 @@ STUDIES = Path(__file__).parents[1] / "vegfire/studies"
 CRS, CENTRE = "EPSG:32734", np.array([612_000.0, 7_420_000.0])
 FENCE = [(-1150, -520), (-620, -800), (150, -700), (980, -780), (1200, -150), (900, 260), (1050, 720), (180, 820)]
 FENCE += [(-250, 480), (-880, 640), (-1220, 120)]
+PADDOCKS = {
+    "Creek": [(-1400, -1000), (-50, -1000), (-100, -150), (-1400, -100)],
+    "Hill": [(-1400, -100), (-100, -150), (-50, 1000), (-1400, 1000)],
+    "Pan": [(-50, -1000), (1400, -1000), (1400, 100), (-85, 195), (-100, -150)],
+    "North": [(-85, 195), (1400, 100), (1400, 1000), (-50, 1000)],
+}
 
 
 def in_degrees(points: Any) -> list[list[float]]:
@@ -23,9 +29,31 @@ def in_degrees(points: Any) -> list[list[float]]:
     return np.column_stack(transformer.transform(*(CENTRE + points).T)).round(6).tolist()
 
 
+def feature(kind: str, coordinates: Any, **properties: str) -> dict[str, Any]:
+    return {"type": "Feature", "properties": properties, "geometry": {"type": kind, "coordinates": coordinates}}
+
+
+def write_json(file: str, content: Any) -> None:
+    (STUDIES / file).write_text(json.dumps(content, separators=(",", ":")) + "\n")
+
+
 def write_shape(file: str, kind: str, coordinates: Any, **properties: str) -> None:
-    feature = {"type": "Feature", "properties": properties, "geometry": {"type": kind, "coordinates": coordinates}}
-    (STUDIES / file).write_text(json.dumps(feature, separators=(",", ":")) + "\n")
+    write_json(file, feature(kind, coordinates, **properties))
+
+
+def write_paddocks() -> None:
+    rings = {name: in_degrees(np.array([*x, x[0]], float)) for name, x in PADDOCKS.items()}
+    features = [feature("Polygon", [ring], name=name) for name, ring in rings.items()]
+    write_json("ranch-paddocks.geojson", {"type": "FeatureCollection", "features": features})
+
+
+def write_rain() -> None:
+    """Twenty years of months, with a wet season around January, and wet and dry years."""
+    months, random = np.arange("2011-01", "2031-01", dtype="datetime64[M]"), np.random.default_rng(0)
+    season = 1 + 0.5 * np.cos(2 * np.pi * np.arange(len(months)) / 12)
+    rain = 21 * season * random.lognormal(0, 0.25, len(months) // 12).repeat(12) * random.gamma(25, 0.04, len(months))
+    rows = "".join(f"{month},{mm:.1f}\n" for month, mm in zip(months, rain, strict=True))
+    (STUDIES / "ranch-rain.csv").write_text("month,rain_mm\n" + rows)
 
 
 def write_raster(name: str, step: float, field: Any) -> None:
@@ -47,6 +75,8 @@ def main() -> None:
     reserve = np.array([(-1300, 80), (-650, 130), (-520, 700), (-1300, 750), (-1300, 80)])
     write_shape("ranch-reserve.geojson", "Polygon", [in_degrees(reserve)])
     write_shape("ranch-sides.geojson", "LineString", in_degrees(corners[1:4]), name="creek")
+    write_paddocks()
+    write_rain()
     write_raster("ranch-rain.tif", 50, lambda x, y: 21 + x / 300 + 1.2 * np.sin(y / 330 + x / 700))
     write_raster(
         "ranch-elevation.tif",

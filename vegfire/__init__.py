@@ -49,6 +49,7 @@ _HOMES = {
     "compare": "policy.overviews",
     "converge": "policy.convergence",
     "simulate": "paths.simulation",
+    "risk": "scenarios.risk",
     "check": "runs.check",
     "save": "runs.saving",
     "load": "store.result",

@@ -165,6 +165,21 @@ class CanonicalSystem:
     def keeping_checkpoints_in(self, folder: Path) -> CanonicalSystem:
         return self._with(self.levels, folder)
 
+    def from_time(self, t: float) -> CanonicalSystem:
+        """What is left of the problem at this time, which becomes its t = 0."""
+        problem, parameters = self.problem, self.problem.parameters
+        if (end := problem.end and problem.end - t) is None and parameters.forcing is None:
+            return self
+        parameters = parameters.with_forcing(parameters.forcing.from_time(t)) if parameters.forcing else parameters
+        return self.changed(replace(problem, parameters=parameters, end=end), settings=replace(self.settings, end=end))
+
+    def on_own_mesh(self, model: Model, comm: Comm) -> CanonicalSystem:
+        """The model with other parameters, on this very mesh, with no management and no checkpoints."""
+        levels = Hierarchy(self.problem, replace(self.plan, asked=self.plan.study), self.settings, self.comm)
+        other = self._with(levels, None)
+        other.tables = {name: x for name, x in self.tables.items() if name != "management"}
+        return other.for_model(model, comm)
+
     def for_model(self, model: Model, comm: Comm) -> CanonicalSystem:
         """Another model with the same land and settings, and meshes of its own. Only a planner keeps constraints."""
         settings = self.settings if comm is self.comm else replace(self.settings, time_slabs=None)

@@ -27,6 +27,7 @@ _COMMANDS = {
     "skiba": "find the indifference point on a segment of starts",
     "sweep": "map the best target from the flat state over a parameter; or with --optimise, the best plan over any key",
     "simulate": "run the ecosystem forward under a policy",
+    "risk": "score a saved plan on scenarios: held to, made again from time to time, and with foresight",
     "compare": "set the planner beside private harvesters and open access",
     "converge": "refine space, time and horizon; give observed orders and an extrapolated value",
 }
@@ -91,6 +92,10 @@ def _parser() -> argparse.ArgumentParser:
     of["converge"].add_argument("--levels", type=int, default=3, help="grids in space, and in time (default: 3)")
     policies = "private, open-access, or a saved path's tax:DIR[:ID] or effort:DIR[:ID]"
     of["simulate"].add_argument("--policy", required=True, help=policies)
+    of["risk"].add_argument("--plan", metavar="DIR[:ID]", required=True, help="without STUDY, its study is used")
+    of["risk"].add_argument("--replan", type=_number, metavar="EVERY", help="also plan again at such intervals")
+    policies = "only these of effort and tax, or decisions; replanned and foresight"
+    of["risk"].add_argument("--policies", nargs="+", metavar="NAME", help=policies)
     of["skiba"].add_argument("--between", nargs=2, metavar="STATE", required=True, help="the segment's ends")
     of["skiba"].add_argument("--targets", nargs=2, metavar="STATE", help="the two targets (default: the ends)")
     of["diagram"].add_argument("--vary", metavar="NAME", required=True, help="the parameter")
@@ -121,9 +126,11 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("--quiet", action="store_true", help="no progress messages")
 
     of["report"] = commands.add_parser("report", help="write figures and one HTML page for a result")
-    of["export"] = commands.add_parser("export", help="write a result as CSV, ParaView, GeoTIFF and NetCDF files")
+    of["export"] = commands.add_parser("export", help="write a result as CSV, ParaView, GeoTIFF, NetCDF and GeoPackage")
     times = "the times of the rasters (default: five that span what matters)"
     of["export"].add_argument("--times", "--at", nargs="+", type=_number, metavar="T", help=times)
+    formats = "only these of csv, vtk, geotiff, netcdf and gpkg; or table, for the small tables alone"
+    of["export"].add_argument("--formats", nargs="+", metavar="FORMAT", help=formats)
     for name in ("report", "export"):
         of[name].add_argument("folder", metavar="DIR")
         of[name].add_argument("--out", metavar="DIR", help="where to write (default: inside the result)")

@@ -57,7 +57,7 @@ def _with_files(options: Namespace) -> int:
     else:
         from vegfire.store.export import export
 
-        written = export(options.folder, options.out, options.times)
+        written = export(options.folder, options.out, options.times, options.formats)
     print(json.dumps({options.command: str(written)}) if options.json else written)
     return DONE
 

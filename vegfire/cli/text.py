@@ -12,6 +12,8 @@ from vegfire.report.labels import GREEK, number
 from vegfire.report.tables import tables
 from vegfire.report.verdict import about_land, about_strategy, counted, verdict
 
+#: A managed plan's further rows are left to the report.
+MOST_DECISIONS = 30
 #: Typography that a script could not read as a number or a name.
 _PLAIN = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00b1": "+-", "\u201c": '"', "\u201d": '"'}
@@ -20,7 +22,10 @@ _PLAIN = str.maketrans(
 
 
 def describe(summary: dict[str, Any], folder: Path) -> str:
-    sections = [_table(x.title, x.header, x.rows) for x in tables(summary) if x.section != "elasticities"]
+    sections = []
+    for table in (x for x in tables(summary) if x.section != "elasticities"):
+        rows = table.rows[:MOST_DECISIONS] if table.section == "decisions" else table.rows
+        sections.append(_table(table.title + " (the first rows)" * (len(rows) < len(table.rows)), table.header, rows))
     first, *rest = verdict(summary)
     sentences = "\n".join([first, *gains(summary), *rest]).translate(_PLAIN)
     size = f"{counted(summary['nodes'], 'node')}, {summary['ranks']} rank(s)"

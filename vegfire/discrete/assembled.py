@@ -20,7 +20,7 @@ from vegfire.parallel import Comm, largest
 from vegfire.problem.control_problem import ControlProblem
 from vegfire.problem.hamiltonian import inputs
 from vegfire.problem.implicit import chosen_count
-from vegfire.problem.pointwise import FLOOR, Pointwise
+from vegfire.problem.pointwise import Pointwise
 from vegfire.problem.structure import PLAIN
 from vegfire.problem.weak_form import weak_form
 from vegfire.spaces.elements import ElementSpace

@@ -102,7 +102,7 @@ class LocalForcing:
         return (ends[:-1, None] + half * (1 + nodes)).ravel(), (half * weights).ravel(), interval.repeat(3)
 
     def _mixed(self, instants: Array, times: Array, weights: sp.csr_array | None) -> Inputs:
-        inputs = {TIME: self.forcing.wrapped(instants)}
+        inputs = {TIME: self.forcing.at_sources(instants)}
         for name, mixer in self._mixers.items():
             mix, limits = partial(mixer, times, weights), self._model.limits(name)
             values = collectively(self._comm, mix) if is_spatial(self.forcing.sources[name]) else mix()[:, 0]

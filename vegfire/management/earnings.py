@@ -29,9 +29,9 @@ class DifferenceSettings:
     least_decision: float = 1e-2
     #: A change of all decisions by their size is taken to cost at least this share of J. H may be linear in them.
     least_curvature: float = 0.05
-    #: Within this many times the accuracy of a state's lower bound the model goes on linearly. A state that dies out under
-    #: a root of itself would otherwise take Newton's method ten times the steps. The slope of the profit there is taken
-    #: over the share `of_floor` of that.
+    #: Within this many times the accuracy of a state's lower bound the model goes on linearly. A state that dies out
+    #: under a root of itself would otherwise take Newton's method ten times the steps. The slope of the profit there is
+    #: taken over the share `of_floor` of that.
     floor: float = 10
     of_floor: float = 1e-3
     #: So many points are evaluated at once.
@@ -45,7 +45,9 @@ class Earnings:
     """From the scaled states `start`, with J discounted to the first of the steps. Decisions are arrays (periods,
     zones, rates), and J is about of this `size`, and wanted to the share `accuracy`. Collective."""
 
-    def __init__(self, zoned: ZonedLevel, steps: Steps, start: Array, rates: Rates, size: float, accuracy: float) -> None:
+    def __init__(
+        self, zoned: ZonedLevel, steps: Steps, start: Array, rates: Rates, size: float, accuracy: float
+    ) -> None:
         level, times = zoned.level, steps.times
         self.zoned, self.steps, self._start, self._rates, self._size = zoned, steps, start, rates, size
         floor = max(DIFFERENCES.floor * accuracy, FLOOR)

@@ -16,7 +16,6 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.linear.factorisation import Mumps
 from vegfire.linear.jacobians import NodalJacobians
 from vegfire.linear.stiffness import Stiffness
-from vegfire.problem.pointwise import FLOOR, UNBOUNDED
 from vegfire.spacetime.implicit_step import ImplicitStep
 from vegfire.spacetime.stage import ImplicitStage
 from vegfire.spacetime.time_mesh import TimeMesh

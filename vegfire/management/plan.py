@@ -62,11 +62,14 @@ class ManagedPlan(CanonicalPath):
         listed = [j for j in range(len(names)) if schedule.regime == "effort" or not j or values[:, j].any()]
         self.decisions = [row | {names[j]: float(x[j]) for j in listed} for row, x in zip(rows, values, strict=True)]
         self.by_zone = [
-            row | {"share": float(zoned.areas[k % zoned.count])} | {name: float(x.flat[k]) for name, x in means.items()}
+            row
+            | {"area_share": float(zoned.areas[k % zoned.count])}
+            | {name: float(x.flat[k]) for name, x in means.items()}
             for k, row in enumerate(rows)
         ]
         assert system.management is not None
-        self.outcome.details |= {"sets": system.management.sets, "decisions": self.decisions, "by_zone": self.by_zone}
+        self.outcome.details |= {"sets": system.management.sets, "every": system.management.every}
+        self.outcome.details |= {"decisions": self.decisions, "by_zone": self.by_zone}
 
     def tax(self, t: float) -> Array:
         if not self.readout.costate_names:

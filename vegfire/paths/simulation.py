@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -85,13 +85,7 @@ class Simulation:
     @property
     def constraints(self) -> dict[str, dict[str, Any]]:
         """Each one's largest violation at the `times`."""
-        level, kinds = self.readout.level, self.readout.level.structure.constraints
-        fields = dict(zip(self.readout.names, np.moveaxis(np.array(self.snapshots), -1, 0), strict=True))
-        states = np.moveaxis(self.states * level.scale, -1, 0)  # with their undershoots
-        worst = largest_violations(level, kinds, fields | dict(zip(level.names, states, strict=True)), self.times).max(
-            0
-        )
-        return {x.name: entry_of(level, x) | {"largest_violation": float(y)} for x, y in zip(kinds, worst, strict=True)}
+        return violations_in(self.readout.level, self.times, self.states, self.snapshots)
 
     def at(self, t: float) -> dict[str, Array]:
         """The states, controls and profit at `system.points` at the time t, linear between the `times`."""
@@ -118,6 +112,17 @@ class Simulation:
         with stage("Simulation"):
             run.integrate(np.array(self.start.on(level)[:, : level.states], order="C"), is_quiet)
         return run
+
+
+def violations_in(
+    level: SemiDiscreteSystem, times: Array, states: Sequence[Array] | Array, snapshots: Sequence[Array]
+) -> dict[str, dict[str, Any]]:
+    """The entry of each constraint, with its largest violation in what an `Integration` has kept. Collective."""
+    kinds, fields = level.structure.constraints, np.moveaxis(np.array(snapshots), -1, 0)
+    named = dict(zip(Readout(level).names, fields, strict=True))
+    named |= zip(level.names, np.moveaxis(np.array(states) * level.scale, -1, 0), strict=True)  # with their undershoots
+    worst = largest_violations(level, kinds, named, times).max(0)
+    return {x.name: entry_of(level, x) | {"largest_violation": float(y)} for x, y in zip(kinds, worst, strict=True)}
 
 
 def simulate(system: CanonicalSystem, start: Source, policy: str, path: AnyPath | None = None) -> Simulation:

@@ -58,6 +58,10 @@ def scan_times(horizon: float, rho: float, steps: int = SCAN_STEPS) -> Array:
     return np.r_[inner[:-1], horizon]
 
 
+def _scan(period: float | None, end: float | None, rho: float) -> Array:
+    return scan_times(period, 0) if period else scan_times(end or SCAN_HORIZON / rho, rho)
+
+
 def is_spatial(source: Source) -> bool:
     return source.is_spatial if isinstance(source, Record) else bool(source.variables - {"t"})
 
@@ -75,12 +79,14 @@ class Forcing:
     means: dict[str, Array] = field(default_factory=dict)
     #: A few columns that change as the forcing does, relative to its size. Time meshes adapt to them.
     signal: Array = field(default_factory=lambda: np.zeros((SCAN_STEPS + 1, 0)))
+    #: The sources' own time at t = 0.
+    origin: float = 0.0
 
     @classmethod
     def scanned(cls, model: Model, sources: dict[str, Source], land: Domain, timing: Timing) -> Forcing:
         """Refuses values that the model does not admit, as far as the land's samples show. Collective."""
         rho, samples, period, end = float(model.values["rho"]), land.samples(), timing.period, timing.end
-        times = scan_times(period, 0) if period else scan_times(end or SCAN_HORIZON / rho, rho)
+        times = _scan(period, end, rho)
         forcing, means, columns = cls(sources, period, end, rho, times), {}, []
         places = samples[np.random.default_rng(0).permutation(len(samples))[:SCANNED_PLACES]]
         for name in sources:
@@ -100,9 +106,21 @@ class Forcing:
         return interpolation_matrix(self.times, self.wrapped(times)) @ self.signal
 
     def wrapped(self, times: Array) -> Array:
-        """The times at which a formula is evaluated."""
+        """Those among its own `times` that stand for these."""
         times = times if self.end is None else np.minimum(times, self.end)
         return times if self.period is None else times % self.period
+
+    def at_sources(self, times: Array) -> Array:
+        """The times at which a formula is evaluated."""
+        times = self.origin + (times if self.end is None else np.minimum(times, self.end))
+        return times if self.period is None else times % self.period
+
+    def from_time(self, t: float) -> Forcing:
+        """With this time as its t = 0."""
+        times = _scan(self.period, end := self.end and self.end - t, self.rho)
+        shift = interpolation_matrix(self.times, self.wrapped(t + times))
+        means = {name: shift @ x for name, x in self.means.items()}
+        return replace(self, end=end, times=times, means=means, signal=shift @ self.signal, origin=self.origin + t)
 
     def mixer(self, name: str, points: Array) -> Mixer:
         """Making it is collective for a survey."""
@@ -112,14 +130,14 @@ class Forcing:
         return partial(self._mixed_formula, source, points if is_spatial(source) else np.zeros((1, points.shape[1])))
 
     def _mixed_record(self, record: Record, rows: Array, times: Array, weights: sp.csr_array | None) -> Array:
-        near, shares = record.around(times, self.period)
+        near, shares = record.around(self.origin + times, self.period)
         if weights is None:
             return np.einsum("tk,tkn->tn", shares, rows[near])
         return (weights @ mixing_matrix(near, shares, len(rows))) @ rows
 
     def _mixed_formula(self, formula: Formula, points: Array, times: Array, weights: sp.csr_array | None) -> Array:
         def values(when: Array) -> Array:
-            flat = formula.at(np.tile(points, (len(when), 1)), np.repeat(self.wrapped(when), len(points)))
+            flat = formula.at(np.tile(points, (len(when), 1)), np.repeat(self.at_sources(when), len(points)))
             return flat.reshape(len(when), len(points))
 
         if weights is None:
@@ -145,7 +163,11 @@ class Forcing:
 
     def levelled(self) -> Forcing:
         """With each source replaced by its mean over the land."""
-        level = {name: Record(self.times, self.means[name]) for name, x in self.sources.items() if is_spatial(x)}
+        level = {
+            name: Record(self.origin + self.times, self.means[name])
+            for name, x in self.sources.items()
+            if is_spatial(x)
+        }
         return replace(self, sources=self.sources | level)
 
     def moved(self, comm: Comm, cut: bool) -> Forcing:
@@ -162,7 +184,7 @@ class Forcing:
 
     def content(self) -> list[object]:
         sources = {name: x.digest if isinstance(x, Record) else x.text for name, x in self.sources.items()}
-        return [sources, self.period]
+        return [sources, self.period, *[self.origin] * bool(self.origin)]
 
     def notes(self) -> list[str]:
         """What becomes of each source in the long run, in sentences."""
@@ -199,7 +221,8 @@ class Forcing:
     def knots(self, horizon: float, only_jumps: bool = False) -> Array:
         """The times before the horizon at which a record jumps, or has a kink."""
         records = (x for x in self.sources.values() if isinstance(x, Record) and not (only_jumps and x.end is None))
-        found = np.concatenate([np.zeros(0), *(x.knots(horizon, self.period) for x in records)])
+        found = np.concatenate([np.zeros(0), *(x.knots(self.origin + horizon, self.period) for x in records)])
+        found -= self.origin
         return np.unique(found[(found > 0) & (found < horizon)])
 
 

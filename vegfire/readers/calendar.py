@@ -15,6 +15,8 @@ from vegfire.readers.text import quoted
 UNITS = {"day": (1, "D"), "week": (7, "D"), "month": (1, "M"), "year": (12, "M")}
 #: No date is given beyond this many years from the start.
 LATEST_YEARS = 7000
+#: In seconds.
+DAY = 86_400
 
 
 @dataclass(frozen=True)
@@ -41,16 +43,22 @@ class Calendar:
 
     def dates(self, times: np.ndarray) -> np.ndarray:
         """To the second."""
-        counted = self._counted(np.array([self.start], "datetime64[s]")) + UNITS[self.unit][0] * np.asarray(
-            times, float
-        )
+        return np.datetime64(self.start, "s") + np.round(DAY * self.days(times)).astype("timedelta64[s]")
+
+    def days(self, times: np.ndarray) -> np.ndarray:
+        """Since the start."""
+        start = np.array([self.start], "datetime64[s]")
+        counted = self._counted(start) + UNITS[self.unit][0] * np.asarray(times, float)
         first, length = self._spans(np.floor(counted).astype(np.int64))
-        return first + np.round(counted % 1 * length.astype(float)).astype("timedelta64[s]")
+        return np.asarray(((first - start).astype(float) + counted % 1 * length.astype(float)) / DAY)
+
+    def has_date(self, t: float) -> bool:
+        length, kind = UNITS[self.unit]
+        return self.start is not None and t * length <= LATEST_YEARS * (12 if kind == "M" else 365)
 
     def label(self, t: float) -> str:
         """The ISO date of the day in which this time falls, or else the time."""
-        length, kind = UNITS[self.unit]
-        if self.start is None or t * length > LATEST_YEARS * (12 if kind == "M" else 365):
+        if not self.has_date(t):
             return f"t = {t:.4g}"
         return str((self.dates(np.array([t]))[0] + np.timedelta64(60, "s")).astype("datetime64[D]"))
 

@@ -84,7 +84,7 @@ def read_record(
     when = table.columns[clock["t"]] if "t" in clock else read_dates(cells, refuse)
     instants, first, moment = np.unique(when, return_index=True, return_inverse=True)
     if "t" in clock:
-        for option in reference.options.keys() & {"as", "from"}:
+        for option in (x for x in ("as", "from") if reference.options.get(x, "any") != "any"):
             raise InputError(f"{path}: the option {quoted(option)} is for a record with dates, but this has times")
         times, end, factors, reading = instants, None, np.ones(len(instants)), ""
     else:

@@ -26,6 +26,7 @@ __all__ = [
     "is_parameter",
     "load_study",
     "resolve_state",
+    "stored_study",
     "study_from_dict",
     "with_value",
 ]
@@ -57,6 +58,18 @@ def load_study(path: Path | None, overrides: Sequence[str] = ()) -> Study:
         draft.add(parse_entries(read_text(path, MAX_STUDY_BYTES), str(path)), Path(path).parent)
     for override in overrides:
         draft.add([_override_entry(override)], Path())
+    return draft.finish()
+
+
+def stored_study(data: Mapping[str, Any], folder: Path, overrides: Sequence[str]) -> Study:
+    """That of the result in this folder, changed by `KEY=VALUE` strings. A result may be a stranger's, so a model's
+    code is only run if one of those names it."""
+    draft = _Draft()
+    draft.add((Entry((str(key),), value, "") for key, value in data.items()), folder)
+    for override in overrides:
+        draft.add([_override_entry(override)], Path())
+    if ":" in draft.values.get("model", "") and not draft.origins["model"]:
+        raise InputError(f"the plan in {folder} is for the model {data['model']}; give its STUDY, or --set model=...")
     return draft.finish()
 
 

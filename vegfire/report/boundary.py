@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from vegfire.errors import InputError
 from vegfire.geometry.map_axes import MapAxes
+from vegfire.report.dates import moment
 from vegfire.report.labels import Stored, field_label, number, path_title
 from vegfire.report.raster import dimension, raster
 from vegfire.report.style import COLOURS, Sheet, colour_map, legend, limits
@@ -62,7 +63,8 @@ def _in_time(path: StoredPath, names: list[str]) -> Figure:
 def _along(item: Stored, names: list[str]) -> Figure:
     """Each node of the side is a coloured dot, on the land in grey."""
     if isinstance(item, StoredPath):
-        columns, title = {f"t = {number(t, 4)}": item.at(t) for t in timeline(item).snapshots(5)}, path_title(item)
+        line = timeline(item)
+        columns, title = {moment(line.calendar, t, 4): item.at(t) for t in line.snapshots(5)}, path_title(item)
     else:
         columns, title = {"": item.fields}, f"Steady state {printable(item.id, 30)}"
     grid, points = raster(item.result), item.result.points

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from vegfire.report.labels import Record, number
+from vegfire.report.dates import span
+from vegfire.report.labels import Record, has_space, number
+from vegfire.store.dates import calendar_of
 from vegfire.store.vetting import printable
 
 NO_DEFECT = "Where a constraint on states or on a mean binds, the defect is not defined, and none is given."
 
 
-def about_constraints(record: Record, has_space: bool) -> Iterator[str]:
+def about_constraints(record: Record, summary: Record) -> Iterator[str]:
     for entry in record.get("constraints", {}).values():
         kind = "lower bound" if entry.get("is_lower_bound") else "constraint"
         subject, violation = f"The {kind} {printable(entry['text'], 60)}", number(entry["largest_violation"], 2)
@@ -22,17 +24,17 @@ def about_constraints(record: Record, has_space: bool) -> Iterator[str]:
             yield f"{subject} never binds."
         else:
             worth = f"its largest multiplier is {number(entry['largest_multiplier'], 3)}"
-            yield f"{subject} binds{_where(entry, has_space)}; {worth}, and its largest violation {violation}."
+            yield f"{subject} binds{_where(entry, summary)}; {worth}, and its largest violation {violation}."
             if "marginal_cost" in entry:
                 whole = "" if entry["cost"] is None else f"It costs {number(entry['cost'], 4)} in J. "
                 way = "its bound is lowered" if entry.get("is_equality") else "it is eased"
                 yield f"{whole}Each unit by which {way} gains {number(entry['marginal_cost'], 3)}."
 
 
-def _where(entry: Record, has_space: bool) -> str:
-    when = " from t = {} to {}".format(*(number(t, 3) for t in entry["times"])) if "times" in entry else ""
+def _where(entry: Record, summary: Record) -> str:
+    when = " " + span(calendar_of(summary), *entry["times"]) if "times" in entry else ""
     when = " at the final time" if entry.get("is_final") else when
-    if entry["is_mean"] or not has_space:
+    if entry["is_mean"] or not has_space(summary):
         return when
     share = f"{when} on {'up to ' * bool(when)}{entry['largest_share']:.0%} of the domain"
     return f"{share}, with {region}" if (region := region_in_words(entry)) else share

@@ -5,14 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from vegfire.report.dates import moment
 from vegfire.report.labels import Record, by_stability, number
+from vegfire.store.dates import calendar_of
 from vegfire.store.vetting import printable
 
 
 def about_time(summary: Record) -> Iterator[str]:
-    yield from (printable(note, 200) for note in summary.get("forcing", {}).get("notes", []))
+    yield from (printable(note, 400) for note in summary.get("forcing", {}).get("notes", []))
     if (since := (summary.get("best") or {}).get("averaged_from")) is not None:
-        yield f"From t = {number(since, 3)} on the path follows the forcing's mean; the error in J allows for that."
+        when = moment(calendar_of(summary), since)
+        yield f"From {when} on the path follows the forcing's mean; the error in J allows for that."
     if left := summary.get("search", {}).get("hopf_points_left"):
         yield f"From {left} Hopf point(s) no cycles were followed."
 

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vegfire.arrays import Array
-from vegfire.report.labels import Record, field_name, number
+from vegfire.report.dates import moment
+from vegfire.report.labels import Record, field_name, number, symbol
+from vegfire.store.dates import calendar_of
 from vegfire.store.result import Result, StoredPath
 
 #: A place is at rest while its control is under this share of the control's mean over the land and the time.
@@ -43,9 +45,12 @@ class Decision:
 
 
 def decision_of(result: Result) -> Decision | None:
-    """None unless a search has found a path, with a control inside the land that is never negative."""
+    """None unless a search has found a path, with a control inside the land that is never negative.
+    A managed plan has its table instead."""
     path = result.best
     if path is None or "policy" in path.record or not (result.summary.get("optimisation") or path.id == "so-far"):
+        return None
+    if path.zones is not None:
         return None
     if not result.domain.has_space or not (
         names := [name for name in path.roles["controls"] if name not in path.boundary]
@@ -65,14 +70,14 @@ def decision_of(result: Result) -> Decision | None:
 
 def sentences(decision: Decision) -> Iterator[str]:
     path, result, name = decision.path, decision.path.result, field_name(decision.path, decision.control)
-    shares, begins = result.weights, decision.begins
+    shares, begins, calendar = result.weights, decision.begins, calendar_of(result.summary)
     alone = np.isinf(begins)
     first = ~alone & (np.interp(begins, path.times, np.cumsum(decision.weights) - decision.weights) > RESTED_FIRST)
     if shares @ alone >= MENTIONED:
         yield f"Leave {shares @ alone:.0%} of the land with next to no {name}, {_where(result, alone)}."
     if shares @ first >= MENTIONED:
-        until = number(float(np.median(begins[first])), 2)
-        yield f"Rest {shares @ first:.0%} of the land at first, {_where(result, first)}, until about t = {until}."
+        until = moment(calendar, float(np.median(begins[first])), 2)
+        yield f"Rest {shares @ first:.0%} of the land at first, {_where(result, first)}, until about {until}."
     if shares @ (alone | first) < MENTIONED:
         yield f"Under {MENTIONED:.0%} of the land needs a rest."
     order = np.argsort(-decision.mean, kind="stable")
@@ -85,7 +90,7 @@ def sentences(decision: Decision) -> Iterator[str]:
     course = path.means[decision.control]
     usual, peak = number(float(decision.weights @ course), 3), int(course.argmax())
     if course[peak] > (1 + RESTING) * course.min():
-        highest = f"{number(course[peak], 3)} at t = {number(path.times[peak], 2)}"
+        highest = f"{number(course[peak], 3)} {'on' if calendar else 'at'} {moment(calendar, path.times[peak], 2)}"
         yield f"Over the land, the {name} is {number(course[0], 3)} at first, peaks at {highest}, and averages {usual}."
     else:
         yield f"Keep it at about {usual}."
@@ -97,12 +102,19 @@ def gains(summary: Record) -> Iterator[str]:
         if best and (value := others.get(key)) is not None:
             gain, error = best["value"] - value, BASELINE_ERROR * abs(value) + (best.get("value_error") or 0)
             if gain < -error:
-                yield f"The plan earns less than {rival} (J = {number(value, 4)}), so it is not the best there is."
+                cause = "as its decisions are too coarse" if "decisions" in best else "so it is not the best there is"
+                yield f"The plan earns less than {rival} (J = {number(value, 4)}), {cause}."
             elif gain <= error:
                 yield f"The plan earns about as much as {rival} (J = {number(value, 4)})."
             else:
                 share = f", or {gain / value:.1%}," if value > 0 and gain < 10 * value else ""
                 yield f"The plan gains {number(gain, 3)}{share} over {rival} (J = {number(value, 4)})."
+    if (free := others.get("unrestricted")) is not None:
+        yield f"Free to change at every place and time, a plan earns J = {number(free, 4)}."
+        if (kept := others.get("share_of_gain")) is not None:
+            yield f"This one keeps {f'{kept:.0%}' if kept > 0 else 'none'} of that plan's gain over the uniform rate."
+    if best and others and (known := ", ".join(map(symbol, summary.get("forcing", {}).get("means", {})))):
+        yield f"These figures assume that {known} is known in advance; `risk` scores the plan when it is not."
 
 
 def _where(result: Result, places: np.ndarray) -> str:

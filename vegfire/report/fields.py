@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from vegfire.arrays import Array
 from vegfire.errors import InputError
+from vegfire.report.dates import moment
 from vegfire.report.labels import Stored, field_label, main_fields, number, path_title, standing
 from vegfire.report.raster import Raster, dimension, raster
 from vegfire.report.style import BLUE, GREY, Sheet, colour_map, limits
@@ -152,7 +153,7 @@ def path_figure(path: StoredPath, fields: Sequence[str] | None = None, times: Se
         return _instant(path, path.at(0), names, path_title(path))
     if dimension(path.result) == 1 and not times:
         return _space_time(path, names, line)
-    columns = [([f"t = {number(t, 4)}"], grid, path.at(t), BLUE) for t in times or line.snapshots(5)]
+    columns = [([moment(line.calendar, t, 4)], grid, path.at(t), BLUE) for t in times or line.snapshots(5)]
     return _table(path, names, columns, path_title(path))
 
 

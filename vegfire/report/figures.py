@@ -17,10 +17,12 @@ from vegfire.report.decision import decision_of
 from vegfire.report.fields import means_figure, ordered, path_figure, states_figure
 from vegfire.report.forcing import forcing_figure
 from vegfire.report.labels import best_paths, path_title, ranked, symbol
+from vegfire.report.managed import managed_plan, zones_figure
 from vegfire.report.plan import plan_figure
 from vegfire.report.portrait import portrait_figure
 from vegfire.report.raster import dimension
 from vegfire.report.regions import regions_figure
+from vegfire.report.risk import risk_figure
 from vegfire.report.sensitivities import by_elasticity
 from vegfire.report.style import rendered
 from vegfire.report.sweep import optimised_rows
@@ -77,6 +79,8 @@ def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Ite
         yield Plan(
             "plan", "plan", "The plan at each place. Means weigh the times as J does.", partial(plan_figure, decision)
         )
+    if (managed := managed_plan(result)) and dimension(result):
+        yield Plan("zones", "decisions", "The zones.", partial(zones_figure, managed))
     yield from _diagrams(result, [plots] if isinstance(plots, str) else plots)
     is_point = bool(result.states or result.paths or result.cycles) and not dimension(result)
     if is_point and "vary" not in summary:
@@ -105,6 +109,7 @@ def plans(result: Result, plots: Sequence[str] = (), brief: bool = False) -> Ite
     if optimised_rows(summary):
         swept = "The best plan from the study's start. Means weigh the times as J does."
     for name, present, draw, caption in (
+        ("risk", summary.get("policies"), risk_figure, "The plan in each scenario."),
         ("regions", "second" in summary, regions_figure, _REGIONS),
         ("forcing", summary.get("forcing", {}).get("means"), forcing_figure, "The parameters that vary in time."),
         ("ranking", len(ranked(summary)) > 1 and "skiba" not in summary, ranking_figure, "The paths by value."),

@@ -68,5 +68,6 @@ def _frames(path: StoredPath, share: float) -> dict[str, Any]:
                 "data": _packed(np.nan_to_num(np.rint(scaled * levels), nan=levels + 1).astype(kind)),
             }
         )
+    dates = line.calendar and list(map(line.calendar.label, times))
     layout = {"shape": [len(x) for x in grid.axes], "extent": grid.extent, "levels": levels, "labels": grid.labels}
-    return {"title": path_title(path), "times": times, "fields": fields, **layout}
+    return {"title": path_title(path), "times": times, "dates": dates, "fields": fields, **layout}

@@ -14,6 +14,7 @@ import jinja2
 from vegfire.report.decision import decision_of, gains, sentences
 from vegfire.report.figures import plans
 from vegfire.report.frames import player_data
+from vegfire.report.managed import managed_plan, what_to_do
 from vegfire.report.style import rendered
 from vegfire.report.tables import study_text, tables
 from vegfire.report.verdict import counted, verdict
@@ -22,7 +23,9 @@ from vegfire.store.result import Result
 from vegfire.store.vetting import open_result, presenting, summary_file
 
 SECTIONS = {
+    "decisions": "What to do",
     "plan": "The plan",
+    "risk": "Risk",
     "skiba": "Skiba point",
     "ranking": "Ranking",
     "paths": "Over time",
@@ -73,7 +76,8 @@ def _digest(text: str) -> str:
 
 def _page(result: Result, figures: list[dict[str, Any]]) -> str:
     summary, style, script = result.summary, _asset("page.css"), _asset("player.js")
-    listed = list(tables(summary))
+    managed, decision = managed_plan(result), decision_of(result)
+    listed, advice = list(tables(summary, managed)), what_to_do(managed) if managed else ()
     sections = [
         {
             "name": name,
@@ -91,10 +95,11 @@ def _page(result: Result, figures: list[dict[str, Any]]) -> str:
         command=summary.get("command", "result"),
         model=str(summary.get("study", {}).get("model", "")).rpartition("/")[2],
         warning=_warning(result),
-        decision=[*(sentences(decision) if (decision := decision_of(result)) else ()), *gains(summary)],
+        decision=[*(sentences(decision) if decision else advice), *gains(summary)],
         verdict=verdict(summary),
         notes=summary.get("notes", []),
-        sections=[section for section in sections if section["figures"] or section["tables"]],
+        opening=sections[0],
+        sections=[section for section in sections[1:] if section["figures"] or section["tables"]],
         player=player_data(result),
         study=study_text(summary.get("study", {})),
         cost=_cost(summary),

@@ -10,6 +10,7 @@ from vegfire.report.fields import draw_curve, draw_map, map_size
 from vegfire.report.labels import field_label, field_name
 from vegfire.report.raster import dimension, raster
 from vegfire.report.style import Sheet, limits
+from vegfire.store.dates import calendar_of
 
 #: The scale of effort ends at this quantile, so that a few hot spots do not hide the rest.
 TOP = 0.995
@@ -24,12 +25,13 @@ def plan_figure(decision: Decision) -> Figure:
     )
     alone = grid(is_alone * 1.0) > 0.5
     begins[alone] = np.nan
+    time = f"{x.unit}s from {x.start}" if (x := calendar_of(path.result.summary)) else "time t"
     panels = 2 if decision.begins.any() else 1
     if dimension(path.result) == 1:
         sheet = Sheet(1, panels, (2.8, 1.6), (0.8, 0))
         for k, values in enumerate((effort, begins)[:panels]):
             draw_curve(
-                sheet.panel(0, k, grid.labels[0], ("", "time t")[k], titles[k]), grid.axes[0], values, limits([values])
+                sheet.panel(0, k, grid.labels[0], ("", time)[k], titles[k]), grid.axes[0], values, limits([values])
             )
         return sheet.figure
     sheet = Sheet(1, panels, map_size(grid, 3.0, 3.2), (1.3, 0), (0.7, 0.8, 0.5, 0.35))
@@ -39,5 +41,5 @@ def plan_figure(decision: Decision) -> Figure:
         return sheet.figure
     right = sheet.panel(0, 1, *grid.labels, titles[1] + " (grey: never)" * bool(alone.any()))
     draw_map(right, grid, np.where(np.isnan(effort), np.nan, 0.3), "Greys", (0, 1))
-    sheet.colour_bar(draw_map(right, grid, begins, "viridis", (0, max(limits([begins])[1], 1e-9))), 0, 1, "time t")
+    sheet.colour_bar(draw_map(right, grid, begins, "viridis", (0, max(limits([begins])[1], 1e-9))), 0, 1, time)
     return sheet.figure

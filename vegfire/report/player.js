@@ -112,7 +112,8 @@
   }
 
   function draw() {
-    const k = slider.valueAsNumber, now = `t = ${shown(path.times[k], path.times[k] < 1000 ? 3 : 5)}`;
+    const k = slider.valueAsNumber, t = path.times[k];
+    const now = path.dates ? path.dates[k] : `t = ${shown(t, t < 1000 ? 3 : 5)}`;
     byId("now").textContent = now;
     slider.setAttribute("aria-valuetext", now);
     for (const panel of panels) {

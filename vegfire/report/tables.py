@@ -23,8 +23,11 @@ from vegfire.report.labels import (
     ranked,
     symbol,
 )
+from vegfire.report.managed import decision_table
+from vegfire.report.risk import risk_tables
 from vegfire.report.sensitivities import by_elasticity
 from vegfire.report.sweep import optimised_rows, sweep_table
+from vegfire.store.result import StoredPath
 
 MAX_ROWS = 500
 
@@ -51,7 +54,10 @@ def _table(section: str, title: str, header: Sequence[str], rows: list[list[Any]
     return Table(section, title, header, cells, {k for row in cells for k, cell in enumerate(row) if len(cell) > 28})
 
 
-def tables(summary: Record) -> Iterator[Table]:
+def tables(summary: Record, managed: StoredPath | None = None) -> Iterator[Table]:
+    if (best := summary.get("best")) and best.get("decisions"):
+        yield _table("decisions", "What to do, and the means that follow", *decision_table(best, managed))
+    yield from (_table("risk", *x) for x in risk_tables(summary))
     if paths := ranked(summary):
         header = ["Target", "J of the path", "J of the target", "Stable under tax", "Stable under effort", "Outcome"]
         yield _table("ranking", f"Paths from {paths[0]['start']}", header, list(map(_path, paths)))

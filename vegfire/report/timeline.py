@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from vegfire.arrays import Array
+from vegfire.readers.calendar import Calendar
+from vegfire.report.dates import date_ticks
 from vegfire.report.labels import number
+from vegfire.store.dates import calendar_of
 from vegfire.store.result import StoredPath
 
 #: A path has arrived once it stays within this share of its greatest distance from where it ends.
@@ -29,6 +32,7 @@ class Timeline:
     end: float
     knee: float
     still: bool
+    calendar: Calendar | None = None
 
     @property
     def is_even(self) -> bool:
@@ -36,7 +40,7 @@ class Timeline:
 
     @property
     def label(self) -> str:
-        return "time t" if self.is_even else "time t (stretched)"
+        return ("date" if self.calendar else "time t") + " (stretched)" * (not self.is_even)
 
     def stretched(self, t: Array) -> Array:
         return np.arcsinh(t / self.knee)
@@ -69,13 +73,13 @@ class Timeline:
 
 
 def time_axis(axes: Axes, which: str, line: Timeline) -> None:
-    if line.is_even:
-        axes.set(**{f"{which}lim": (0, line.end)})
-        return
-    scale: Any = axes.set_xscale if which == "x" else axes.set_yscale
-    scale("function", functions=(line.stretched, line.unstretched))
     axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_ticks(line.ticks(), [number(t, 4) for t in line.ticks()])
+    if not line.is_even:
+        scale: Any = axes.set_xscale if which == "x" else axes.set_yscale
+        scale("function", functions=(line.stretched, line.unstretched))
+        axis.set_ticks(line.ticks(), [number(t, 4) for t in line.ticks()])
+    if line.calendar:
+        date_ticks(axis, line.calendar, line.spread(5))
     axes.set(**{f"{which}lim": (0, line.end)})
 
 
@@ -84,6 +88,11 @@ def _rounded(t: float) -> float:
 
 
 def timeline(path: StoredPath) -> Timeline:
+    line, calendar = _undated(path), calendar_of(path.result.summary)
+    return replace(line, calendar=calendar) if calendar and calendar.has_date(line.end) else line
+
+
+def _undated(path: StoredPath) -> Timeline:
     times, count = path.times, path.values.shape[1]
     sample = np.random.default_rng(0).choice(count, min(count, 4000), replace=False)
     columns = [path.names.index(name) for name in path.roles["states"]]

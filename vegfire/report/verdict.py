@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from vegfire.readers.calendar import Calendar
 from vegfire.report.constraints import NO_DEFECT, about_constraints, region_in_words
 from vegfire.report.cycles import about_replay, about_time
+from vegfire.report.dates import span
 from vegfire.report.labels import (
     KINDS,
     REGIMES,
@@ -21,8 +23,10 @@ from vegfire.report.labels import (
     ranked,
     symbol,
 )
+from vegfire.report.risk import about_risk
 from vegfire.report.sensitivities import about_sensitivities
 from vegfire.report.sweep import about_sweep, optimised_rows
+from vegfire.store.dates import calendar_of
 
 _STABILITY = {True: "stable", False: "unstable", None: "of unknown stability"}
 
@@ -35,7 +39,7 @@ def verdict(summary: Record) -> list[str]:
     """The main finding first, and then what qualifies it."""
     simulation = summary.get("simulation") or next((x for x in summary.get("paths", []) if "policy" in x), None)
     sentences = [*_skiba(summary)] if "skiba" in summary else [*_policy(summary)]
-    sentences += [*_simulation(summary, simulation), *_diagram(summary), *_overviews(summary)]
+    sentences += [*_simulation(summary, simulation), *_diagram(summary), *_overviews(summary), *about_risk(summary)]
     if not sentences and summary.get("states"):
         sentences += _states(summary)
     sentences += [
@@ -96,11 +100,14 @@ def _policy(summary: Record) -> Iterator[str]:
         action = f"follow a path to the final time {number(best['horizon'])}"
     if is_on_cycle(best):
         action = f"follow the path to the periodic state {best['target']}, of period {number(best['period'])}"
+    if best.get("decisions"):
+        zones = sum(not row["from"] for row in best["decisions"])
+        action = f"decide for {counted(zones, 'zone')} in {counted(len(best['decisions']) // zones, 'period')}"
     worth = estimate(best["value"], best["value_error"])
     yield f"The best policy found from {best['start']} is to {action}; it earns J = {worth}."
     if best["status"].startswith("not converged"):
         yield "This plan is not converged: that is what it earns in a simulation, and a better one may exist."
-    elif best.get("simulated") is not None:
+    elif best.get("simulated") is not None and not best.get("decisions"):
         policy = "its tax" + ", with feedback," * best.get("simulated_with_feedback", False)
         yield f"In a separate simulation {policy} earns {estimate(best['simulated'], best['simulated_error'])}."
     others = [path for path in paths[1:] if path["value"] is not None]
@@ -113,8 +120,8 @@ def _policy(summary: Record) -> Iterator[str]:
     for path in behind[:1] + [path for path in behind[1:] if path.get("stays")]:
         other = "Staying at" if path.get("stays") else "Going to"
         yield f"{other} {destination(path)} is worth {number(best['value'] - path['value'], 3)} less."
-    yield from _target(best)
-    yield from about_constraints(best, has_space(summary))
+    yield from _target(best, calendar_of(summary))
+    yield from about_constraints(best, summary)
     if failed:
         yield f"No path was found to {counted(failed, 'other target')}; the ranking says why."
     if summary.get("optimisation"):
@@ -125,17 +132,16 @@ def _policy(summary: Record) -> Iterator[str]:
         yield "Only the targets that were asked for were tried, and another may be worth more."
 
 
-def _target(path: Record) -> Iterator[str]:
+def _target(path: Record, calendar: Calendar | None) -> Iterator[str]:
     tax, effort = (_STABILITY[path.get(f"stable_under_{name}")] for name in ("tax", "effort"))
     if path["target"] is not None and not is_on_cycle(path):
         yield f"The target {path['target']} is {tax} under its tax, and {effort} under a fixed effort."
     way = "On the way" if path["target"] is None else f"On the way to {path['target']}"
     for name, bound in path.get("active_bounds", {}).items():
-        first, last = (number(t, 3) for t in bound["times"])
         region = region_in_words(bound)
         share = f"up to {number(100 * bound['largest_share'], 2 + (bound['largest_share'] > 0.99))}% of the domain"
         where = f", on {share}, with {region}" * bool(region)
-        yield f"{way} a bound on {symbol(name)} is active from t = {first} to {last}{where}."
+        yield f"{way} a bound on {symbol(name)} is active {span(calendar, *bound['times'])}{where}."
 
 
 def _skiba(summary: Record) -> Iterator[str]:
@@ -149,7 +155,7 @@ def _skiba(summary: Record) -> Iterator[str]:
         f"are both worth J = {number(point['value'])}."
     )
     for path in ranked(summary):
-        yield from _target(path)
+        yield from _target(path, calendar_of(summary))
     yield "Only these two targets were compared, and another may be worth more."
 
 
@@ -167,7 +173,7 @@ def _simulation(summary: Record, run: Record | None) -> Iterator[str]:
         if run.get("planned_value") is not None:
             yield f"The path that it was taken from is worth {number(run['planned_value'])}."
         yield from about_replay(run)
-        yield from about_constraints(run, has_space(summary))
+        yield from about_constraints(run, summary)
 
 
 def _diagram(summary: Record) -> Iterator[str]:
@@ -232,7 +238,7 @@ def _states(summary: Record) -> Iterator[str]:
         yield "The value of a state is that of being there already; which to aim for depends on the paths to them."
     for name, value in states[0].get("boundary_controls", {}).items():
         yield f"At {states[0]['id']} the mean of {symbol(name)} on its side is {number(value)}."
-    yield from about_constraints(states[0], has_space(summary))
+    yield from about_constraints(states[0], summary)
 
 
 def _searched(search: Record) -> str:

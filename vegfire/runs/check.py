@@ -18,6 +18,7 @@ from vegfire.discrete.strategy import Land
 from vegfire.geometry.domain import Box
 from vegfire.parallel import collectively, on_root
 from vegfire.paths.constraints import require_admissible
+from vegfire.policy.managed import require_decidable
 from vegfire.problem.parameters import check_range
 from vegfire.problem.structure import input_label
 from vegfire.runs import records
@@ -65,6 +66,8 @@ def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLik
     from vegfire.report.style import rendered
 
     levels, land, origin = system.levels, system.plan.study, as_field(system, start)
+    if system.management:
+        require_decidable(system)
     levels.require_memory(paths=system.model.regime == "social")
     grid, points = over_land(land)
     points = points if land.has_space else land.samples()
@@ -106,6 +109,8 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
     for name, given in model.values.items():
         if isinstance(given, str) and name not in varying:  # a map that is the same all over the land
             yield f"parameter {name}", np.full(len(points), problem.parameters[name])
+    if system.management and system.plan.study.has_space:
+        yield "zones, by number", system.management.zones.labels(points) + 1.0
     if not isinstance(start, Sampled):
         states, title = np.tile(problem.scales.reference, (len(points), 1)), "flat"
     else:

@@ -33,6 +33,7 @@ from vegfire.runs import records
 from vegfire.runs.records import path_id
 from vegfire.runs.saving import Collection
 from vegfire.runs.sweep import standard_key, swept
+from vegfire.scenarios.risk import Risk
 from vegfire.steady.diagram import diagram, traced
 from vegfire.steady.discovery import discover
 from vegfire.steady.dispersion import dispersion
@@ -56,6 +57,7 @@ EMPTY: dict[str, dict[str, Any]] = {
     "converge": {"levels": [], "order": {"space": None, "time": None}, "value": None},
     "sweep": {"policy_map": []},
     "compare": {"comparison": []},
+    "risk": {"policies": {}},
 }
 
 
@@ -80,6 +82,8 @@ def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[
         path = collectively(system.comm, lambda: saved_path(folder, name)) if folder else None
         system = refined_to(system, path.result.domain) if path else system
         return system, _simulate(system, study, start_of(system, study, options), policy, path)
+    if options.command == "risk":
+        return _risk(system, study, options)
     return system, _JOBS[options.command](system, study, options)
 
 
@@ -253,6 +257,19 @@ def _simulate(system: CanonicalSystem, study: Study, start: Field, policy: str, 
         return True
 
     return job
+
+
+def _risk(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[CanonicalSystem, Job]:
+    """The start is the plan's own, unless the study gives one."""
+    is_given = any(key.startswith("start") and origin for key, origin in study.origins.items())
+    start = study_start(system, study.start) if is_given else None
+    risk = Risk(system, options.plan, study.scenarios, start, options.replan, options.policies, study.search.seed)
+
+    def job(out: Collection) -> bool:
+        out.summary |= risk.scored()
+        return any(x is not None for entry in out.summary["policies"].values() for x in entry["values"])
+
+    return risk.system, job
 
 
 def _converge(system: CanonicalSystem, study: Study, options: Namespace) -> Job:

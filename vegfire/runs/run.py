@@ -27,7 +27,7 @@ from vegfire.runs import jobs, records
 from vegfire.runs.cautions import cautions, headline_errors
 from vegfire.runs.digests import contents, files_named
 from vegfire.runs.saving import Collection
-from vegfire.runs.setup import kind_of, read_study, system_of
+from vegfire.runs.setup import kind_of, read_study, study_of_plan, system_of
 from vegfire.runs.sweep import at_value
 from vegfire.stack import MPI
 from vegfire.store.folder import Folder, default_folder, plain
@@ -48,7 +48,8 @@ class Run:
 
     def __init__(self, options: Namespace, notes: list[str], began: float) -> None:
         self.options, self.notes, self.began, self.comm = options, notes, began, MPI.COMM_WORLD
-        self.study = read_study(options.study, options.set)
+        is_plans = options.command == "risk" and not options.study
+        self.study = study_of_plan(options.plan, options.set) if is_plans else read_study(options.study, options.set)
         with suppress(AttributeError, InputError):  # a start that is no STATE is refused with the other inputs
             self.study = replace(self.study, start=resolve_state(options.start))
         if options.command == "sweep" and options.optimise:  # the study need not be whole without the swept key
@@ -178,8 +179,8 @@ def _saved_inputs(study: Study, options: Namespace) -> list[Path]:
             files.append(Path(text) if is_table(text) else Path(folder, "states", f"{name}.npy"))
     if getattr(options, "policy", None) and (folder := jobs.parse_policy(options.policy)[1]):
         files += sorted(Path(folder, "paths").glob("*.npy"))
-    if _begins_from_path(options):
-        files += sorted(Path(folder_and_id(options.guess)[0], "paths").glob("*.npy"))
+    if path := options.guess if _begins_from_path(options) else getattr(options, "plan", None):
+        files += sorted(Path(folder_and_id(path)[0], "paths").glob("*.npy"))
     return files
 
 

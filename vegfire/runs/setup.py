@@ -13,14 +13,27 @@ from vegfire.geometry.domain import Domain, box
 from vegfire.models.base import Model, ParameterError
 from vegfire.models.loading import model_class
 from vegfire.parallel import Comm, collectively, on_root
+from vegfire.policy.guesses import folder_and_id
 from vegfire.problem.land import mesh, outline
-from vegfire.readers.study import MAX_CELLS, DomainSettings, Study, load_study
+from vegfire.readers.study import MAX_CELLS, DomainSettings, Study, load_study, stored_study
 from vegfire.stack import MPI
+from vegfire.store.result import load, read_json, reading
 from vegfire.system import CanonicalSystem
 
 
 def read_study(path: str | os.PathLike[str] | None, overrides: Sequence[str]) -> Study:
     return on_root(MPI.COMM_WORLD, lambda: load_study(None if path is None else Path(path), overrides))
+
+
+def study_of_plan(plan: str, overrides: Sequence[str]) -> Study:
+    """As it was asked for."""
+
+    def read() -> Study:
+        folder = load(folder_and_id(plan)[0]).folder
+        with reading(file := folder / "run.json"):
+            return stored_study(read_json(file)["study"], folder, overrides)
+
+    return on_root(MPI.COMM_WORLD, read)
 
 
 def from_study(path: str | os.PathLike[str] | None = None, overrides: Sequence[str] = ()) -> CanonicalSystem:

@@ -110,9 +110,9 @@ def _taxes(level: SemiDiscreteSystem, states: Array, controls: Array) -> Array:
 
 class EarlierPath:
     """One that was computed or stored, for any mesh, horizon and parameters. Making it refuses one that cannot
-    serve."""
+    serve. It is taken from its time `delay` on."""
 
-    def __init__(self, system: CanonicalSystem, path: AnyPath) -> None:
+    def __init__(self, system: CanonicalSystem, path: AnyPath, delay: float = 0.0) -> None:
         known = path.readout.names if isinstance(path, CanonicalPath) else getattr(path, "names", ())
         level = system.levels.coarse
         self._multipliers = [x for x in (f"multiplier_{x.name}" for x in Constraints(level).kinds) if x in known]
@@ -120,13 +120,13 @@ class EarlierPath:
         totals = [x for pair in pairs if pair[0] in level.structure.totals for x in pair if x not in known]
         self._is_known = [x not in totals for x in (*level.names, *self._multipliers)]  # any other is guessed to be 0
         self._replay = Replay(system, path, [x for x in (*level.names, *self._multipliers) if x not in totals], "guess")
-        self.label = self._replay.label
+        self.label, self._delay = self._replay.label, delay
 
     def fitted(self, like: Trajectory) -> Trajectory:
         """From the start of this path, and on its grids."""
         level, at, s = like.level, self._replay.on(like.level.space), like.level.states
         values = np.zeros((len(like.time_mesh.times), level.shape[0], len(self._is_known)))
-        values[..., self._is_known] = rounded(np.array(list(map(at, like.time_mesh.times))))
+        values[..., self._is_known] = rounded(np.array(list(map(at, self._delay + like.time_mesh.times))))
         values, multipliers = np.split(values, [2 * s], -1)
         values /= level.scale
         nearness = np.exp(-like.time_mesh.times[1:] / like.grading.onset)

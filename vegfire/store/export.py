@@ -1,4 +1,4 @@
-"""A stored result as CSV, ParaView, GeoTIFF and NetCDF files (docs/reports.md)."""
+"""A stored result as CSV, ParaView, GeoTIFF, NetCDF and GeoPackage files (docs/reports.md)."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from vegfire.errors import InputError
 from vegfire.readers.columns import FIELD_SUFFIX
 from vegfire.store import sheets, vtk
 from vegfire.store.cells import Cells, linear_cells
+from vegfire.store.dates import calendar_of
+from vegfire.store.decisions import ROWS, decision_rows, geopackage
 from vegfire.store.gridded import gridded_files
 from vegfire.store.outputs import write_outputs
 from vegfire.store.result import Result, StoredPath, StoredState
@@ -24,10 +26,18 @@ Files = Iterator[tuple[str, Iterable[bytes]]]
 
 #: The keys of a sweep's row that hold tables.
 _IN_SWEEPS = "best", "mean", "sensitivities", "elasticities", "constraints", "baselines"
+#: The endings of the files of each format.
+FORMATS = {"csv": (".csv",), "vtk": (".vtu", ".pvd"), "geotiff": (".tif",), "netcdf": (".nc",), "gpkg": (".gpkg",)}
+#: In place of a format: the files that hold no fields.
+TABLES = "table"
+_NEEDS = {"geotiff": ", which needs land on a map", "gpkg": ", which needs a plan with [management] on a plane"}
 
 
 def export(
-    folder: str | os.PathLike[str], out: str | os.PathLike[str] | None = None, times: Sequence[float] | None = None
+    folder: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    times: Sequence[float] | None = None,
+    formats: Sequence[str] | None = None,
 ) -> Path:
     """Writes the states, paths and tables of a result for other programs. Returns their folder.
 
@@ -35,17 +45,40 @@ def export(
         folder: That of the result.
         out: Where to write; by default FOLDER/export.
         times: Those of the best path's rasters.
+        formats: Only these of "csv", "vtk", "geotiff", "netcdf" and "gpkg"; or "table", for the files without fields.
     """
+    asked = [formats] if isinstance(formats, str) else list(FORMATS if formats is None else formats)
+    if not asked or (set(asked) - {*FORMATS, TABLES}):
+        raise InputError(
+            f"the formats are {', '.join(FORMATS)} and {TABLES}, not {', '.join(map(str, asked)) or 'none'}"
+        )
+    endings = tuple(x for name in asked for x in FORMATS.get(name, ()))
+    is_gridded = bool({"geotiff", "netcdf"} & set(asked))
+    if times and not is_gridded:
+        raise InputError("the times are those of the formats geotiff and netcdf, and neither is asked for")
     result = open_result(folder)
     own = result.folder / "export"
     root = own if out is None else Path(out)
     with presenting(summary_file(result)):
-        files = dict([*_tables(result.summary), *_fields(result, times)])
+        tables = dict([*_tables(result.summary), *_features(result, formats is not None and "gpkg" in asked)])
+        files = {
+            name: x for name, x in (*tables.items(), *_fields(result, times, is_gridded)) if name.endswith(endings)
+        }
+        for name in asked if formats is not None else ():
+            if name != TABLES and not any(x.endswith(FORMATS[name]) for x in files):
+                raise InputError(f"{result.folder} has nothing to write as {name}{_NEEDS.get(name, '')}")
+        files |= tables if TABLES in asked else {}
         write_outputs(root, files, own, result.folder)
     return root
 
 
+def _features(result: Result, is_asked: bool) -> Files:
+    if (path := result.best) and path.zones and result.domain.dimension == 2 and (is_asked or result.domain.frame):
+        yield "decisions.gpkg", geopackage(path)
+
+
 def _tables(summary: dict[str, Any]) -> Files:
+    policies, calendar = summary.get("policies", {}), calendar_of(summary)
     branches, relation = summary.get("branches", []), summary.get("dispersion")
     waves = zip(relation["wave_numbers"], relation["growth"], strict=True) if relation else ()
     skiba, forcing = summary.get("skiba") or {}, summary.get("forcing", {})
@@ -56,7 +89,14 @@ def _tables(summary: dict[str, Any]) -> Files:
     tables = {
         "run": [run | {key: summary.get(key) for key in ("nodes", "ranks", "seconds", "study", "versions")}],
         "states": summary.get("states", []),
-        "paths": summary.get("paths", []) + ([summary["simulation"]] if "simulation" in summary else []),
+        "paths": [_nested(x, without=ROWS) for x in summary.get("paths", [])]
+        + ([summary["simulation"]] if "simulation" in summary else []),
+        "decisions": decision_rows(summary.get("best") or {}),
+        "risk": [{"policy": name} | _nested(x, without=("values", "failures")) for name, x in policies.items()],
+        "scenarios": [
+            {"scenario": k + 1, "parameter": x, "value": {name: y["values"][k] for name, y in policies.items()}}
+            for k, x in enumerate(summary.get("scenarios", []))
+        ],
         "branches": [{"branch": x["id"], "flat": x["flat"], **point} for x in branches for point in x["points"]],
         "special-points": [{"branch": x["branch"], **x} for x in summary.get("special_points", [])],
         "curves": [
@@ -73,6 +113,7 @@ def _tables(summary: dict[str, Any]) -> Files:
         ],
         "forcing": [
             {"t": t, "mean": {name: x[k] for name, x in forcing["means"].items()}}
+            | ({"date": calendar.label(t)} if calendar else {})
             for k, t in enumerate(forcing.get("times", []))
         ],
         "dispersion": [{"wave_number": k, "growth": growth} for k, growth in waves],
@@ -86,23 +127,24 @@ def _tables(summary: dict[str, Any]) -> Files:
             for k, arm in enumerate(summary.get("portrait", {}).get("stable_paths", []), 1)
             for row in zip(*arm["fields"].values(), strict=True)
         ],
-        "policy-map": [_nested(row, *_IN_SWEEPS, without="paths") for row in summary.get("policy_map", [])],
+        "policy-map": [_nested(row, *_IN_SWEEPS, without=("paths", *ROWS)) for row in summary.get("policy_map", [])],
         "comparison": [_nested(row, "flat", "lasting") for row in summary.get("comparison", [])],
         "levels": summary.get("levels", []),
     }
     return ((f"{name}.csv", [sheets.records(rows)]) for name, rows in tables.items() if rows)
 
 
-def _nested(row: dict[str, Any], *tables: str, without: str = "") -> dict[str, Any]:
+def _nested(row: dict[str, Any], *tables: str, without: Sequence[str] = ()) -> dict[str, Any]:
     """A row in which these keys hold tables; one that is missing leaves its columns blank and adds none."""
-    return {key: value or {} if key in tables else value for key, value in row.items() if key != without}
+    return {key: value or {} if key in tables else value for key, value in row.items() if key not in without}
 
 
-def _fields(result: Result, times: Sequence[float] | None) -> Files:
+def _fields(result: Result, times: Sequence[float] | None, is_gridded: bool) -> Files:
+    gridded = gridded_files(result, times) if is_gridded else ()
     if not (result.states or result.paths or result.cycles):
-        yield from gridded_files(result, times)
+        yield from gridded
     elif result.domain.has_space:
-        yield from (*_landscapes(result), *gridded_files(result, times))
+        yield from (*_landscapes(result), *gridded)
     elif times:
         raise InputError(f"{result.folder} has no space, so there are no rasters to choose times for")
     else:
@@ -121,7 +163,10 @@ def _without_space(result: Result) -> Files:
 
 def _means(path: StoredPath) -> list[bytes]:
     means = _with_tax(path, path.means)
-    return [_header(["t"], means), *sheets.numbers(np.column_stack([path.times, *means.values()]))]
+    table = np.column_stack([path.times, *means.values()])
+    if calendar := calendar_of(path.result.summary):
+        return [_header(["t", "date"], means), sheets.lines([t, calendar.label(t), *x] for t, *x in table.tolist())]
+    return [_header(["t"], means), *sheets.numbers(table)]
 
 
 def _landscapes(result: Result) -> Files:

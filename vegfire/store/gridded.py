@@ -16,6 +16,7 @@ from vegfire.arrays import Array
 from vegfire.errors import InputError
 from vegfire.geometry.domain import Box
 from vegfire.gis.extra import require_extra
+from vegfire.store.dates import calendar_of
 from vegfire.store.result import Result, StoredPath, StoredState
 from vegfire.store.vetting import printable
 
@@ -81,8 +82,15 @@ def gridded_files(result: Result, times: Sequence[float] | None) -> Iterator[tup
             path.times.tolist(),
             [_with_tax(path, dict(zip(path.names, x.T, strict=True))) for x in path.values],
         )
-    axis = np.array(shown), {"axis": "T", "long_name": "time, in the model's unit", "units": "1"}
+    axis = _time_axis(path, np.array(shown))
     yield "result.nc", _netcdf(grid, path, "time", axis, instants, {"path": path.id, "value": path.value})
+
+
+def _time_axis(path: StoredPath, times: Array) -> tuple[Array, dict[str, Any]]:
+    if (calendar := calendar_of(path.result.summary)) is None or not calendar.has_date(times[-1]):
+        return times, {"axis": "T", "long_name": "time, in the model's unit", "units": "1"}
+    units = {"units": f"days since {calendar.start}", "calendar": "proleptic_gregorian"}
+    return calendar.days(times), {"axis": "T", "standard_name": "time", **units}
 
 
 def _of_states(states: list[StoredState], grid: Grid) -> Iterator[tuple[str, Iterable[bytes]]]:

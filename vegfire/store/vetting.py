@@ -27,7 +27,10 @@ _STATE = {
     **{"id": str, "defect": (int, None), "flat": bool, "stable": bool, "origin": str, "mean": {str: _NUMBER}},
     **{"active_bounds": {str: float}, "boundary_controls": {str: _NUMBER}, "constraints": {str: _CONSTRAINT}},
 }
+_DECISION = {"from": float, "to": _NUMBER, "from_date": str, "to_date": (str, None), "zone": None, str: _NUMBER}
+_POLICY = {"values": [_NUMBER], "failures": [{"scenario": int, "cause": str}], str: _NUMBER}
 _PATH = {
+    **{"decisions": [_DECISION], "by_zone": [_DECISION], "sets": str},
     **_SLOPES,
     **dict.fromkeys(("value", "value_error", "target_value", "planned_value", "reached", "horizon"), _NUMBER),
     **dict.fromkeys(("id", "start", "status", "policy", "origin"), str),
@@ -70,7 +73,8 @@ _SUMMARY = {
     "cycles": [_CYCLE],
     "cycle_branches": [{"id": int, "parent": int, "flat": bool, "ends": [str], "points": [_CYCLE]}],
     "forcing": {"notes": [str], "period": _NUMBER, "times": [float], "means": {str: [_NUMBER]}},
-    "baselines": {"private": _NUMBER, "uniform": _NUMBER},
+    "baselines": dict.fromkeys(("private", "uniform", "unrestricted", "share_of_gain"), _NUMBER),
+    **{"policies": {str: _POLICY}, "scenarios": [dict], "planned_value": _NUMBER, "replan": _NUMBER},
     "land": {
         **dict.fromkeys(("area", "unit", "area_change"), _NUMBER),
         "crs": (str, None),

@@ -1,0 +1,1 @@
+"""What a plan earns under weather and prices that it was not made for."""
