@@ -16,7 +16,7 @@ ARGUMENTS = {
     "outline": "path unit degree sides crs",
     "check": "system start out",
     "CanonicalSystem": "model domain tolerance intervals horizon method time_slabs comm checkpoints assembly defect "
-    "boundary constraints period end",
+    "boundary constraints period end start_date time_unit management",
     "from_study": "path overrides",
     "steady_state": "system source",
     "discover": f"system guesses {SEARCH} seconds extinct",
@@ -34,10 +34,11 @@ ARGUMENTS = {
     "compare": f"system start {SEARCH}",
     "converge": "system start target levels",
     "simulate": "system start policy path",
+    "risk": "system plan scenarios start replan policies seed",
     "save": "folder results overwrite",
     "load": "folder",
     "write_report": "folder out plots",
-    "export": "folder out times",
+    "export": "folder out times formats",
 }
 CLASSES = "InputError SolverError Model Vegetation PrivateVegetation OpenAccessVegetation ShallowLake Pollution"
 

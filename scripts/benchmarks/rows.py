@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from benchmarks import land, release
+from benchmarks import land, management, release
 from benchmarks.harness import HERE, LARGE, Bench, Line, ratio
 
 
@@ -156,6 +156,7 @@ ROWS: dict[str, Callable[[Bench], Iterator[Line]]] = {
             land.warm,
             land.wide,
             land.vast,
+            management.paddocks,
         ),
         *(startup, accuracy, large, ranks, assembly, stages, huge, area, layouts, leaks, bandwidth, direct),
     )

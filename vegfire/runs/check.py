@@ -110,7 +110,7 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
         if isinstance(given, str) and name not in varying:  # a map that is the same all over the land
             yield f"parameter {name}", np.full(len(points), problem.parameters[name])
     if system.management and system.plan.study.has_space:
-        yield "zones, by number", system.management.zones.labels(points) + 1.0
+        yield "zones, by number", system.management.zones.labels(points).astype(float) + 1
     if not isinstance(start, Sampled):
         states, title = np.tile(problem.scales.reference, (len(points), 1)), "flat"
     else:
