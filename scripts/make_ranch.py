@@ -22,6 +22,7 @@ PADDOCKS = {
     "Pan": [(-50, -1000), (1400, -1000), (1400, 100), (-85, 195), (-100, -150)],
     "North": [(-85, 195), (1400, 100), (1400, 1000), (-50, 1000)],
 }
+COSTS = {"Creek": 0.8, "Hill": 1.5, "Pan": 1.0, "North": 1.2}
 
 
 def in_degrees(points: Any) -> list[list[float]]:
@@ -29,7 +30,7 @@ def in_degrees(points: Any) -> list[list[float]]:
     return np.column_stack(transformer.transform(*(CENTRE + points).T)).round(6).tolist()
 
 
-def feature(kind: str, coordinates: Any, **properties: str) -> dict[str, Any]:
+def feature(kind: str, coordinates: Any, **properties: Any) -> dict[str, Any]:
     return {"type": "Feature", "properties": properties, "geometry": {"type": kind, "coordinates": coordinates}}
 
 
@@ -43,7 +44,7 @@ def write_shape(file: str, kind: str, coordinates: Any, **properties: str) -> No
 
 def write_paddocks() -> None:
     rings = {name: in_degrees(np.array([*x, x[0]], float)) for name, x in PADDOCKS.items()}
-    features = [feature("Polygon", [ring], name=name) for name, ring in rings.items()]
+    features = [feature("Polygon", [ring], name=name, c=COSTS[name]) for name, ring in rings.items()]
     write_json("ranch-paddocks.geojson", {"type": "FeatureCollection", "features": features})
 
 

@@ -71,11 +71,11 @@ class CanonicalSystem:
         defect: str = "auto",
         boundary: Mapping[str, Any] | None = None,
         constraints: Mapping[str, Any] | None = None,
-        management: Mapping[str, Any] | None = None,
         period: float | None = None,
         end: float | None = None,
         start_date: datetime.date | str | None = None,
         time_unit: str | None = None,
+        management: Mapping[str, Any] | None = None,
     ) -> None:
         comm = kept_in_petsc(MPI.COMM_WORLD if comm is None else comm)
         times = period, end, None if start_date is None else str(start_date), time_unit

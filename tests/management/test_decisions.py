@@ -33,7 +33,7 @@ def test_three_zones_until_a_final_time(plan):
 def test_the_table_adds_up_to_the_path(plan):
     first = plan.by_zone[:3]
     assert [x["area_share"] for x in first] == pytest.approx([1 / 3] * 3)
-    means = [plan.system.weights @ plan.at(t)["n"] for t in np.linspace(0.05, 1.95, 20)]
+    means = [plan.system.levels.study.space.gather(plan.system.levels.study.space.weights) @ plan.at(t)["n"] for t in np.linspace(0.05, 1.95, 20)]
     assert np.mean([x["n"] for x in first]) == pytest.approx(np.mean(means), rel=2e-3)
     assert [x["harvest"] for x in first] == pytest.approx([x["n"] * x["E"] for x in first])
 
@@ -66,7 +66,7 @@ def test_a_tax_in_five_zones():
 
 
 def test_one_zone_and_one_period_is_the_best_uniform_rate():
-    found = optimise(CanonicalSystem(PASTURE, management={"every": np.inf}), START)
+    found = optimise(CanonicalSystem(PASTURE, management={"every": np.inf, "sets": "tax"}), START)
     assert found.value == pytest.approx(found.baselines["uniform"], rel=1e-3) and len(found.decisions) == 1
 
 
@@ -87,10 +87,15 @@ def test_constraints_are_kept(plan, sets, constraints):
 
 
 def test_without_space():
+    found = optimise(CanonicalSystem(Counted(), box(()), management={"every": 2}), {"n": 0.5})
+    assert found.converged and found.baselines["uniform"] - 1e-2 < found.value < found.baselines["unrestricted"]
+
+
+@pytest.mark.long
+def test_a_cake_is_eaten_in_steps():
     found = optimise(CanonicalSystem(Cake(), box(()), management={"every": 5}), {"S": 1})
-    eaten = [next(x[name] for name in Cake.controls) for x in found.decisions]
-    assert found.converged and found.value < found.baselines["unrestricted"]
-    assert 5 * sum(eaten[:-1]) == pytest.approx(1, abs=0.02) and eaten[0] > eaten[1] > eaten[2]
+    half = 5 * Cake().values["rho"] / 2
+    assert found.value == pytest.approx(found.baselines["unrestricted"] * (np.tanh(half) / half) ** 0.5, rel=1e-4)
 
 
 @pytest.mark.ranks

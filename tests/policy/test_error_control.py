@@ -79,7 +79,10 @@ def test_an_unstable_state_needs_no_fallback_on_a_fine_time_grid(caplog):
 
 
 def test_what_lies_between_the_nodes_counts_as_error():
-    narrow = vegfire.CanonicalSystem(vegfire.Vegetation(R=60, c="where(abs(x - 1.13) < 0.03, 50, 1)"))
+    reserve = "where(abs(x - 1.13) < 0.03, 50, 1)"
+    zoned = vegfire.steady_state(vegfire.CanonicalSystem(vegfire.Vegetation(R=60, c=reserve)))
+    assert abs(zoned.value - 4021.511) < zoned.value_error < 0.1, "as on 1,000 cells"
+    narrow = vegfire.CanonicalSystem(vegfire.Vegetation(R=60, c=reserve + " + 1e-12*x"))  # which has no zones
     state = vegfire.steady_state(narrow)
     assert state.flat, "no node lies in the reserve"
     assert state.value - 4021.9 < state.value_error < 30

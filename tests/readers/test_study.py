@@ -148,7 +148,7 @@ def test_round_trips(load):
         ("[domian]", "line 1: unknown section 'domian'; did you mean [domain]?"),
         ("[domain]\ncell = 3", "line 2: unknown key 'cell' in [domain]; did you mean cells?"),
         ("[time]\ndegree = 3", "it belongs in [domain]"),
-        ("[time]\nstart = 'flat'", "it belongs at the top"),
+        ("[search]\nstart = 'flat'", "it belongs at the top"),
         ("R = 3", "model parameters go in [parameters]"),
         ("time = 3", "is a section"),
         ("[time]\nhorizon = 1\nHorizon = 2", "line 3: time.horizon is given twice (first in study.toml, line 2)"),

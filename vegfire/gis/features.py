@@ -22,9 +22,8 @@ LAYER = "decisions"
 
 
 def zone_features(land: Domain, zones: Zones, cells: Array, rows: Sequence[Mapping[str, Any]]) -> bytes:
-    """The rows run through the zones again and again. A zone is the union of its `cells` (cells, corners, 2)."""
-    pieces, labels = shapely.convex_hull(shapely.multipoints(cells)), zones.labels(cells.mean(1))
-    shapes = [shapely.MultiPolygon(_polygons(shapely.union_all(pieces[labels == k]))) for k in range(len(zones.names))]
+    """The rows run through the zones again and again. The land has these `cells` (cells, corners, 2)."""
+    shapes = [shapely.MultiPolygon([x for x in shapely.get_parts(shape) if x.area]) for shape in _shapes(zones, cells)]
     crs = land.frame.given_crs if land.frame else ""
     if land.frame:
         shapes = shapely.transform(shapes, partial(projection.from_model, land.frame, crs))
@@ -39,8 +38,13 @@ def zone_features(land: Domain, zones: Zones, cells: Array, rows: Sequence[Mappi
         return file.read_bytes()
 
 
-def _polygons(shape: Any) -> list[Any]:
-    return [x for x in shapely.get_parts(shape) if x.area]
+def _shapes(zones: Zones, cells: Array) -> list[Any]:
+    """A zone without a polygon is made of the cells whose centres it holds."""
+    pieces, labels = shapely.convex_hull(shapely.multipoints(cells)), zones.labels(cells.mean(1))
+    if not zones.polygons:
+        return [shapely.union_all(pieces[labels == k]) for k in range(len(zones.names))]
+    whole, given = shapely.union_all(pieces), shapely.from_wkb(list(zones.polygons))
+    return [*shapely.intersection(given, whole), whole - shapely.union_all(given)][: len(zones.names)]
 
 
 def _distinct(names: Sequence[str]) -> list[str]:

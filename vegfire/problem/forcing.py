@@ -197,7 +197,7 @@ class Forcing:
                 notes.append(f"{subject} repeats with the period {self.period:g}.")
             elif isinstance(source, Record) and source.last < (self.end or math.inf):
                 notes.append(f"{subject} ends at t = {source.last:g}, after which {AFTER[source.after]}.")
-            else:
+            elif not (isinstance(source, Record) and source.reading):
                 notes.append(f"{subject} varies in time.")
         return notes or ["The model's equations depend on the time."]
 
