@@ -33,7 +33,10 @@ def test_three_zones_until_a_final_time(plan):
 def test_the_table_adds_up_to_the_path(plan):
     first = plan.by_zone[:3]
     assert [x["area_share"] for x in first] == pytest.approx([1 / 3] * 3)
-    means = [plan.system.levels.study.space.gather(plan.system.levels.study.space.weights) @ plan.at(t)["n"] for t in np.linspace(0.05, 1.95, 20)]
+    means = [
+        plan.system.levels.study.space.gather(plan.system.levels.study.space.weights) @ plan.at(t)["n"]
+        for t in np.linspace(0.05, 1.95, 20)
+    ]
     assert np.mean([x["n"] for x in first]) == pytest.approx(np.mean(means), rel=2e-3)
     assert [x["harvest"] for x in first] == pytest.approx([x["n"] * x["E"] for x in first])
 

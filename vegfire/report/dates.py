@@ -11,6 +11,8 @@ from vegfire.report.labels import number
 
 #: Ticks are at new years, months or days: at the first of these whose length in days fits between two ticks.
 _KINDS = {"Y": 365, "M": 30, "D": 0}
+#: Ticks are evenly spaced if the gaps asked for differ by under this share.
+_EVEN = 0.15
 
 
 def moment(calendar: Calendar | None, t: float, digits: int = 3) -> str:
@@ -22,9 +24,13 @@ def span(calendar: Calendar | None, first: float, last: float) -> str:
 
 
 def date_ticks(axis: Axis, calendar: Calendar, times: Array) -> None:
-    """At round dates, from each of these times on. The last is the end of the axis."""
-    gap = np.diff(calendar.days(times)).min()
-    kind = f"datetime64[{next(name for name, days in _KINDS.items() if gap >= days)}]"
-    dates = np.unique((calendar.dates(times[:-1]) - np.timedelta64(1, "s")).astype(kind) + 1)
-    dates = dates[:: 2 if gap < _KINDS["M"] else 1]  # whole dates are wide
+    """At round dates near these times, which span the axis."""
+    gaps = np.diff(calendar.days(times))
+    name = next(name for name, days in _KINDS.items() if gaps.min() >= days)
+    dates = (calendar.dates(times) - np.timedelta64(1, "s")).astype(f"datetime64[{name}]") + 1
+    if np.ptp(gaps) < _EVEN * gaps.min():
+        dates = np.arange(dates[0], dates[-1], max(round(np.diff(dates).astype(int).mean()), 1))
+    else:
+        dates = np.unique(dates[:-1])
+    dates = dates[:: 2 if name == "D" else 1]  # whole dates are wide
     axis.set_ticks(calendar.times(dates.astype("datetime64[s]")), list(map(str, dates)))

@@ -114,7 +114,7 @@ def gains(summary: Record) -> Iterator[str]:
         if (kept := others.get("share_of_gain")) is not None:
             yield f"This one keeps {f'{kept:.0%}' if kept > 0 else 'none'} of that plan's gain over the uniform rate."
     if best and others and (known := ", ".join(map(symbol, summary.get("forcing", {}).get("means", {})))):
-        yield f"These figures assume that {known} is known in advance; `risk` scores the plan when it is not."
+        yield f"These figures assume that {known} is known in advance; the command risk scores the plan without that."
 
 
 def _where(result: Result, places: np.ndarray) -> str:
