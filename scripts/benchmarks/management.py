@@ -37,7 +37,7 @@ def paddocks(bench: Bench) -> Iterator[Line]:
 
 
 def _in_process() -> dict[str, float]:
-    """J under the unrestricted plan's averages, and the longest time for planning again in one dry scenario."""
+    """J under the unrestricted plan's averages, and the longest of three times of planning again in a drought."""
     import numpy as np
 
     import vegfire
@@ -71,7 +71,7 @@ def _in_process() -> dict[str, float]:
             return found
 
     def replanning(dry: SemiDiscreteSystem) -> Plan:
-        return Timed(expecting, dry, planning_times(system, 12), management, like, abs(value)).plan
+        return Timed(expecting, dry, planning_times(system, 12)[:3], management, like, abs(value)).plan
 
     expecting, dry = (system.on_own_mesh(system.model.replace(**x), system.comm) for x in ({}, {"R": 15}))
     Integration(dry.levels.study, None, system.tolerance, "effort", replanning(dry.levels.study)).integrate(
