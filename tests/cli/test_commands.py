@@ -137,16 +137,19 @@ def test_every_ready_study_can_be_copied_and_read(command):
 @pytest.mark.long
 def test_the_tutorial(command):
     steps = re.findall(r"^scripts/run (?:-n (\d) )?(.*?) *(?:#.*)?$", (ROOT / "docs/tutorial.md").read_text(), re.M)
-    assert [arguments.split()[0] for _, arguments in steps] == ["new", "check", "solve", "report", "export", "simulate"]
+    assert [arguments.split()[0] for _, arguments in steps] == [
+        *("new", "optimise", "report", "risk", "report", "export"),
+        *("new", "check", "solve", "report", "export", "simulate"),
+    ]
     smaller = "--set=domain.unit=250", "--set=search.budget=0", "--set=search.points=1"
     for ranks, arguments in steps:
-        output = command(*arguments.split(), *smaller * (".toml" in arguments), ranks=int(ranks or 1))
+        output = command(*arguments.split(), *smaller * ("ranch.toml" in arguments), ranks=int(ranks or 1))
     result = vegfire.load(command.folder / "ranch-result")
     assert result.summary["ranks"] == 2
     assert f"{result.summary['nodes']:,} nodes" in output, "the policy is simulated on the mesh that it needed"
     assert float(re.search(r"earns J = ([\d.]+\d)", output)[1]) == pytest.approx(result.best.value, rel=1e-3)
     assert f"{result.best.value:.6g}" in (command.folder / "ranch-result/report.html").read_text()
-    for named in ("ranch-check/check.png", "ranch-result/export/rasters/E-t10.tif"):
+    for named in ("plan/export/decisions.gpkg", "ranch-check/check.png", "ranch-result/export/rasters/E-t10.tif"):
         assert (command.folder / named).is_file()
     shown = re.search(r"```toml\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.S)[1]
     assert tomllib.loads(shown) == tomllib.loads((command.folder / "ranch.toml").read_text())

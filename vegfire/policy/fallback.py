@@ -42,8 +42,8 @@ def ascended(guesses: Iterable[Trajectory], tolerance: float) -> tuple[list[Clim
 
     def solve(path: Trajectory) -> Trajectory:
         way.append((ascend if len(way) > 1 else from_afar)(path, SOLVING.last_steps, FLOW.calm / 10))
-        if way[-1].size == math.inf:
-            raise SolverError("the policy cannot be simulated, or no way uphill from it be found")
+        if way[-1].stages is None:
+            raise SolverError("the policy cannot be simulated")
         return way[-1].path
 
     for guess in guesses:

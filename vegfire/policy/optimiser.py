@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -157,20 +156,16 @@ class Optimiser:
 
     def at_least(self, path: CanonicalPath | None, cause: str, others: Sequence[Candidate] = ()) -> CanonicalPath:
         """That path, unless a policy is known to earn more: a finalist that could not be refined, a guess, or one of
-        the `others`. Then the best plan that the monotone ascent leads to from those; and failing all those, from
-        simple policies."""
+        the `others`. Then the best plan that the monotone ascent leads to from those; and if there is no path, from
+        simple policies too."""
         rivals = [x for x in (*self._rivals, *others) if self.beats(x.estimate, path)]
         if path is not None and not rivals:
             return path
         if path is None:
             require_bounded(self._like)
-        guesses = [x.path for x in rivals]
+        guesses = [x.path for x in rivals] + ([] if path else list(self._simple_policies()))
         with stage("Ascent"):
             policies, infeasible = fallback.ascended(guesses, self.system.tolerance)
-            if not (path or policies):
-                guesses += self._simple_policies()
-                policies, unkept = fallback.ascended(guesses[len(rivals) :], self.system.tolerance)
-                infeasible = unkept or infeasible
         plans = [path] if path else []
         for policy in (x for x in policies[:1] if self.beats(x.estimate(), path)):
             try:
@@ -215,10 +210,7 @@ class Optimiser:
     def first_finished(self, method: Callable[[Candidate], CanonicalPath]) -> CanonicalPath:
         """The first of the finalists that can be refined in this way; SolverError if none can."""
         failure = self.search.infeasible or SolverError("no first guess led uphill to a path")
-        failed = math.nan
         for candidate in self.finalists[: SEARCH.finalists]:
-            if math.isclose(candidate.estimate, failed, rel_tol=self.system.tolerance):
-                continue  # the same optimum, but for what happens too late to count
             try:
                 return method(candidate)
             except Conclusive:
@@ -226,7 +218,6 @@ class Optimiser:
             except SolverError as error:
                 warn(f"the path from {candidate.origin} could not be refined: {(failure := error)}")
                 self._rivals.append(candidate)
-                failed = candidate.estimate
         raise failure
 
     def _simple_policies(self) -> Iterator[Trajectory]:
