@@ -7,14 +7,13 @@ parameters), whose means over the land are the derivatives.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.discrete.level import Moments, SemiDiscreteSystem
-from vegfire.discrete.softening import smoothing
 from vegfire.linear.stiffness import Stiffness
 from vegfire.parallel import max_abs
 from vegfire.problem.gauges import Gauges
@@ -67,7 +66,9 @@ class Envelope:
         return worths
 
     def of_salvage(self, u: Array) -> Array:
-        return self._differences(self._level.reaction, lambda reaction: reaction.salvage(u)[0])
+        reaction = self._level.reaction
+        raised = [reaction.raised(name, step).salvage(u)[0] for name, step in zip(self.names, self._steps, strict=True)]
+        return (np.transpose(raised) - reaction.salvage(u)[0][:, None]) / self._steps
 
     def delayed(self, worths: Array, product: float) -> Array:
         """With the effect of rho on the discount factor, where value times delay is this `product`."""
@@ -95,34 +96,19 @@ class Envelope:
         level, s = self._level, self._level.states
         reaction, points = Pointwise.joined([x.reaction for x in moments], level.shape[0]), stack.reshape(-1, 2 * s)
         reaction = reaction.cleared(points)
-        prices = points[:, s:] * level.scale[s:] * level.scale[:s]
-        rates, blocks = np.empty(points.shape), np.empty((*points.shape, 2 * s))
-
-        def density(one: Pointwise) -> Array:
-            one.linearise(points, rates, blocks)
-            profits = one.outcome(points)[:, -1] - smoothing(one, points) + one.worth_of_slacks(points)
-            return profits + np.einsum("ni,ni->n", prices, rates[:, :s])
-
-        slopes = self._differences(reaction, density)
+        slopes = reaction.slopes(points, np.array(self._steps))
         if self._diffusing:
             products, count = self._gradient_products(stack), len(points) if reaction.fields else 1
-            slopes -= self._differences(reaction, lambda x: (x.diffusion(count) * products).sum(1), self._diffusing)
+            usual = reaction.diffusion(count)
+            for j, (name, step) in enumerate(zip(self.names, self._steps, strict=True)):
+                if name in self._diffusing and (change := reaction.raised(name, step).diffusion(count) - usual).any():
+                    slopes[:, j] -= np.einsum("ni,ni->n", change / step, products)
         slopes = slopes.reshape(*stack.shape[:2], -1)
-        usual = level.hamiltonians(stack, moments=moments) if self._moving else 0.0
+        whole = level.hamiltonians(stack, moments=moments) if self._moving else 0.0
         for j, name in ((j, name) for j, name in enumerate(self.names) if name in self._moving):
             raised, step = self._raised[name], self._steps[j]
             views = [raised.reacting(x.reaction.raised(name, step)) for x in moments]
-            slopes[..., j] = (raised.hamiltonians(stack, moments=views) - usual)[:, None] / step
-        return slopes
-
-    def _differences(
-        self, reaction: Pointwise, density: Callable[[Pointwise], Array], only: Collection[str] | None = None
-    ) -> Array:
-        usual = density(reaction)
-        slopes = np.zeros((len(usual), len(self.names)))
-        for j, (name, step) in enumerate(zip(self.names, self._steps, strict=True)):
-            if only is None or name in only:
-                slopes[:, j] = (density(reaction.raised(name, step)) - usual) / step
+            slopes[..., j] = (raised.hamiltonians(stack, moments=views) - whole)[:, None] / step
         return slopes
 
     def _gradient_products(self, stack: Array) -> Array:

@@ -15,18 +15,6 @@ from vegfire.problem.structure import SOFTNESS, structure_of
 from vegfire.spaces.space import Space
 
 
-def smoothing(reaction: Pointwise, u: Array) -> Array:
-    """What is taken from the profit at each point for smoothing the linear controls."""
-    values, costs = reaction.values, np.zeros(len(u))
-    if linear := structure_of(reaction.model).linear:
-        controls = dict(zip(reaction.model.controls, reaction.outcome(u).T, strict=False))
-        for name in linear:
-            side = f"side:{reaction.model.controls[name].on}"
-            weight = reaction.fields.get(side, values.get(side, 1.0)) * values[SOFTNESS] * values[f"cost:{name}"]
-            costs += weight * (controls[name] - values[f"centre:{name}"]) ** 2
-    return costs
-
-
 class Softening:
     """`values` has the constraints' stiffnesses. Arrays end in an axis over the `penalised` ones, and are in the
     model's units. Collective.
@@ -69,7 +57,15 @@ class Softening:
         return bool(self.strains(u).any()) or any(np.any(prices.get(x.name, 0)) for x in shared)
 
     def smoothing(self, u: Array) -> Array:
-        return smoothing(self._reaction, u)
+        """What is taken from the profit at each point for smoothing the linear controls."""
+        reaction, values, costs = self._reaction, self._reaction.values, np.zeros(len(u))
+        if linear := structure_of(reaction.model).linear:
+            controls = dict(zip(reaction.model.controls, reaction.outcome(u).T, strict=False))
+            for name in linear:
+                side = f"side:{reaction.model.controls[name].on}"
+                weight = reaction.fields.get(side, values.get(side, 1.0)) * values[SOFTNESS] * values[f"cost:{name}"]
+                costs += weight * (controls[name] - values[f"centre:{name}"]) ** 2
+        return costs
 
     def costs(self, u: Array) -> Array:
         """The same with the penalty."""

@@ -214,6 +214,11 @@ class Hamiltonian:
         ]
         return rates + [derivative(density, k) for k in self.controls if self.regime == FREE]
 
+    def maximised(self) -> list[Any]:
+        """The `density` at the control law, without any penalty; and its gradient in the states."""
+        pairs = zip(self.costates, self.rates()[len(self.states) :], strict=True)
+        return [self.density(self.controls) + self.constraints.penalty(), *(self.p.rho * x - rate for x, rate in pairs)]
+
     def salvage(self) -> list[Any]:
         """The salvage value, its gradient in the states, and its Hessian row by row."""
         gradient = [derivative(worth := self.statement.salvage(), x) for x in self.states]

@@ -16,12 +16,13 @@ from vegfire.problem import constraint_kernels, hamiltonian, implicit
 from vegfire.problem.constraint_kernels import gauged_in, pressing_in, priced_in
 from vegfire.problem.optimality import optimality
 from vegfire.problem.quantities import quantities_at, quantity_names
+from vegfire.problem.shared_powers import with_shared_powers
 from vegfire.stack import firedrake
 
 #: The modules that derive the kernels, so that a change in one empties the cache.
 _GENERATORS = (
     *("kernels", "hamiltonian", "optimality", "implicit", "maximiser", "power_domain", "power_laws"),
-    *("constraint_terms", "constraint_kernels"),
+    *("constraint_terms", "constraint_kernels", "shared_powers"),
 )
 
 
@@ -47,7 +48,7 @@ def source_of(kind: type[Model], regime: str) -> tuple[str, dict[str, int]]:
         source += f"#if HOT\n{here.with_name('rationing.c').read_text()}#endif\n"
     sizes = {"M": count, "P": inputs, "S": len(model.states), "K": controls, "Q": len(quantity_names(model))}
     kinds = {"PRICES": priced_in(model, regime), "GAUGES": gauged_in(model), "PRESSURES": pressing_in(model, regime)}
-    sizes |= {name: len(x) for name, x in kinds.items()}
+    sizes |= {name: len(x) for name, x in kinds.items()} | {"SLOPES": len(model.parameters) * (regime == "social")}
     return source, sizes | {"X": implicit.chosen_count(controls) * is_implicit}
 
 
@@ -93,6 +94,8 @@ def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
         "coefficients": coefficients,
         "salvage": h.salvage(),
     }
+    if regime == "social":
+        outputs["hamiltonian"] = h.maximised()
     if found := quantities_at(model, [*h.states, *h.controls], h.inputs):
         outputs["quantities"] = list(found.values())
     outputs |= {name: entries for name, entries in constraint_kernels.outputs(h).items() if entries}
@@ -101,7 +104,7 @@ def _kernels(model: Model, regime: str, count: int, inputs: int) -> str:
     source = ""
     for name, entries in outputs.items():
         # The extra last entry keeps `w` among the kernel's arguments even if nothing else depends on it.
-        vector = ufl.as_vector([*entries, w[0]])
+        vector = with_shared_powers(ufl.as_vector([*entries, w[0]]))
         kernel = tsfc.compile_expression_dual_evaluation(vector, element(len(vector)), domain=point, name=name)
         code = loopy.generate_code_v2(kernel.ast).device_code()
         source += code.replace(f"void {name}(", f"INLINE void {name}_kernel(") + "\n"

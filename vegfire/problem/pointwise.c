@@ -83,20 +83,23 @@ INLINE void scatter(long count, int width, double out[][CHUNK], double *restrict
   long n, const double *u, const double *scale, const double *floors, const double *inputs, long varying,             \
       const int64_t *column, const double *fields
 
-/* Runs the kernel on each chunk, and then the last argument, which finds the results in `out`. */
-#define FOR_CHUNKS(kernel, width, ...)                                                                                 \
+/* Runs the last argument for each chunk, once that is `in`. */
+#define FOR_CHUNKS(width, ...)                                                                                         \
   double in[M + P][CHUNK], deficit[S][CHUNK], out[width][CHUNK];                                                       \
   for (long first = 0; first < n; first += CHUNK) {                                                                    \
     long count = n - first < CHUNK ? n - first : CHUNK, filled = (count + LANES - 1) & -LANES;                         \
     gather(first, count, n, u, scale, floors, inputs, varying, column, fields, in, deficit);                           \
-    for (long i = 0; i < filled; i++) {                                                                                \
-      double w[M + P + X], A[width + 1];                                                                               \
-      _Pragma("GCC unroll 256") for (int a = 0; a < M + P; a++) w[a] = in[a][i];                                       \
-      _Pragma("GCC unroll 256") for (int a = 0; a <= width; a++) A[a] = 0;                                             \
-      CHOOSE(w), kernel(A, w);                                                                                         \
-      _Pragma("GCC unroll 256") for (int a = 0; a < width; a++) out[a][i] = A[a];                                      \
-    }                                                                                                                  \
     __VA_ARGS__                                                                                                        \
+  }
+
+/* The kernel's results for the chunk go to `out`. */
+#define EVALUATE(kernel, width)                                                                                        \
+  for (long i = 0; i < filled; i++) {                                                                                  \
+    double w[M + P + X], A[width + 1];                                                                                 \
+    _Pragma("GCC unroll 256") for (int a = 0; a < M + P; a++) w[a] = in[a][i];                                         \
+    _Pragma("GCC unroll 256") for (int a = 0; a <= width; a++) A[a] = 0;                                               \
+    CHOOSE(w), kernel(A, w);                                                                                           \
+    _Pragma("GCC unroll 256") for (int a = 0; a < width; a++) out[a][i] = A[a];                                        \
   }
 
 #if HOT
@@ -106,7 +109,8 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
 {
   double weight[M];
   for (int a = 0; a < M; a++) weight[a] = (a < S ? 1 : -1) / scale[a];
-  FOR_CHUNKS(rates_kernel, M + M * M, {
+  FOR_CHUNKS(M + M * M, {
+    EVALUATE(rates_kernel, M + M * M)
     for (int a = 0; a < M; a++) {
       for (long i = 0; i < filled; i++) out[a][i] *= weight[a];
       for (int b = 0; b < M; b++) {
@@ -124,11 +128,27 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
 #define PLAIN(name, width)                                                                                             \
   void name(ARGUMENTS, double *restrict values)                                                                        \
   {                                                                                                                    \
-    FOR_CHUNKS(name##_kernel, width, scatter(count, width, out, values + first * (width));)                            \
+    FOR_CHUNKS(width, EVALUATE(name##_kernel, width) scatter(count, width, out, values + first * (width));)            \
   }
 
 #if HOT
 PLAIN(outcome, K + 1)
+#if SLOPES
+/* The differences of H in each of the first SLOPES inputs, over its step. Under a floor H continues linearly. */
+void slopes(ARGUMENTS, const double *steps, double *restrict values)
+{
+  double found[1 + SLOPES][CHUNK], usual[CHUNK];
+  FOR_CHUNKS(1 + S, for (int j = 0; j <= SLOPES; j++) {
+    double *input = in[M + j - (j > 0)], step = j ? steps[j - 1] : 0;
+    for (long i = 0; i < filled; i++) usual[i] = input[i], input[i] += step;
+    EVALUATE(hamiltonian_kernel, 1 + S)
+    memcpy(input, usual, filled * sizeof(double));
+    for (int a = 0; a < S; a++)
+      for (long i = 0; i < filled; i++) out[0][i] += deficit[a][i] < 0 ? out[1 + a][i] * scale[a] * deficit[a][i] : 0;
+    for (long i = 0; i < filled; i++) found[j][i] = j ? (out[0][i] - found[0][i]) / step : out[0][i];
+  } scatter(count, SLOPES, found + 1, values + first * SLOPES);)
+}
+#endif
 #if PRICES
 PLAIN(slacks, PRICES * (PRICES + 1))
 PLAIN(bordered, (PRICES + M) * (PRICES + M))

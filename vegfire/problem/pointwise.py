@@ -30,11 +30,11 @@ NO_BOUND, UNBOUNDED = -1e300, -1e100
 #: Several controls are at a maximum if no eigenvalue of H's Hessian, scaled to a unit diagonal, is above this.
 FLAT_CURVATURE = 1e-8
 #: The functions of pointwise.c that solvers spend their time in.
-_HOT = ("linearise", "outcome", "chosen", "slacks", "bordered", "clear")
+_HOT = ("linearise", "outcome", "slopes", "chosen", "slacks", "bordered", "clear")
 #: Those that do not depend on the controls.
 _WITHOUT_CONTROLS = ("coefficients", "salvage", "gauges")
 #: Those that are evaluated in each patch of an edge.
-_BY_PATCHES = ("linearise", "outcome", "quantities", "pressures", "optimality")
+_BY_PATCHES = ("linearise", "outcome", "slopes", "quantities", "pressures", "optimality")
 
 
 @dataclass(frozen=True)
@@ -133,6 +133,12 @@ class Pointwise:
         """The controls, then the profit."""
         return self._plain("outcome", u, len(self.model.controls) + 1)
 
+    def slopes(self, u: Array, steps: Array) -> Array:
+        """The derivatives of the planner's H in the parameters, as differences over these steps. Transport and the
+        penalty of a constraint are left out."""
+        self._call("slopes", u, values := np.empty((len(u), len(self.model.parameters))), given=[steps])
+        return values
+
     def quantities(self, u: Array) -> Array:
         """The model's own, in the order of `quantity_names`."""
         count = len(quantity_names(self.model))
@@ -187,11 +193,6 @@ class Pointwise:
         """For each priced constraint, its slack's gradient in the prices, and then the slack."""
         count = len(self.price_names)
         return self._plain("slacks", u, count * (count + 1)).reshape(len(u), count, count + 1)
-
-    def worth_of_slacks(self, u: Array) -> Array | float:
-        """At the prices that it has been `cleared` with."""
-        slacks = self.slacks(u)[..., -1].T if self.price_names else ()
-        return sum(self.fields[name] * x for name, x in zip(self.price_names, slacks, strict=True))
 
     def answers(self, u: Array) -> Array:
         """Once `cleared`: what the prices at each point add to the Jacobian of the signed rates."""
@@ -300,14 +301,14 @@ class Pointwise:
         self._call(name, u, values)
         return values
 
-    def _call(self, name: str, u: Array, *outputs: Any) -> None:
+    def _call(self, name: str, u: Array, *outputs: Any, given: Sequence[Array] = ()) -> None:
         assert u.shape[1:] == self.scale.shape and all(len(x) == len(u) for x in self.fields.values())
         cleared = self if name in _WITHOUT_CONTROLS or not self.price_names else self.cleared(u)
         call = library(type(self.model), self.regime, name in _HOT)  # type: ignore[arg-type]
-        call(name, len(u), np.ascontiguousarray(u), *cleared._arguments, *outputs)  # noqa: SLF001
+        call(name, len(u), np.ascontiguousarray(u), *cleared._arguments, *given, *outputs)  # noqa: SLF001
         if self.edges is not None and name in _BY_PATCHES:
             found = [np.empty((len(self.edges.points), *x.shape[1:])) for x in outputs]
-            self._in_patches._call(name, u[self.edges.points], *found)  # noqa: SLF001
+            self._in_patches._call(name, u[self.edges.points], *found, given=given)  # noqa: SLF001
             for values, out in zip(found, outputs, strict=True):
                 (self.edges.largest if name == "optimality" else self.edges.average)(values, out)
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.axis import Axis
 
 from vegfire.arrays import Array
 from vegfire.readers.calendar import Calendar
 from vegfire.report.labels import number
+
+if TYPE_CHECKING:  # commands that draw nothing need not import Matplotlib
+    from matplotlib.axis import Axis
 
 #: Ticks are at new years, months or days: at the first of these whose length in days fits between two ticks.
 _KINDS = {"Y": 365, "M": 30, "D": 0}
