@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -225,3 +227,8 @@ def test_a_study_gives_its_start_as_a_table(command):
 def test_a_start_table_must_give_the_states_and_no_more(command, given, message):
     command("path", "--to", "flat", *(f"--set=start.{x}" for x in given), status=2)
     assert message in command.stderr
+
+
+def test_a_command_that_draws_nothing_spares_the_import_of_figures():
+    code = "import sys, vegfire.cli.text; sys.exit('matplotlib.figure' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

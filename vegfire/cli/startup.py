@@ -1,6 +1,7 @@
 """Importing the stack for the command line. Every rank pays for this in full, so it is kept short."""
 
 import gc
+import importlib
 import sys
 from collections.abc import Sequence
 
@@ -15,9 +16,10 @@ def import_stack(petsc_options: Sequence[str]) -> None:
     # The import makes a million objects that live to the end; scanning them costs most of a second.
     gc.disable()
     try:
-        import vegfire.stack  # noqa: F401
+        importlib.import_module("vegfire.stack")
     finally:
         if hidden:
             del sys.modules["matplotlib"]
+    importlib.import_module("vegfire.runs.run")
     gc.freeze()
     gc.enable()

@@ -27,10 +27,11 @@ _GENERATORS = (
 
 
 @cache
-def library(kind: type[Model], regime: str, is_hot: bool) -> Callable[..., None]:
-    """The regime with free controls only serves to find flat states, so none of it is worth optimising."""
+def library(kind: type[Model], regime: str, is_hot: bool, is_busy: bool = False) -> Callable[..., None]:
+    """The hot functions, or the others, which are only optimised if they are to be busy. The regime with free controls
+    only serves to find flat states, so none of it is worth optimising."""
     source, macros = source_of(kind, regime)  # type: ignore[arg-type]
-    is_worth_it = is_hot and regime != hamiltonian.FREE
+    is_worth_it = (is_hot or is_busy) and regime != hamiltonian.FREE
     sees_nan = bool(macros["X"] or macros["PRICES"])
     return compiled.load(source, macros | {"HOT": int(is_hot)}, sees_nan=sees_nan, is_hot=is_worth_it)
 

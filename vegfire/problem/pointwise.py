@@ -31,6 +31,8 @@ NO_BOUND, UNBOUNDED = -1e300, -1e100
 FLAT_CURVATURE = 1e-8
 #: The functions of pointwise.c that solvers spend their time in.
 _HOT = ("linearise", "outcome", "slopes", "chosen", "slacks", "bordered", "clear")
+#: Those that run on every interval of a finished path. On so many points they are worth the time to optimise them.
+_ALONG_PATH, MANY_POINTS = ("optimality", "quantities"), 20_000
 #: Those that do not depend on the controls.
 _WITHOUT_CONTROLS = ("coefficients", "salvage", "gauges")
 #: Those that are evaluated in each patch of an edge.
@@ -304,7 +306,8 @@ class Pointwise:
     def _call(self, name: str, u: Array, *outputs: Any, given: Sequence[Array] = ()) -> None:
         assert u.shape[1:] == self.scale.shape and all(len(x) == len(u) for x in self.fields.values())
         cleared = self if name in _WITHOUT_CONTROLS or not self.price_names else self.cleared(u)
-        call = library(type(self.model), self.regime, name in _HOT)  # type: ignore[arg-type]
+        is_busy = name in _ALONG_PATH and len(u) >= MANY_POINTS
+        call = library(type(self.model), self.regime, name in _HOT, is_busy)  # type: ignore[arg-type]
         call(name, len(u), np.ascontiguousarray(u), *cleared._arguments, *given, *outputs)  # noqa: SLF001
         if self.edges is not None and name in _BY_PATCHES:
             found = [np.empty((len(self.edges.points), *x.shape[1:])) for x in outputs]

@@ -17,12 +17,12 @@ from vegfire.report.decision import decision_of
 from vegfire.report.fields import means_figure, ordered, path_figure, states_figure
 from vegfire.report.forcing import forcing_figure
 from vegfire.report.labels import best_paths, path_title, ranked, symbol
-from vegfire.report.managed import managed_plan, zones_figure
+from vegfire.report.managed import managed_plan
 from vegfire.report.plan import plan_figure
 from vegfire.report.portrait import portrait_figure
 from vegfire.report.raster import dimension
 from vegfire.report.regions import regions_figure
-from vegfire.report.risk import risk_figure
+from vegfire.report.risk_figure import risk_figure
 from vegfire.report.sensitivities import by_elasticity
 from vegfire.report.style import rendered
 from vegfire.report.sweep import optimised_rows
@@ -34,6 +34,7 @@ from vegfire.report.values import (
     ranking_figure,
     skiba_figure,
 )
+from vegfire.report.zones_figure import zones_figure
 from vegfire.store.outputs import write_outputs
 from vegfire.store.result import Result
 from vegfire.store.vetting import open_result, presenting, summary_file

@@ -1,4 +1,4 @@
-"""The scores of a plan on scenarios: sentences, tables and a figure."""
+"""The scores of a plan on scenarios, in sentences and tables."""
 
 from __future__ import annotations
 
@@ -6,10 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from vegfire.report.labels import Record, estimate, number, symbol
-from vegfire.report.style import BLUE, GREY, RED, Sheet, legend, literal
 from vegfire.store.vetting import printable
 
 _POLICIES = {
@@ -25,33 +23,36 @@ _CHANCES = {"chance_broken": "a constraint is broken", "chance_collapse": "a sto
 def about_risk(summary: Record) -> Iterator[str]:
     if not (policies := summary.get("policies")):
         return
-    means = [f"{estimate(x['mean'], x['mean_error'])} with {_name(key)}" for key, x in policies.items() if _has_mean(x)]
+    means = [
+        f"{estimate(x['mean'], x['mean_error'])} with {policy_name(key)}" for key, x in policies.items() if has_mean(x)
+    ]
     count = len(summary["scenarios"])
     yield f"Over {count} scenario{'s' * (count > 1)}, the mean of J is {'; '.join(means) or 'not known'}."
     if summary.get("planned_value") is not None:
         yield f"Under the parameters that it was made for, the plan earns J = {number(summary['planned_value'], 4)}."
     (first, base), *others = policies.items()
-    for key, entry in others if _has_mean(base) and count > 1 else ():
-        if _has_mean(entry):
+    for key, entry in others if has_mean(base) and count > 1 else ():
+        if has_mean(entry):
             gains = np.subtract(entry["values"], base["values"])
             gain = estimate(float(gains.mean()), float(gains.std(ddof=1)) / count**0.5)
-            yield f"Scenario by scenario, {_name(key)} gains {gain} over {_name(first)}."
+            yield f"Scenario by scenario, {policy_name(key)} gains {gain} over {policy_name(first)}."
     for key, entry in policies.items():
         for event in (x for x in _CHANCES if entry[x]):
-            yield f"With {_name(key)}, {_CHANCES[event]} in {entry[event]:.0%} of the scenarios."
+            yield f"With {policy_name(key)}, {_CHANCES[event]} in {entry[event]:.0%} of the scenarios."
         if failures := entry["failures"]:
-            yield f"With {_name(key)}, {len(failures)} scenario(s) have no J: {printable(failures[0]['cause'], 300)}."
+            cause = printable(failures[0]["cause"], 300)
+            yield f"With {policy_name(key)}, {len(failures)} scenario(s) have no J: {cause}."
     if count > 1:
         yield "The errors are those of sampling, as if the scenarios were independent draws."
     if "foresight" in policies:
         yield "Foresight is a local optimum, and so an estimate and no bound."
 
 
-def _name(key: str) -> str:
+def policy_name(key: str) -> str:
     return _POLICIES.get(key, printable(key, 20))
 
 
-def _has_mean(entry: Record) -> bool:
+def has_mean(entry: Record) -> bool:
     return entry["mean"] is not None
 
 
@@ -76,21 +77,3 @@ def risk_tables(summary: Record) -> Iterator[tuple[str, list[str], list[list[Any
         for k, x in enumerate(scenarios)
     ]
     yield "J in each scenario", ["Scenario", *map(symbol, names), *policies], rows
-
-
-def risk_figure(summary: Record) -> Figure:
-    """J in each scenario, for each policy."""
-    policies = summary["policies"]
-    sheet = Sheet(size=(4.6, 0.45 * len(policies) + 0.2), margins=(1.2, 0.25, 0.5, 0.4))
-    axes = sheet.panel(x="value J")
-    for row, entry in enumerate(policies.values()):
-        values, labels = np.array(entry["values"], float), (None, None) if row else ("a scenario", "mean and its error")
-        axes.plot(values, row + np.linspace(-0.22, 0.22, len(values) + 2)[1:-1], ".", color=BLUE, label=labels[0])
-        if _has_mean(entry):
-            axes.errorbar(entry["mean"], row, xerr=entry["mean_error"], fmt="D", color=RED, ms=5, label=labels[1])
-    if summary.get("planned_value") is not None:
-        axes.axvline(summary["planned_value"], color=GREY, linestyle="--", linewidth=0.8, label="as planned")
-    axes.set_yticks(range(len(policies)), [literal(_name(key)) for key in policies])
-    axes.set_ylim(len(policies) - 0.5, -0.5)
-    legend(axes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
-    return sheet.figure
