@@ -46,6 +46,7 @@ SPELLINGS = {
     "spreadsheet": table("Date,Rain", "%d-%b-%Y"),
     "in words": table("Date,Rain", '"%B %-d, %Y"'),
     "beside a temperature": table("date,T,R", "%Y-%m-%d,7"),
+    "beside remarks": table("date,Quality,Rain", "%Y-%m-%d,checked"),
     "newest first": table("date,precip", "%Y-%m-%d", dates=MONTHS[::-1], values=RAIN[::-1]),
 }
 
@@ -114,6 +115,8 @@ def test_drawn_blocks_are_whole_years_of_the_record(tmp_path, text):
         (table("date,rain", "%Y-%m", values=[1, "NA", 3]), {}, "line 3: R is .NA., which is no data"),
         (table("date,rain", "%Y"), {}, "another value at 2011-01-01"),
         (table("date,rain,snow", "%Y-%m,1"), {}, "no column R"),
+        (table("date,rain,snow", "%Y-%m,NA"), {}, "no column R"),
+        (table("date,rain,snow", "%Y-%m,3 mm"), {}, "no column R"),
         ("year,Jan,Feb,Mar\n2011,1,2,3\n", {}, "a column for each month"),
         (SPELLINGS["ISO"], {"column": "snow"}, "no column snow"),
         (SPELLINGS["ISO"], {"start": "2005-01-01"}, "runs from 2011-01-01 to 2012-12-31"),

@@ -46,6 +46,12 @@ def crs_of(stated: object, assumed: str, file: Path | str) -> str:
     return str(crs.to_wkt())
 
 
+def require_plain(frame: Frame, file: Path) -> None:
+    """Refuses a stored frame whose projections are unknown or name a file, as those of a stranger's result may."""
+    for crs in (frame.crs, frame.given_crs):
+        crs_of(crs, "", file)
+
+
 def unknown(file: Path, finding: str = "it does not state one") -> InputError:
     return InputError(f'{file}: its projection is unknown: {finding}; set domain.crs, as in "EPSG:32633"')
 

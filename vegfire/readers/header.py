@@ -49,6 +49,12 @@ class Header:
                 found.append(at)
         return found
 
+    def remarks(self, lines: list[str]) -> list[int]:
+        """The columns that hold words, and not a single digit."""
+        rows = self.first_rows(lines)
+        columns = ([row[at] for row in rows if at < len(row)] for at in range(len(self.names)))
+        return [at for at, x in enumerate(columns) if not all(map(is_blank, x)) and not re.search(r"\d", "".join(x))]
+
 
 def find_header(path: Path, lines: list[str], wanted: Wanted) -> Header:
     """The line that best names the wanted columns, among those above the first row of numbers."""

@@ -64,7 +64,7 @@ def read_table(
         raise InputError(f"{path}, line {line}: the line is longer than {MAX_LINE_LENGTH:,} characters")
     wanted = Wanted(required, optional, any_name)
     header = find_header(path, lines, wanted)
-    positions = wanted.locate(header.names, header.unnamed_values(lines), header.refuse)
+    positions = wanted.locate(header.names, header.unnamed_values(lines), header.remarks(lines), header.refuse)
     texts, row_lines = _read_rows(header, lines, positions)
     del lines
     for group, axis in enumerate("xy", 1):

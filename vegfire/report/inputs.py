@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 
 from vegfire.arrays import Array
 from vegfire.geometry.domain import Box, Domain
+from vegfire.readers.calendar import Calendar
+from vegfire.report.dates import date_ticks
 from vegfire.report.fields import draw_curve, draw_map, map_size
 from vegfire.report.raster import Raster
 from vegfire.report.style import COLOURS, GREY, Sheet, legend, limits, literal
@@ -19,7 +21,9 @@ from vegfire.report.style import COLOURS, GREY, Sheet, legend, limits, literal
 MOST_EDGES = 20_000
 
 
-def inputs_figure(land: Domain, grid: Raster, fields: Mapping[str, Array], series: Mapping[str, Array]) -> Figure:
+def inputs_figure(
+    land: Domain, grid: Raster, fields: Mapping[str, Array], series: Mapping[str, Array], calendar: Calendar | None
+) -> Figure:
     """The `fields` are given at the grid's points. Each of the `series` has times and values as its two rows."""
     is_map = land.dimension == 2
     across = min(count := is_map + len(fields) + len(series), 3)
@@ -35,7 +39,10 @@ def inputs_figure(land: Domain, grid: Raster, fields: Mapping[str, Array], serie
         else:
             draw_curve(axes, grid.axes[0], values, limits([values]))
     for k, (title, (times, values)) in enumerate(series.items(), is_map + len(fields)):
-        draw_curve(sheet.panel(*divmod(k, across), "time t", title=title), times, values, limits([values]))
+        draw_curve(axes := sheet.panel(*divmod(k, across), "time t", title=title), times, values, limits([values]))
+        if calendar and calendar.has_date(times[-1]):
+            date_ticks(axes.xaxis, calendar, np.linspace(0, times[-1], 5))
+            axes.set_xlabel("date")
     return sheet.figure
 
 

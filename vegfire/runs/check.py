@@ -93,7 +93,8 @@ def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLik
     maps = fields if land.has_space else {}
 
     def draw() -> str:
-        files, folder = {"check.png": [rendered(inputs_figure(land, grid, maps, series), dpi=130)]}, Path(out or "")
+        figure = inputs_figure(land, grid, maps, series, system.settings.timing.calendar)
+        files, folder = {"check.png": [rendered(figure, dpi=130)]}, Path(out or "")
         return str(write_outputs(folder, files, folder / "check.png", folder)[0])
 
     return plain(found | {"figure": None if out is None or not (maps or series) else on_root(system.comm, draw)})
@@ -103,6 +104,8 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
     """A named start is shown as the flat state for the parameters' means, since finding it may take long."""
     model, problem = system.model, system.problem
     for name, values in problem.parameters.maps_at(points, system.comm).items():
+        if zoned := problem.zoned.get(name):
+            values = zoned.values[zoned.zones.labels(points)]
         check_range(model, name, values, points, system.plan.study)
         yield input_label(name), values
     varying = {*problem.parameters.maps, *(problem.parameters.forcing.sources if problem.parameters.forcing else ())}

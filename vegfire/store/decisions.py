@@ -24,13 +24,12 @@ def geopackage(path: StoredPath) -> Iterator[bytes]:
     """A feature for each row."""
     require_extra("exporting a GeoPackage")
     from vegfire.gis.features import zone_features
-    from vegfire.gis.projection import crs_of
+    from vegfire.gis.projection import require_plain
 
     assert path.zones is not None
     land, cells = path.result.domain, linear_cells(path.result)
     if land.frame:
-        for crs in (land.frame.crs, land.frame.given_crs):
-            crs_of(crs, "", path.result.folder / "mesh.npz")  # a stranger's result may name a file there
+        require_plain(land.frame, path.result.folder / "mesh.npz")
     rows = [
         {printable(key): printable(x) if isinstance(x, str) else x for key, x in row.items()}
         for row in decision_rows(path.record)

@@ -36,11 +36,10 @@ class Grid:
         step = PIXEL_SHARE * (land.area / result.nodes.count) ** (1 / land.dimension)
         if land.frame is not None and land.dimension == 2:
             require_extra("exporting rasters")
-            from vegfire.gis.projection import crs_of
+            from vegfire.gis.projection import require_plain
             from vegfire.gis.writing import Pixels
 
-            for crs in (land.frame.crs, land.frame.given_crs):
-                crs_of(crs, "", result.folder / "mesh.npz")  # a stranger's result may name a file there
+            require_plain(land.frame, result.folder / "mesh.npz")
             self.pixels = Pixels(land, step)
             self.axes, self._on_land, points = list(self.pixels.axes), self.pixels.on_land, self.pixels.points
         else:
