@@ -43,12 +43,11 @@ def _in_process() -> dict[str, float]:
     import vegfire
     from vegfire.discrete.fields import Field
     from vegfire.discrete.level import SemiDiscreteSystem
-    from vegfire.discrete.zoned import ZonedLevel
     from vegfire.paths.feedback import Plan
     from vegfire.paths.integration import Integration
-    from vegfire.paths.replay import Replay
     from vegfire.paths.schedule import Schedule
     from vegfire.paths.simulation import Simulation
+    from vegfire.policy.managed import averaged
     from vegfire.scenarios.planners import DecisionReplanner, planning_times
     from vegfire.steady.sources import as_field
 
@@ -57,12 +56,8 @@ def _in_process() -> dict[str, float]:
     assert plan is not None and free is not None and management is not None
     level, like = system.levels.study, Schedule.stored(plan, system.model)
     assert like is not None
-    zoned, effort = ZonedLevel(level, like.zones, "effort"), Replay(system, free, ["E"], "effort")
-    at, times = effort.on(level.space), np.add.outer(like.beginnings, np.arange(0.25, 12, 0.5))
-    means = [zoned.sums(np.mean([at(t) for t in x], 0)[zoned.patches.nodes]) / zoned.areas[:, None] for x in times]
-    averaged = Schedule(like.zones, "effort", like.beginnings, np.array(means))
     start, seconds = as_field(system, {"v": 250, "w": 9.6}), list[float]()
-    value = Simulation(system, start, "effort", averaged.plan).value
+    value = Simulation(system, start, "effort", averaged(system, free, like).plan).value
 
     class Timed(DecisionReplanner):
         def again(self, t: float, start: Field) -> Plan:

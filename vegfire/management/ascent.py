@@ -29,8 +29,9 @@ from vegfire.tuning import ByDimension
 class DecisionSettings:
     #: An ascent ends once this share of the tolerance is left to gain. On a line steps are cheap.
     left_to_gain: ByDimension[float] = ByDimension(line=0.003, plane=0.1)
-    #: The steps in the race, and so many guesses that go on after it.
+    #: The steps in the race with its updates of the multipliers, and so many guesses that go on after it.
     race_steps: int = 6
+    race_updates: int = 2
     finalists: int = 2
     most_steps: int = 150
     #: The updates of the multipliers on one grid, and the share of the tolerance by which a limit may be violated.
@@ -84,11 +85,12 @@ class DecisionAscent:
         """The best on the coarsest grids. Ranks share out the guesses."""
         levels = self._system.levels
         field = [Decided(x, self.rates, Top(x.values)) for x in guesses]
-        for steps in [DECISIONS.race_steps] * (len(field) > 1) + [DECISIONS.most_steps]:
+        heat, final = (DECISIONS.race_steps, DECISIONS.race_updates), (DECISIONS.most_steps, DECISIONS.updates)
+        for effort in [heat] * (len(field) > 1) + [final]:
 
-            def task(guess: Decided, steps: int = steps) -> Decided:
+            def task(guess: Decided, effort: tuple[int, int] = effort) -> Decided:
                 self.limits = None
-                return self.climbed(guess, levels.coarse, 1, steps)
+                return self.climbed(guess, levels.coarse, 1, *effort)
 
             field = parallel_map(levels.search_layout.time, task, field)
             merits = [x.top.value - self.size * max(x.violation - self.tolerance, 0) for x in field]
@@ -124,8 +126,16 @@ class DecisionAscent:
                 break
         return best
 
-    def climbed(self, guess: Decided, level: SemiDiscreteSystem, density: int, steps: int | None = None) -> Decided:
-        """The top's value is J itself, and what it has gained is that of the Lagrangian."""
+    def climbed(
+        self,
+        guess: Decided,
+        level: SemiDiscreteSystem,
+        density: int,
+        steps: int | None = None,
+        updates: int | None = None,
+    ) -> Decided:
+        """With so many steps for each of so many updates of the multipliers. The top's value is J itself, and what it
+        has gained is that of the Lagrangian."""
         rates, enough = self.rates, self._enough * self.size
         with closing(self.earnings(level, density)) as earnings:
             schedule, limits = guess.schedule.on(earnings.steps.beginnings), earnings.limits
@@ -133,7 +143,7 @@ class DecisionAscent:
             top, violation, gained, unsettled = Top(schedule.values, pairs=pairs), 0.0, 0.0, 0.0
             if self.limits is not None:
                 limits.taking_over(self.limits)
-            for _ in range(DECISIONS.updates if steps != DECISIONS.race_steps else 2):
+            for _ in range(updates or DECISIONS.updates):
                 top = climbed(
                     earnings, top, (rates.lower, rates.upper), rates.size, enough, steps or DECISIONS.most_steps
                 )

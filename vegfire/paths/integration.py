@@ -34,8 +34,8 @@ class IntegrationSettings:
     step_share: float = 1 / 30
     #: A state that starts far under its scale may grow to matter, so errors are relative to it, down to this share.
     smallest_size: float = 0.01
-    #: The relative tolerance of the linear solves.
-    linear_tolerance: float = 1e-4
+    #: The relative tolerance of the linear solves. What one leaves, Newton's next step takes up.
+    linear_tolerance: float = 1e-2
     #: The run ends once the discount factor is under this share of the tolerance.
     tail_share: float = 0.1
     #: The first step, in onsets, is short because a start may be rough. The longest, in 1 / rho, resolves discounting.
@@ -101,18 +101,18 @@ class Integration:
         self.times = self._onset * np.expm1(
             np.linspace(0, np.log1p(self._horizon / self._onset), INTEGRATION.snapshots)
         )
-        self._resolving = np.array([0, self._horizon])
+        self._resolving, self._is_stepwise = np.array([0, self._horizon]), False
         if forcing := problem.parameters.forcing:
             self._accuracy /= INTEGRATION.stricter
             monitor = Monitor(Grading(self._onset, rho, self._horizon), forcing.signal_at, False)
-            only_jumps = forcing.is_stepwise(self._horizon) and not problem.structure.timed
-            resolving = 0 if only_jumps else monitor.needed(INTEGRATION.missed_by_steps)
+            self._is_stepwise = forcing.is_stepwise(self._horizon) and not problem.structure.timed
+            resolving = 0 if self._is_stepwise else monitor.needed(INTEGRATION.missed_by_steps)
             counts = min(monitor.needed(0.01), INTEGRATION.most_snapshots), resolving
             self.times, self._resolving = (
                 monitor.grading(INTEGRATION.snapshots + x).mesh(INTEGRATION.snapshots + x, MPI.COMM_SELF).times
                 for x in counts
             )
-            self._resolving = self._resolving[[0, -1]] if only_jumps else self._resolving
+            self._resolving = self._resolving[[0, -1]] if self._is_stepwise else self._resolving
         self.times = self.times if times is None else times[times <= self._horizon * (1 + ROUNDING)]
         jumps = np.r_[plan.jumps if plan else (), forcing.knots(self._horizon, only_jumps=True) if forcing else ()]
         jumps = np.sort(jumps[jumps < self._horizon * (1 - JUST)])
@@ -185,10 +185,9 @@ class Integration:
             self.level.space.maximum(abs(x.array_r.reshape(self.level.shape))), INTEGRATION.smallest_size, 1
         )
         self._tolerances = self._accuracy * np.array([1, sizes.min()])
-        ts.setTolerances(*self._tolerances)
+        self._set_tolerances(ts, 1)
         ts.setMaxSNESFailures(-1)
         ts.setErrorIfStepFails(False)
-        ts.getSNES().setTolerances(rtol=1e-7, stol=INTEGRATION.step_share * self._accuracy)
         krylov.configure(
             ts.getSNES().getKSP(), self._inverse.precondition, self._inverse.exact, INTEGRATION.linear_tolerance
         )
@@ -197,12 +196,21 @@ class Integration:
         krylov.set_from_options(ts, "simulation_", inherited=("ts_", "snes_", "ksp_"), defaults=defaults)
         return ts
 
+    def _set_tolerances(self, ts: Any, easing: float) -> None:
+        ts.setTolerances(*self._tolerances * easing)
+        ts.getSNES().setTolerances(rtol=1e-7, stol=INTEGRATION.step_share * self._accuracy * easing)
+
+    def _forced(self, t: float) -> SemiDiscreteSystem:
+        """Under a forcing that only jumps, one view serves until the next jump."""
+        is_held = self._is_stepwise and t <= self._horizon
+        return self._when((self._jumps[0] + min(self._jumps[1], self._horizon)) / 2 if is_held else t)
+
     def _at(self, t: float, u: Array) -> SemiDiscreteSystem:
         t = min(max(t, self._jumps[0] * (1 + JUST)), self._jumps[1] * (1 - JUST))
         if self._latest[0] != t and self._plan and self._plan.imposing:
-            self._latest = t, self._plan.imposing(self._when(t), t)
+            self._latest = t, self._plan.imposing(self._forced(t), t)
         elif self._latest[0] != t or (self._plan and self._plan.feedback):
-            level = self._when(t)
+            level = self._forced(t)
             imposed, self._feedback = self._plan.answering(t, u) if self._plan else (None, None)
             self._latest = t, level if imposed is None else level.imposing(imposed)
         return self._latest[1]
@@ -270,7 +278,7 @@ class Integration:
                 self._resolving,
             )
             ts.setTimeStep(min(ts.getTimeStep(), max(reach - last, np.diff(self._resolving).min())))
-            ts.setTolerances(*self._tolerances * np.exp(min(self.level.rho * last, np.log(INTEGRATION.most_easing))))
+            self._set_tolerances(ts, math.exp(min(self.level.rho * last, math.log(INTEGRATION.most_easing))))
         self._step_to_jump(ts, ts.getTime())
 
     def _step_to_jump(self, ts: Any, t: float) -> None:

@@ -17,8 +17,8 @@ from vegfire.errors import InputError
 from vegfire.management.ascent import DecisionAscent
 from vegfire.management.finishing import finished
 from vegfire.management.plan import ManagedPlan
-from vegfire.parallel import say, stage, total, warn
-from vegfire.paths.path import CanonicalPath
+from vegfire.parallel import say, stage, warn
+from vegfire.paths.replay import AnyPath, Replay
 from vegfire.paths.schedule import Schedule, decided
 from vegfire.policy.baselines import UniformRates
 from vegfire.policy.optimiser import Controls, Optimiser, SearchOptions
@@ -60,7 +60,7 @@ def managed_plan(system: CanonicalSystem, start: Field, options: SearchOptions) 
             raise InputError(f'management.sets = "{management.sets}" leaves nothing to decide in this model')
         ascent = DecisionAscent(system, management, rates, states, free.errors.size, system.tolerance)
         blank = Schedule(management.zones, management.regime, ascent.periods.steps(1).beginnings, np.zeros(0))
-        guesses = [averaged(free, blank), *_given(zoned, blank, options.controls)]
+        guesses = [averaged(system, free, blank), *_given(zoned, blank, options.controls)]
         guesses += _simple(blank, uniform.best[management.regime][0].values, rates, options.seed)
         say("optimising the decisions")
         with stage("Ascent"):
@@ -84,14 +84,12 @@ def require_decidable(system: CanonicalSystem) -> ZonedLevel:
     return zoned
 
 
-def averaged(path: CanonicalPath, like: Schedule) -> Schedule:
+def averaged(system: CanonicalSystem, path: AnyPath, like: Schedule) -> Schedule:
     """With the path's own controls or taxes, as means over each zone and period. Collective."""
-    level, times = path.system.levels.study, path.times
-    zoned, names = ZonedLevel(level, like.zones, like.regime), decided(level.model, like.regime)
-    columns, sums = [path.readout.names.index(x) for x in names], np.zeros((len(times), zoned.count, len(names)))
-    for k, u in path.own_instants():
-        sums[k] = zoned.sums(path.readout.of(u, times[k])[:, columns][zoned.patches.nodes])
-    sums = total(path.system.levels.layout.time, sums) / zoned.areas[:, None]
+    level, times = system.levels.study, path.times
+    zoned = ZonedLevel(level, like.zones, like.regime)
+    at = Replay(system, path, decided(level.model, like.regime), like.regime).on(level.space)
+    sums = np.array([zoned.sums(at(t)[zoned.patches.nodes]) for t in times]) / zoned.areas[:, None]
     mixing = time_interpolation(times, _sampled_times(like, level.end, level.rho).ravel())
     means = np.tensordot(mixing.reshape(-1, SAMPLED_TIMES, len(times)).mean(1), sums, 1)
     return replace(like, values=rounded(np.nan_to_num(means)))
