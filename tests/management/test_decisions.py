@@ -79,7 +79,7 @@ def test_one_zone_and_one_period_is_the_best_uniform_rate():
         ("control", {"n.at_least": "0.03*t"}),
         ("control", {"total.E.at_most": 1.5}),
         ("control", {"final_mean.n.equals": 0.8}),
-        ("tax", {"mean.E.at_most": 0.12}),
+        pytest.param("tax", {"mean.E.at_most": 0.12}, marks=pytest.mark.long),
     ],
 )
 def test_constraints_are_kept(plan, sets, constraints):

@@ -71,6 +71,7 @@ def test_netcdf_has_dates(run):
     assert "excel" in run.stderr
 
 
+@pytest.mark.long
 def test_risk_is_the_same_on_two_ranks_and_resumes(run):
     whole = run.json("risk", *DRAWN, "--out", "whole", ranks=2)["policies"]["decisions"]["values"]
     with run.start("risk", *DRAWN, "--out", "risk") as process:

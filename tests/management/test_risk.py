@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
-from cases.users import Counted
+from cases.users import Counted, Pasture
+from scipy.integrate import quad
 
 import vegfire
 from vegfire import CanonicalSystem, InputError, optimise, risk
+from vegfire.paths.feedback import Plan
+from vegfire.paths.simulation import Simulation
 from vegfire.scenarios.scores import Score, statistics
+from vegfire.steady.sources import as_field
 
 GROWTH = {"r": [0.15, 0.8]}
 
@@ -56,6 +60,23 @@ def test_broken_constraints_and_collapses_are_counted():
     plan = planned(constraints={"n.at_least": 0.45})
     found = risk(plan.system, plan, {"r": [0.01, 0.3, 0.5, 0.8]}, policies=["effort"])["policies"]["effort"]
     assert (found["chance_broken"], found["chance_collapse"]) == (0.5, 0.25)
+
+
+class Stripped(Pasture):
+    """Under the effort 1 its harvest is (1 - 0.8 t) ** 0.25, until the stock is gone."""
+
+    def dynamics(self, u, p):
+        return {"n": -u.E * u.n**0.2}
+
+    def profit(self, u, p):
+        return u.E * u.n**0.2 - u.E**2
+
+
+def test_an_effort_on_dead_land_harvests_nothing():
+    system = CanonicalSystem(Stripped(), vegfire.box(()), end=20)
+    run = Simulation(system, as_field(system, {"n": 1}), "effort", lambda _: Plan(lambda _: np.ones((1, 1))))
+    harvest = quad(lambda t: np.exp(-0.05 * t) * (1 - 0.8 * t) ** 0.25, 0, 1.25)[0]
+    assert run.value == pytest.approx(harvest - (1 - np.exp(-1)) / 0.05, rel=2e-4)
 
 
 def test_draws_follow_the_seed(plan, tmp_path):

@@ -27,6 +27,8 @@ GAMMA = 1 - math.sqrt(0.5)
 REACH = (1 - GAMMA) / GAMMA
 #: Newton's method takes up to so many whole steps before it begins again with damping.
 QUICK_STEPS = 12
+#: The relative error of one of those steps, which the next takes up; and of the costates, which nothing corrects.
+FORWARD_RTOL, BACKWARD_RTOL = 3e-2, 1e-3
 
 
 def stage_weights(times: Array, rho: float) -> Array:
@@ -41,8 +43,6 @@ def stage_weights(times: Array, rho: float) -> Array:
 class Marching(ImplicitStage):
     """On the planner's `level`, between the `times`. Each step has a *view*, which is the level of the states alone
     under its decisions. Arrays are (steps, 2 stages, own nodes, states). Collective."""
-
-    rtol = 1e-3
 
     def __init__(self, level: SemiDiscreteSystem, regime: str, times: Array, accuracy: float) -> None:
         """What is left of the equations changes J by about the share `accuracy`."""
@@ -62,6 +62,7 @@ class Marching(ImplicitStage):
     def forward(self, start: Array, views: Sequence[SemiDiscreteSystem]) -> Array | None:
         """The stages; None if one has no solution. Those of the last run are the guesses."""
         stages, known, begun = np.empty((len(views), 2, *start.shape)), self._before, start
+        self.rtol = FORWARD_RTOL
         for k, view in enumerate(views):
             self._view, self._rate = view, self._rates[k]
             for j in (0, 1):
@@ -96,6 +97,7 @@ class Marching(ImplicitStage):
         """From J's own `gradients` in the stages, for each unit of land: what a unit more of each stage's rates is
         worth. They are not finite where that cannot be found."""
         costates, later, mass = np.empty(stages.shape), np.zeros(stages.shape[2:]), self._level.mass
+        self.rtol = BACKWARD_RTOL
         for k in reversed(range(len(views))):
             self._view, self._rate = views[k], self._rates[k]
             second = costates[k, 1] = mass @ self._transposed(stages[k, 1], gradients[k, 1] + later)

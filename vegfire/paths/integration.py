@@ -6,7 +6,7 @@ import itertools
 import math
 from collections import deque
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -20,7 +20,7 @@ from vegfire.errors import CannotKeep, InputError, SolverError
 from vegfire.linear import krylov
 from vegfire.parallel import advance, say
 from vegfire.paths.feedback import Plan
-from vegfire.problem.pointwise import MOST_OVERDRAFT
+from vegfire.problem.pointwise import AT_BOUND, MOST_OVERDRAFT
 from vegfire.spacetime.adaptation import Monitor
 from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.implicit_step import ImplicitStep
@@ -72,7 +72,8 @@ JUST = 1e-10
 class Integration:
     """Adaptive third-order BDF steps, until discounting has made the rest negligible. Without a level `search` for
     multigrid to end on, a small level is factorised. The steps are `looser` than the tolerance asks by this factor.
-    The fields are kept at the given `times`, as far as the run lasts, which is at least up to the `horizon`."""
+    The fields are kept at the given `times`, as far as the run lasts, which is at least up to the `horizon`. A run that
+    `is_strict` is good enough under a forcing too to judge a path's error by."""
 
     def __init__(
         self,
@@ -84,6 +85,7 @@ class Integration:
         looser: float = 1,
         times: Array | None = None,
         horizon: float | None = None,
+        is_strict: bool = True,
     ) -> None:
         self.level, problem, self._plan, self._is_quiet = level.under(policy), level.problem, plan, False
         self._inverse = ImplicitStep.for_marching(self.level, search and search.under(policy))
@@ -103,7 +105,7 @@ class Integration:
         )
         self._resolving, self._is_stepwise = np.array([0, self._horizon]), False
         if forcing := problem.parameters.forcing:
-            self._accuracy /= INTEGRATION.stricter
+            self._accuracy /= INTEGRATION.stricter if is_strict else 1
             monitor = Monitor(Grading(self._onset, rho, self._horizon), forcing.signal_at, False)
             self._is_stepwise = forcing.is_stepwise(self._horizon) and not problem.structure.timed
             resolving = 0 if self._is_stepwise else monitor.needed(INTEGRATION.missed_by_steps)
@@ -223,6 +225,15 @@ class Integration:
         if self._feedback is not None:
             self._jacobian.add_mass(self._feedback[None])
 
+    def _profit(self, t: float, u: Array) -> float:
+        """An effort goes on where a stock has died out. Under a root, even the usual floor would yield a harvest
+        there."""
+        view = self._at(t, u)
+        reaction = view.reaction
+        if reaction.regime == "effort" and (u < reaction.lower + reaction.floor).any():
+            view = view.reacting(replace(reaction, floor=AT_BOUND))
+        return view.profit(u)
+
     def _keep(self, t: float, u: Array) -> None:
         self.states.append(u.copy())
         self.snapshots.append(Readout(self._at(t, u)).of(u))
@@ -235,7 +246,7 @@ class Integration:
             before, beyond = self._laps * [factor**2, factor] / (1 - factor) / discount
             self.tail_error = discount * abs(beyond - before)
         elif level.end is None:
-            beyond = level.profit(u) / level.rho
+            beyond = self._profit(self._horizon, u) / level.rho
             self.tail_error = discount * max(abs(beyond), self.size)
         else:
             beyond = level.space.mean(level.reaction.salvage(u)[0])
@@ -254,13 +265,13 @@ class Integration:
         cuts = np.clip([first, *(self._horizon - self._period * np.array([2, 1])), last], first, last)
         for lap, (begin, end) in enumerate(itertools.pairwise(cuts), -1):
             for t in (begin + end) / 2 + np.array([-1, 1] * bool(end > begin)) * (end - begin) / 12**0.5:
-                earned = (end - begin) / 2 * np.exp(-self.level.rho * t) * self._at(t, u := state(t)).profit(u)
+                earned = (end - begin) / 2 * np.exp(-self.level.rho * t) * self._profit(t, state(t))
                 self.value, self.size = self.value + earned, self.size + abs(earned)
                 self._laps[lap] += earned * (lap >= 0)
         was_overdrawn = self.overdraft is not None
         self._watch_bounds(ts, last, state(last))
         if self.level.end and 0 < self._horizon - last < INTEGRATION.closing * self._horizon:
-            self._last = state(last).copy(), self._at(last, state(last)).profit(state(last))
+            self._last = state(last).copy(), self._profit(last, state(last))
             if last - first < INTEGRATION.stalled_step * self._horizon or (self.overdraft and not was_overdrawn):
                 ts.setConvergedReason(PETSc.TS.ConvergedReason.CONVERGED_USER)
         if last == self._horizon:

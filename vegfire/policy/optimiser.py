@@ -216,7 +216,8 @@ class Optimiser:
             except Conclusive:
                 raise
             except SolverError as error:
-                warn(f"the path from {candidate.origin} could not be refined: {(failure := error)}")
+                failure, worth = error, f"it seemed to earn about {candidate.estimate:.6g}"
+                warn(f"the path from {candidate.origin} could not be refined: {error}; {worth}")
                 self._rivals.append(candidate)
         raise failure
 

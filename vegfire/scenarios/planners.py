@@ -12,7 +12,7 @@ from vegfire.arrays import Array
 from vegfire.discrete.fields import Field, Sampled
 from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import InputError, SolverError
-from vegfire.management.ascent import Decided, DecisionAscent
+from vegfire.management.ascent import DECISIONS, Decided, DecisionAscent
 from vegfire.management.quasi_newton import Top
 from vegfire.management.steps import ROUNDING, STEPS
 from vegfire.parallel import say, warn
@@ -28,9 +28,14 @@ from vegfire.search.policies import EarlierPath
 from vegfire.search.standings import Candidate
 from vegfire.search.uniform_rates import Rates
 from vegfire.system import CanonicalSystem
+from vegfire.tuning import ByDimension
 
 #: A run may plan again at most so often.
 MOST_PLANS = 1000
+#: A later plan counts for less, so its tolerance grows as the discount factor falls, up to this.
+LOOSEST = 5e-3
+#: Decisions are made again in so many steps. On a plane those are dear, and the next plan goes on from this one.
+STEPS_AGAIN = ByDimension(line=DECISIONS.most_steps, plane=10)
 
 
 def as_start(level: SemiDiscreteSystem, states: Array, label: str) -> Field:
@@ -129,8 +134,10 @@ def decided_again(
     means = dict(zip(decided(levels.coarse.model, schedule.regime), usual.tolist(), strict=True))
     rates = (Rates.taxes if schedule.regime == "tax" else Rates.controls)(levels.coarse, means)
     states = levels.study, start.on(levels.study)[:, : levels.study.states]
-    ascent = DecisionAscent(system, management, rates, states, size, system.tolerance, begin)
-    best = ascent.climbed(Decided(schedule, rates, Top(schedule.values)), levels.coarse, 1)
+    tolerance = max(min(system.tolerance * math.exp(levels.coarse.rho * begin), LOOSEST), system.tolerance)
+    ascent = DecisionAscent(system, management, rates, states, size, tolerance, begin)
+    steps = STEPS_AGAIN[system.strategy.dimension] if begin else None
+    best = ascent.climbed(Decided(schedule, rates, Top(schedule.values)), levels.coarse, 1, steps)
     if best.top.value == -math.inf:
         raise SolverError("the last decisions cannot be carried out from there")
     return (ascent.refined(best, [levels.search]) if system.strategy.dimension == 1 else best).schedule

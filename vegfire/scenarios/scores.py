@@ -15,7 +15,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.errors import CannotKeep, InputError, SolverError
 from vegfire.parallel import stage, total
 from vegfire.paths.feedback import Plan
-from vegfire.paths.integration import INTEGRATION, Integration
+from vegfire.paths.integration import Integration
 from vegfire.paths.path import CanonicalPath
 from vegfire.paths.replay import AnyPath
 from vegfire.paths.simulation import violations_in
@@ -73,9 +73,9 @@ class Scorer:
 
     def simulated(self, regime: str, plan: Plan) -> Score:
         system, level = self._system, self._level
-        # A score need not be good enough to judge a path's error by.
-        looser = INTEGRATION.stricter if level.forcing else 1
-        run = Integration(level, system.levels.search, system.tolerance, regime, plan, looser, horizon=system.horizon)
+        run = Integration(
+            level, system.levels.search, system.tolerance, regime, plan, horizon=system.horizon, is_strict=False
+        )
         try:
             with stage("Simulation"):
                 run.integrate(self._start.copy(), quietly=True)
