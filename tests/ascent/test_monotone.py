@@ -7,10 +7,12 @@ import pytest
 from cases.users import AK, Outbreak, Pasture, Saver
 
 import vegfire
-from vegfire import CanonicalSystem
-from vegfire.ascent.monotone import MonotoneAscent
+from vegfire import CanonicalSystem, box
+from vegfire.ascent.keeping import violation
+from vegfire.ascent.monotone import MonotoneAscent, ascend
 from vegfire.paths.problem import Work
 from vegfire.paths.trajectory import one_signed
+from vegfire.policy.fallback import simple_taxes
 from vegfire.refinement.solving import SOLVING
 from vegfire.report.verdict import verdict
 from vegfire.search.policies import under_tax
@@ -89,3 +91,10 @@ def test_under_a_cap_that_leaves_the_stock_worthless_a_saver_consumes_all_that_i
     path = vegfire.optimise(system, {"k": 10})
     assert path.converged
     assert path.value == pytest.approx(math.log(0.5) * -math.expm1(-0.5) / 0.05, abs=path.value_error + 1e-9)
+
+
+def test_a_tight_cap_is_kept_by_one_of_the_simple_taxes():
+    system = CanonicalSystem(Saver(), box(()), constraints={"total.c.at_most": 1e-3}, end=10)
+    like = blank_path(system, as_field(system, dict.fromkeys(Saver.states, 1)).on_levels(system.levels).states(2))
+    violations = [violation(ascend(under_tax(like, x).damped(), 0).path) for x in simple_taxes(like)]
+    assert violations[-2] > 1 and violations[-1] == 0 and len(violations) == 4

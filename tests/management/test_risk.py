@@ -77,6 +77,7 @@ def test_an_effort_on_dead_land_harvests_nothing():
     run = Simulation(system, as_field(system, {"n": 1}), "effort", lambda _: Plan(lambda _: np.ones((1, 1))))
     harvest = quad(lambda t: np.exp(-0.05 * t) * (1 - 0.8 * t) ** 0.25, 0, 1.25)[0]
     assert run.value == pytest.approx(harvest - (1 - np.exp(-1)) / 0.05, rel=2e-4)
+    assert run.at(10)["profit"] == pytest.approx(-1, abs=1e-9)
 
 
 def test_draws_follow_the_seed(plan, tmp_path):

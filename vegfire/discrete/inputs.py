@@ -18,7 +18,7 @@ from vegfire.parallel import collectively
 from vegfire.problem.control_problem import SEARCH_SOFTNESS, ControlProblem
 from vegfire.problem.edges import Edges
 from vegfire.problem.parameters import check_range
-from vegfire.problem.pointwise import Pointwise
+from vegfire.problem.pointwise import AT_BOUND, Pointwise
 from vegfire.problem.structure import LEAK, SOFTNESS, TIME
 from vegfire.spaces.patches import Patches
 from vegfire.spaces.space import PointSpace, Space
@@ -76,6 +76,13 @@ class NodalInputs:
         other = copy.copy(self)
         other.reaction = reaction
         return other
+
+    def reporting(self, u: Array) -> Self:
+        """For what is harvested and earned at u. An imposed effort goes on where a stock has died out, and under a root
+        even the usual floor would yield a harvest there."""
+        reaction = self.reaction
+        has_died = reaction.regime == "effort" and (u < reaction.lower + reaction.floor).any()
+        return self.reacting(replace(reaction, floor=AT_BOUND)) if has_died else self
 
     @property
     def without_maps(self) -> Pointwise:

@@ -34,6 +34,7 @@ class Readout:
         u, multipliers = np.hsplit(u, [level.shape[1]])
         if multipliers.shape[1] < len(self.multiplier_names):
             multipliers = level.softening.multipliers(u)
+        level = level.reporting(u)
         cut, outcome = u.copy(), level.outcome(u)
         np.maximum(cut[:, : level.states], level.reaction.lower + REPORTED_FLOOR, out=cut[:, : level.states])
         if level.structure.totals:

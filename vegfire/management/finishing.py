@@ -128,7 +128,9 @@ def _simulated(
     schedule, level = best.schedule, system.levels.study
     with closing(ascent.earnings(level, best.density)) as earnings:
         times = earnings.steps.times
-        run = Simulation(system, start, schedule.regime, lambda x: schedule.plan(x, True), times, is_quiet=True)
+        run = Simulation(
+            system, start, schedule.regime, lambda x: schedule.plan(x, True), times, is_quiet=True, is_shared=True
+        )
         if not earnings.limits:
             return run, earnings.limits, np.zeros(0)
         ends = run.states[np.minimum(np.arange(1, len(times)), len(run.states) - 1)]

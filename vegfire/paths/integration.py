@@ -6,7 +6,7 @@ import itertools
 import math
 from collections import deque
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -20,7 +20,7 @@ from vegfire.errors import CannotKeep, InputError, SolverError
 from vegfire.linear import krylov
 from vegfire.parallel import advance, say
 from vegfire.paths.feedback import Plan
-from vegfire.problem.pointwise import AT_BOUND, MOST_OVERDRAFT
+from vegfire.problem.pointwise import MOST_OVERDRAFT
 from vegfire.spacetime.adaptation import Monitor
 from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.implicit_step import ImplicitStep
@@ -226,13 +226,7 @@ class Integration:
             self._jacobian.add_mass(self._feedback[None])
 
     def _profit(self, t: float, u: Array) -> float:
-        """An effort goes on where a stock has died out. Under a root, even the usual floor would yield a harvest
-        there."""
-        view = self._at(t, u)
-        reaction = view.reaction
-        if reaction.regime == "effort" and (u < reaction.lower + reaction.floor).any():
-            view = view.reacting(replace(reaction, floor=AT_BOUND))
-        return view.profit(u)
+        return self._at(t, u).reporting(u).profit(u)
 
     def _keep(self, t: float, u: Array) -> None:
         self.states.append(u.copy())

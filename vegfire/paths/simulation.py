@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from operator import call
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.readout import Readout
 from vegfire.discrete.violations import entry_of, largest_violations
 from vegfire.errors import InputError, SolverError
-from vegfire.parallel import stage, warn
+from vegfire.parallel import parallel_map, stage, warn
 from vegfire.paths.errors import ErrorBudget
 from vegfire.paths.feedback import Plan, regulated
 from vegfire.paths.integration import Integration
@@ -24,6 +25,7 @@ from vegfire.paths.path import CanonicalPath
 from vegfire.paths.replay import AnyPath, Replay
 from vegfire.paths.schedule import Schedule
 from vegfire.spacetime.time_mesh import time_interpolation
+from vegfire.stack import MPI
 from vegfire.steady.sources import Source, as_field
 from vegfire.store.result import StoredPath
 from vegfire.system import CanonicalSystem
@@ -33,6 +35,19 @@ POLICIES = ("private", "open-access", "tax", "effort")
 #: change counts as error, and while that is above the tolerance there is another run, up to so many in all.
 TIGHTER = 10
 MOST_RUNS = 4
+
+
+class _Run(NamedTuple):
+    """What an `Integration` has found, without its solvers, so that ranks can pass it on."""
+
+    value: float
+    size: float
+    tail_error: float
+    steps: int
+    overdraft: str | None
+    times: Array
+    states: Array
+    snapshots: list[Array]
 
 
 class Simulation:
@@ -52,30 +67,46 @@ class Simulation:
         times: Array | None = None,
         is_quiet: bool = False,
         is_doubtful: Callable[[Simulation], bool] = lambda _: False,
+        is_shared: bool = False,
     ) -> None:
-        """`plan` gives what is imposed on a level. While its value `is_doubtful`, it runs again more accurately."""
+        """`plan` gives what is imposed on a level. While its value `is_doubtful`, it runs again more accurately. Its
+        runs are dealt out to the time slabs if it `is_shared`, for which each slab must know the whole plan."""
         self.system, self.start, self.policy, self._plan = system, start, policy, plan
         study, self._looser = system.levels.study, float(TIGHTER)
-        self._before = self._value_on(study)
-        for left in reversed(range(MOST_RUNS - 1)):
-            self._adopt(run := self._integrated(study, self._looser / TIGHTER, times, is_quiet))
-            if not left or (self.own_errors.time <= system.tolerance * run.size and not is_doubtful(self)):
+        slabs = system.levels.layout.time if is_shared else MPI.COMM_SELF
+        loose = [self._other_level] * (slabs.size > 1) + [study]
+        tasks: list[Callable[[], Any]] = [partial(self._integrated, study, 1, times, is_quiet)]
+        tasks += [partial(self._value_on, x) for x in loose]
+        #: `_elsewhere` has the value on the other mesh at the accuracy of `_before`, if that is known.
+        run, *self._elsewhere, self._before = parallel_map(slabs, call, tasks) if slabs.size > 1 else map(call, tasks)
+        self._adopt(run)
+        for _ in range(MOST_RUNS - 2):
+            if self.own_errors.time <= system.tolerance * run.size and not is_doubtful(self):
                 break
-            self._before, self._looser = run.value, self._looser / TIGHTER
+            self._before, self._looser, self._elsewhere = run.value, self._looser / TIGHTER, []
+            self._adopt(run := self._integrated(study, self._looser / TIGHTER, times, is_quiet))
 
-    def _adopt(self, run: Integration) -> None:
+    def _adopt(self, run: _Run) -> None:
         #: Those of the integrator on this mesh.
         self.own_errors = ErrorBudget(run.size, time=abs(run.value - self._before) / 2, horizon=run.tail_error)
         self.value, self.steps, self.times, self.overdraft = run.value, run.steps, run.times, run.overdraft
         #: The scaled states at each of the times, at this rank's nodes; and the columns of the `readout` there.
-        self.states, self.snapshots, self.readout = np.array(run.states), run.snapshots, Readout(run.level)
+        self.states, self.snapshots, self.readout = (
+            run.states,
+            run.snapshots,
+            Readout(self.system.levels.study.under(self.policy)),
+        )
 
     @cached_property
     def errors(self) -> ErrorBudget:
         """With that of the mesh, for which it runs on another."""
+        (other,) = self._elsewhere or [self._value_on(self._other_level)]
+        return replace(self.own_errors, space=self.system.levels.space_error(other - self._before))
+
+    @property
+    def _other_level(self) -> SemiDiscreteSystem:
         levels = self.system.levels
-        other = self._value_on(levels.search if levels.study_is_finer else levels.finer)
-        return replace(self.own_errors, space=levels.space_error(other - self._before))
+        return levels.search if levels.study_is_finer else levels.finer
 
     @property
     def value_error(self) -> float:
@@ -97,7 +128,7 @@ class Simulation:
         except SolverError:
             return math.nan
 
-    def _integrated(self, level: SemiDiscreteSystem, looser: float, times: Array | None, is_quiet: bool) -> Integration:
+    def _integrated(self, level: SemiDiscreteSystem, looser: float, times: Array | None, is_quiet: bool) -> _Run:
         system, levels = self.system, self.system.levels
         run = Integration(
             level,
@@ -111,7 +142,8 @@ class Simulation:
         )
         with stage("Simulation"):
             run.integrate(np.array(self.start.on(level)[:, : level.states], order="C"), is_quiet)
-        return run
+        kept = run.times, np.array(run.states), run.snapshots
+        return _Run(run.value, run.size, run.tail_error, run.steps, run.overdraft, *kept)
 
 
 def violations_in(

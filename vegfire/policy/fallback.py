@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -26,11 +27,14 @@ from vegfire.paths.status import PathStatus
 from vegfire.paths.trajectory import Trajectory
 from vegfire.refinement.solving import SOLVING
 from vegfire.search.flat_optima import FLAT
+from vegfire.search.policies import under_tax
 from vegfire.store.result import between_times
 from vegfire.system import CanonicalSystem
 
 #: A simulated plan may violate a constraint by this share of its bound, which the summary then gives.
 LARGEST_VIOLATION = 1e-2
+#: Taxes that keep the constraints are sought this many factors of `FLAT.high_tax` to either side of the simple ones.
+TAX_RUNGS = 5
 #: The times at which it is to be stored, and its plan on any level.
 Policy = tuple[Array, Callable[[SemiDiscreteSystem], Plan]]
 
@@ -56,8 +60,7 @@ def ascended(guesses: Iterable[Trajectory], tolerance: float) -> tuple[list[Clim
             raise
         except SolverError:
             pass  # an earlier policy may serve
-        admissible = [x for x in way if x.stages is not None and violation(x.path) <= LARGEST_VIOLATION / 2]
-        found += sorted(admissible, key=lambda x: x.earned)[-1:]
+        found += sorted(filter(_is_admissible, way), key=lambda x: x.earned)[-1:]
     return sorted(found, key=lambda x: -x.earned), infeasible
 
 
@@ -83,12 +86,27 @@ def last_resort(
 
 
 def simple_taxes(like: Trajectory) -> Iterator[Array]:
-    """None, the usual ones and high ones, all scaled; but only if harvesters have a best answer to them. Collective."""
+    """None, the usual ones and high ones, all scaled. If each of those breaks a constraint, then also the nearest to
+    the usual ones that keep all. Only those are given to which harvesters have a best answer. Collective."""
     level = like.level
-    for factor in (0, 1, FLAT.high_tax):
-        taxes = factor * (level.problem.scales.reference / level.scale)[level.states :]
-        if not total(level.comm, np.sum(~level.reaction.optimality(np.c_[like.start, level.space.tiled(taxes)])[0])):
-            yield taxes
+    usual = (level.problem.scales.reference / level.scale)[level.states :]
+
+    def has_answer(taxes: Array) -> bool:
+        at_start = np.c_[like.start, level.space.tiled(taxes)]
+        return not total(level.comm, np.sum(~level.reaction.optimality(at_start)[0]))
+
+    yield from (first := [x * usual for x in (0, 1, FLAT.high_tax) if has_answer(x * usual)])
+    if level.structure.constraints or level.problem.crossable:
+        others = (FLAT.high_tax**power * usual for k in range(1, TAX_RUNGS + 1) for power in (k + 1, -k))
+        rungs = itertools.chain(first, filter(has_answer, others))
+        for k, taxes in enumerate(rungs):
+            if _is_admissible(ascend(under_tax(like, taxes).damped(), 0)):
+                yield from [taxes] * (k >= len(first))
+                return
+
+
+def _is_admissible(policy: Climbed) -> bool:
+    return policy.stages is not None and violation(policy.path) <= LARGEST_VIOLATION / 2
 
 
 def _best_of(system: CanonicalSystem, start: Field, policies: Iterable[Policy], cause: str) -> CanonicalPath | None:

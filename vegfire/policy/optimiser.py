@@ -67,8 +67,9 @@ class Optimiser:
         if isinstance(start, Named) and system.problem.parameters.forcing:
             warn(f"the start {start.label} is the steady state under the parameters' means over time")
         self.search = Search(system, self._like, self.clock, options.seed)
-        #: The best distinct optima on coarse grids; and the policies that a plan must not fall short of.
+        #: The best distinct optima on coarse grids; those that could not be refined; and the user's own policies.
         self.finalists: list[Candidate] = []
+        self._unrefined: list[Candidate] = []
         self._rivals: list[Candidate] = []
         self._may_simulate = True
 
@@ -158,7 +159,9 @@ class Optimiser:
         """That path, unless a policy is known to earn more: a finalist that could not be refined, a guess, or one of
         the `others`. Then the best plan that the monotone ascent leads to from those; and if there is no path, from
         simple policies too."""
-        rivals = [x for x in (*self._rivals, *others) if self.beats(x.estimate, path)]
+        # The search has ranked those finalists above the path's own on the same grids, so any lead is worth following.
+        rivals = [x for x in self._unrefined if self.beats(x.estimate, path, doubt=0)]
+        rivals += [x for x in (*self._rivals, *others) if self.beats(x.estimate, path)]
         if path is not None and not rivals:
             return path
         if path is None:
@@ -167,7 +170,7 @@ class Optimiser:
         with stage("Ascent"):
             policies, infeasible = fallback.ascended(guesses, self.system.tolerance)
         plans = [path] if path else []
-        for policy in (x for x in policies[:1] if self.beats(x.estimate(), path)):
+        for policy in (x for x in policies[:1] if self.beats(x.estimate(), path, doubt=0)):
             try:
                 plans.append(
                     self.destinations.finished(Candidate(policy.path, "a simulated policy", policy.estimate()))
@@ -177,14 +180,14 @@ class Optimiser:
             except SolverError as error:
                 cause = str(error)
         best = max(plans, key=lambda x: x.value or 0.0, default=None)
-        better = [x for x in policies if self.beats(x.estimate(), best)]
-        if better and not self._may_simulate:
+        if not self._may_simulate and any(self.beats(x.estimate(), best) for x in policies):
             raise SolverError(cause)
+        better = [x for x in policies if self._may_simulate and self.beats(x.estimate(), best, doubt=0)]
         plan = fallback.simulated_plan(self.system, self.start, better, cause) if better else None
         if best is None and self._may_simulate:
             simple = fallback.last_resort(self.system, self.start, self._like, [] if plan else guesses, cause)
             plan = max(filter(None, (plan, simple)), key=lambda x: x.value or 0.0, default=None)
-        if plan is not None and self.beats(plan.value or 0.0, best):
+        if plan is not None and self.beats((plan.value or 0.0) - np.nan_to_num(plan.value_error or 0), best, doubt=0):
             warn(f"the best plan is {plan.status}")
             return plan
         if best is None:
@@ -192,11 +195,12 @@ class Optimiser:
             raise reason or SolverError(f"no policy that was tried can be carried out; {cause}")
         return best
 
-    def beats(self, value: float, path: CanonicalPath | None) -> bool:
-        """Whether a value from coarse grids is above the path's by more than those can explain."""
+    def beats(self, value: float, path: CanonicalPath | None, doubt: float = TOLERANCE) -> bool:
+        """Whether a value is above the path's by more than the path's error and its own `doubt`, a share of J's size
+        that is by default what coarse grids can explain."""
         if path is None or path.value is None or path.errors is None:
             return True
-        return value > path.value + np.nan_to_num(path.errors.total) + TOLERANCE * path.errors.size
+        return value > path.value + np.nan_to_num(path.errors.total) + doubt * path.errors.size
 
     def following(self, policy: dict[str, dict[str, float]], value: float) -> Candidate:
         """The guess for uniform rates, in the shape of the summary's `baselines`, that earn this value."""
@@ -218,7 +222,7 @@ class Optimiser:
             except SolverError as error:
                 failure, worth = error, f"it seemed to earn about {candidate.estimate:.6g}"
                 warn(f"the path from {candidate.origin} could not be refined: {error}; {worth}")
-                self._rivals.append(candidate)
+                self._unrefined.append(candidate)
         raise failure
 
     def _simple_policies(self) -> Iterator[Trajectory]:

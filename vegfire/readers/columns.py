@@ -69,11 +69,11 @@ class Wanted:
         self,
         header: Sequence[str],
         unnamed: Collection[int],
-        remarks: Collection[int],
+        remarks: Callable[[], Collection[int]],
         refuse: Callable[[str], NoReturn],
     ) -> dict[str, int]:
         """The position of each wanted column that is there. `unnamed` are those that hold values but have no name, and
-        `remarks` those that hold only words."""
+        `remarks` finds those that hold only words."""
         matcher = _Matcher(header, refuse)
         for name in self.names:
             # Where other columns give the position, one named x or y is free to hold a field of that name.
@@ -88,7 +88,7 @@ class Wanted:
             positions |= {axis: geometry[0] for axis in _COORDINATES if axis in self.names}
         if any_name and any_name not in positions and not matcher.by_name(["value"], key=any_name):
             candidates = [at for at, typed in matcher.free.items() if _may_hold_values(typed)] + list(unnamed)
-            candidates = [at for at in candidates if at not in remarks] or candidates
+            candidates = sorted(set(candidates) - set(remarks())) or candidates
             if len(candidates) == 1 and all(name in positions for name in self.required if name != any_name):
                 positions[any_name] = candidates[0]
         for name in self.required:

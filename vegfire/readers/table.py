@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress, repeat
 from pathlib import Path
 from typing import NoReturn
@@ -64,7 +65,7 @@ def read_table(
         raise InputError(f"{path}, line {line}: the line is longer than {MAX_LINE_LENGTH:,} characters")
     wanted = Wanted(required, optional, any_name)
     header = find_header(path, lines, wanted)
-    positions = wanted.locate(header.names, header.unnamed_values(lines), header.remarks(lines), header.refuse)
+    positions = wanted.locate(header.names, header.unnamed_values(lines), partial(header.remarks, lines), header.refuse)
     texts, row_lines = _read_rows(header, lines, positions)
     del lines
     for group, axis in enumerate("xy", 1):
