@@ -19,6 +19,14 @@ DRAWN = [
     "--set",
     'scenarios.R={resample="ranch-rain.csv",block=12,count=8}',
 ]
+DRY = """
+tolerance = 1e-3
+domain = { outline = "ranch.geojson", unit = 160 }
+time = { start = 2021-01-01, unit = "month" }
+parameters.R = { file = "ranch-rain.csv", after = "mean" }
+start = { v = 250, w = 9.6 }
+management = { zones = "ranch-paddocks.geojson", every = 12 }
+"""
 NAMES = ["Creek", "Hill", "Pan", "<b>=North"]
 
 
@@ -84,3 +92,11 @@ def test_risk_is_the_same_on_two_ranks_and_resumes(run):
     run("export", "risk")
     assert [float(x["value_decisions"]) for x in rows(run.folder / "risk/export/scenarios.csv")] == resumed
     assert json.loads((run.folder / "risk/summary.json").read_text())["planned_value"] == run.summary["best"]["value"]
+
+
+@pytest.mark.long
+def test_dry_paddocks_for_ever_where_momentum_throws_the_flow_off(run):
+    (run.folder / "dry.toml").write_text(DRY)
+    found = run.json("optimise", "dry.toml", "--no-figures", "--out", "dry", ranks=2)
+    assert found["best"]["converged"] and found["best"]["value"] > 387.5 - found["best"]["value_error"]
+    assert found["baselines"]["unrestricted"] > 443.6 - found["baselines"]["unrestricted_error"]

@@ -99,7 +99,7 @@ def can_flow(path: Trajectory) -> bool:
     return path.strategy.flows and (not path.level.is_soft or path.level.softness >= SEARCH_SOFTNESS)
 
 
-def flow(path: Trajectory, steps: int, is_rough: bool = False) -> Climbed:
+def flow(path: Trajectory, steps: int, is_rough: bool = False, has_momentum: bool = True) -> Climbed:
     """Takes at most so many steps. Collective."""
     level, u, form, shares = path.level, path.u.copy(), path.form(), path.shares
     local, call = InTimeAndSpace(path.grading), compiled.kernels_of(__file__, M=u.shape[2])
@@ -130,7 +130,7 @@ def flow(path: Trajectory, steps: int, is_rough: bool = False) -> Climbed:
             longest = min(2 * longest, length) if length < math.inf else longest
             continue
         gathered, longest = max(k + 1 - FLOW.plain_steps * is_rough, 0), length
-        rules[0] = min(gathered / (gathered + 3), FLOW.momentum)
+        rules[0] = min(gathered / (gathered + 3), FLOW.momentum * has_momentum)
         call("advance", *u.shape[:2], rules, level.space.weights, allowances, step, *memory)
         if total(level.comm, shares @ squares) < FLOW.at_rest**2:
             break
