@@ -120,3 +120,10 @@ def test_the_gradient_is_that_of_the_discrete_value(plan):
 def test_what_cannot_be_honoured_is_refused(management, cause):
     with pytest.raises(InputError, match=cause):
         optimise(CanonicalSystem(PASTURE, management=management), START)
+
+
+def test_the_error_holds_where_a_loose_tolerance_leaves_few_steps():
+    management, start = {"zones": "floor(x/2)", "every": 2}, {"v": 300, "w": 9.6}
+    found = optimise(CanonicalSystem(Vegetation(), box(4), management=management, end=4, tolerance=1e-2), start)
+    again = simulate(CanonicalSystem(Vegetation(), box(4), end=4, tolerance=1e-6), start, "effort", found)
+    assert abs(found.value - again.value) <= found.value_error < 1e-3 * found.value

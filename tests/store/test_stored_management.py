@@ -19,7 +19,7 @@ def test_a_managed_plan_opens_and_can_be_carried_out(tmp_path):
         assert [float(x["E"]) for x in csv.DictReader(file)][2:] == pytest.approx([41.7, 41.7], abs=0.05)
     system = vegfire.CanonicalSystem(vegfire.Vegetation(), vegfire.box(4), end=4)
     again = vegfire.simulate(system, {"v": 300, "w": 9.6}, "effort", best)
-    assert again.value == pytest.approx(best.value, abs=best.value_error + again.value_error)
+    assert again.value == pytest.approx(best.value, abs=best.record["value_error"] + again.value_error)
 
 
 def test_its_risk_opens(tmp_path):

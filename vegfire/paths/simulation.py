@@ -35,6 +35,8 @@ POLICIES = ("private", "open-access", "tax", "effort")
 #: change counts as error, and while that is above the tolerance there is another run, up to so many in all.
 TIGHTER = 10
 MOST_RUNS = 4
+#: Two runs may agree by chance, so this share of the tolerance that the last one was given always counts as error.
+LEAST_ERROR = 0.01
 
 
 class _Run(NamedTuple):
@@ -87,15 +89,14 @@ class Simulation:
             self._adopt(run := self._integrated(study, self._looser / TIGHTER, times, is_quiet))
 
     def _adopt(self, run: _Run) -> None:
+        least = LEAST_ERROR * self.system.tolerance * self._looser / TIGHTER * run.size
+        in_time = float(np.maximum(abs(run.value - self._before) / 2, least))
         #: Those of the integrator on this mesh.
-        self.own_errors = ErrorBudget(run.size, time=abs(run.value - self._before) / 2, horizon=run.tail_error)
+        self.own_errors = ErrorBudget(run.size, time=in_time, horizon=run.tail_error)
         self.value, self.steps, self.times, self.overdraft = run.value, run.steps, run.times, run.overdraft
         #: The scaled states at each of the times, at this rank's nodes; and the columns of the `readout` there.
-        self.states, self.snapshots, self.readout = (
-            run.states,
-            run.snapshots,
-            Readout(self.system.levels.study.under(self.policy)),
-        )
+        self.states, self.snapshots = run.states, run.snapshots
+        self.readout = Readout(self.system.levels.study.under(self.policy))
 
     @cached_property
     def errors(self) -> ErrorBudget:

@@ -101,7 +101,8 @@ def simple_taxes(like: Trajectory) -> Iterator[Array]:
         rungs = itertools.chain(first, filter(has_answer, others))
         for k, taxes in enumerate(rungs):
             if _is_admissible(ascend(under_tax(like, taxes).damped(), 0)):
-                yield from [taxes] * (k >= len(first))
+                if k >= len(first):
+                    yield taxes
                 return
 
 

@@ -180,14 +180,15 @@ class Optimiser:
             except SolverError as error:
                 cause = str(error)
         best = max(plans, key=lambda x: x.value or 0.0, default=None)
-        if not self._may_simulate and any(self.beats(x.estimate(), best) for x in policies):
+        # A plan that is only simulated may gain a little by straining a constraint, so it must be clearly better.
+        better = [x for x in policies if self.beats(x.estimate(), best)]
+        if better and not self._may_simulate:
             raise SolverError(cause)
-        better = [x for x in policies if self._may_simulate and self.beats(x.estimate(), best, doubt=0)]
         plan = fallback.simulated_plan(self.system, self.start, better, cause) if better else None
         if best is None and self._may_simulate:
             simple = fallback.last_resort(self.system, self.start, self._like, [] if plan else guesses, cause)
             plan = max(filter(None, (plan, simple)), key=lambda x: x.value or 0.0, default=None)
-        if plan is not None and self.beats((plan.value or 0.0) - np.nan_to_num(plan.value_error or 0), best, doubt=0):
+        if plan is not None and self.beats(plan.value or 0.0, best):
             warn(f"the best plan is {plan.status}")
             return plan
         if best is None:

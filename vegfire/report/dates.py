@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -31,9 +31,10 @@ def date_ticks(axis: Axis, calendar: Calendar, times: Array) -> None:
     """At round dates near these times, which span the axis."""
     gaps = np.diff(calendar.days(times))
     name = next(name for name, days in _KINDS.items() if gaps.min() >= days)
-    dates = (calendar.dates(times) - np.timedelta64(1, "s")).astype(f"datetime64[{name}]") + 1
+    one: Any = np.ones((), f"timedelta64[{name}]")
+    dates = (calendar.dates(times) - np.timedelta64(1, "s")).astype(f"datetime64[{name}]") + one
     if np.ptp(gaps) < _EVEN * gaps.min():
-        dates = np.arange(dates[0], dates[-1], max(round(np.diff(dates).astype(int).mean()), 1))
+        dates = np.arange(dates[0], dates[-1], one * max(round(np.diff(dates).astype(int).mean()), 1))
     else:
         dates = np.unique(dates[:-1])
     dates = dates[:: 2 if name == "D" else 1]  # whole dates are wide
