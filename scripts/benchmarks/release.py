@@ -8,6 +8,9 @@ from functools import partial
 from benchmarks import inputs
 from benchmarks.harness import HERE, LARGE, Bench, Run, ratio
 
+#: Up to this commit vegfire fails under NumPy 2.5, so such a one gets a NumPy of its own.
+LAST_ON_OLD_NUMPY = "b1b5924"
+
 
 def _gmsh(bench: Bench) -> Run:
     options = "--set", f"domain.mesh={inputs.triangles(bench.folder, (192, 168))}", "--set=domain.degree=1"
@@ -49,6 +52,9 @@ def checked_out(bench: Bench, commit: str) -> Bench:
     )
     subprocess.run(["tar", "-x"], input=archive.stdout, cwd=source, check=True)
     compileall.compile_dir(source, quiet=1)
+    ancestry = ["git", "merge-base", "--is-ancestor", commit, LAST_ON_OLD_NUMPY]
+    if subprocess.run(ancestry, cwd=HERE, check=False).returncode == 0:
+        bench.python("-m", "pip", "install", "--target", str(source), "numpy<2.5")
     return Bench(bench.folder, bench.repeats, source)
 
 
