@@ -56,6 +56,7 @@ def write():
     raster("dem-clipped-alpha.tif", np.where(inside, dem, 0), 255 * inside, alpha="YES")
     raster("dem-gap-mask.tif", np.where(hole, 0, dem), mask=~hole)
     raster("dem-gap-9999.tif", np.where(hole, -9999, dem), nodata=np.nan)
+    raster("hills.tif", 1650 + 9 * np.sin(COLUMN / 6.5) * np.cos(ROW / 10.5) + 0.16 * ROW)
 
     box, west, east = shapely.box, shapely.box(-50, -50, 600, 1300), shapely.box(600, -50, 1300, 1300)
     vector("farm.geojson", [FARM])

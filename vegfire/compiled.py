@@ -1,6 +1,7 @@
 """Loading C through Firedrake's compiler and its disk cache."""
 
 import ctypes
+import re
 from collections.abc import Callable, Mapping
 from functools import cache
 from pathlib import Path
@@ -38,8 +39,10 @@ def load(
 
 @cache
 def kernels_of(module: str, **macros: int | str) -> Callable[..., None]:
-    """`load` for the C file with the name of this Python file."""
-    return load(Path(module).with_suffix(".c").read_text(), macros)
+    """`load` for the C file with the name of this Python file. Those that it includes from beside it are pasted in,
+    since the cache knows a library by its text."""
+    path = Path(module).with_suffix(".c")
+    return load(re.sub(r'#include "(.+)"', lambda x: path.with_name(x[1]).read_text(), path.read_text()), macros)
 
 
 class _Pointer(ctypes.c_void_p):

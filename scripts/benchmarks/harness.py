@@ -28,11 +28,17 @@ def ratio(first: float, second: float, unit: str = "s") -> str:
     return f"{first / second:.2f}x ({first:,.{digits}f} / {second:,.{digits}f} {unit})"
 
 
+def value_of(run: Run) -> str:
+    best = run["best"]
+    simulated = "" if best.get("simulated") is None else f", simulated {best['simulated']:.3f}"
+    return f"J = {best['value']:.3f} +- {best['value_error']:.3f}{simulated}"
+
+
 class Bench:
     """Runs in `folder`. The package comes from the checkout `source`."""
 
     def __init__(self, folder: Path, repeats: int, source: Path = HERE.parents[1]) -> None:
-        self.folder, self.repeats, self._source = folder, repeats, source
+        self.folder, self.repeats, self.source = folder, repeats, source
         self.baseline = cache(self._baseline)
 
     def medians(self, *cases: Case) -> list[Run]:
@@ -51,7 +57,7 @@ class Bench:
     def python(self, *arguments: str, ranks: int = 1, environment: dict[str, str] | None = None) -> tuple[float, str]:
         """The time and the output."""
         command = [*["mpiexec", "-n", str(ranks)] * (ranks > 1), sys.executable, *arguments]
-        search_path = {"PYTHONPATH": os.pathsep.join([str(self._source), os.environ.get("PYTHONPATH", "")])}
+        search_path = {"PYTHONPATH": os.pathsep.join([str(self.source), os.environ.get("PYTHONPATH", "")])}
         variables, began = os.environ | search_path | (environment or {}), time.perf_counter()
         done = subprocess.run(command, capture_output=True, text=True, cwd=self.folder, env=variables, check=False)
         seconds = time.perf_counter() - began
@@ -60,13 +66,17 @@ class Bench:
         print(f"{seconds:8.1f} s on {ranks}: {' '.join(arguments)}", file=sys.stderr)
         return seconds, done.stdout
 
-    def vegfire(self, *arguments: str, ranks: int = 1, profile: bool = False, traffic: bool = False) -> Run:
-        """`profile` adds the seconds of PETSc's log "stages"; `traffic` adds each rank's "messages" and "bytes"."""
+    def vegfire(
+        self, *arguments: str, ranks: int = 1, profile: bool = False, traffic: bool = False, tcp: bool = False
+    ) -> Run:
+        """`profile` adds the seconds of PETSc's log "stages"; `traffic` adds each rank's "messages" and "bytes". With
+        `tcp` the ranks talk over the loopback interface, as they would over a network."""
         log = "--", "-log_view", ":stages.txt"
         options = *arguments, "--json", "--out", "out", "--overwrite", *log * profile
         monitor = {"": "ob1,monitoring", "_monitoring_enable": "2", "_monitoring_enable_output": "3"}
         monitor["_monitoring_filename"] = str(self.folder / "traffic")
         environment = {f"OMPI_MCA_pml{name}": value for name, value in monitor.items() if traffic}
+        environment |= {"OMPI_MCA_btl": "tcp,self", "OMPI_MCA_btl_tcp_if_include": "lo"} if tcp else {}
         wall, output = self.python("-m", "vegfire", *options, ranks=ranks, environment=environment)
         run = json.loads(output) | {"wall": wall}
         if profile:
@@ -78,6 +88,12 @@ class Bench:
                 run.setdefault(name, []).append(sum(int(row[column]) for row in sent))
             file.unlink()
         return run
+
+    def forecast(self, run: Run, *arguments: str) -> str:
+        """What `check` says of that run of `solve` with these arguments, against what it took."""
+        said = json.loads(self.python("-m", "vegfire", "check", *arguments, "--json", ranks=run["ranks"])[1])
+        seconds, memory = said["seconds"] / run["wall"], said["peak_mb"] / run["peak_mb"]
+        return f"`check` says {seconds:.2f}x the time and {memory:.2f}x the memory"
 
     def hexagons(self, cells: Sequence[int], *settings: str, ranks: int = 2, within: float = 0.02, **how: bool) -> Run:
         """The path from flat to the true hexagons; by default on linear cells with 24 intervals."""

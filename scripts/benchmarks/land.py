@@ -2,14 +2,17 @@
 
 import json
 import shutil
+import statistics
 from collections.abc import Iterator
 from functools import cache, partial
 
 from benchmarks import inputs, release
-from benchmarks.harness import HERE, Bench, Line, Run, ratio
+from benchmarks.harness import HERE, Bench, Line, Run, ratio, value_of
 
 RELEASE = "747655a"
 ROUGHLY = "--set=tolerance=1e-3"
+#: What the peer in JAX is given, and what vegfire's search is.
+PEER_SECONDS, HURRIED_SECONDS = 150, 4
 
 
 @cache
@@ -23,10 +26,10 @@ def _baseline(bench: Bench, tiles: int, uneven: bool) -> Run:
 
 
 @cache
-def _solved(bench: Bench, tiles: int, uneven: bool, *options: str, command: str = "solve") -> tuple[Run, str]:
+def _solved(bench: Bench, tiles: int, uneven: bool) -> tuple[Run, str]:
     """The run on 2 ranks, and its J beside that of a simulation under its tax."""
-    run = bench.vegfire(command, *inputs.land(tiles, uneven), *options, ranks=2)
-    return run, "J = {value:.3f} +- {value_error:.3f}, simulated {simulated:.3f}".format(**run["best"])
+    run = bench.vegfire("solve", *inputs.land(tiles, uneven), ranks=2)
+    return run, value_of(run)
 
 
 def _size(run: Run) -> str:
@@ -52,9 +55,33 @@ def land(bench: Bench) -> Iterator[Line]:
     yield from (_against_baseline(bench, *case) for case in ((2, True), (4, True), (4, False)))
 
 
+def seeds(bench: Bench) -> Iterator[Line]:
+    given, benches = inputs.land(4, True), (bench, release.last_release(bench))
+    pairs = [[x.vegfire("solve", *given, f"--set=search.seed={seed}", ranks=2) for x in benches] for seed in range(3)]
+    now, then = zip(*pairs, strict=True)
+    times = ratio(*(statistics.median(x["wall"] for x in runs) for runs in (now, then)))
+    values = " against ".join(", ".join(f"{x['best']['value']:.3f}" for x in runs) for runs in (now, then))
+    what = f"16 times the area, uneven, the median of three seeds, against {release.LAST}"
+    yield what, f"{times}; J = {values}; {bench.forecast(now[0], *given)}"
+
+
+def jax(bench: Bench) -> Iterator[Line]:
+    """JAX is installed for this row alone, and has both cores."""
+    bench.python("-m", "pip", "install", "--target", "peer", "jax", "scipy")
+    peer = Bench(bench.folder, 1, bench.folder / "peer")
+    given = ",".join(map(str, 4 * inputs.SIZE)), *(f"{name}={text}" for name, text in inputs.UNEVEN.items())
+    found = json.loads(peer.python(str(HERE / "baseline_jax.py"), *given, f"seconds={PEER_SECONDS}")[1])
+    hurried = partial(bench.vegfire, "solve", *inputs.land(4, True), f"--set=search.seconds={HURRIED_SECONDS}", ranks=2)
+    (run,) = bench.medians(hurried)
+    what = f"16 times the area, uneven, with `search.seconds = {HURRIED_SECONDS}`, against JAX"
+    yield what, f"{ratio(run['wall'], found['seconds'])}; {value_of(run)} against {found['value']:.3f}"
+
+
 def division(bench: Bench) -> Iterator[Line]:
-    one, two = bench.medians(*(partial(bench.vegfire, "solve", *inputs.land(4, True), ranks=n) for n in (1, 2)))
-    yield "16 times the area: 1 rank against 2", ratio(one["wall"], two["wall"])
+    case = partial(bench.vegfire, "solve", *inputs.land(4, True))
+    one, two, tcp = bench.medians(case, partial(case, ranks=2), partial(case, ranks=2, tcp=True))
+    yield "16 times the area: 2 ranks against 1", ratio(two["wall"], one["wall"])
+    yield "The same: over TCP against shared memory", ratio(tcp["wall"], two["wall"])
     eight = bench.vegfire("solve", *inputs.land(4, True), ranks=8, traffic=True)
     idle = [max(bench.vegfire("steady", "--guess=flat", ranks=n)["peak_mb_by_rank"]) for n in (8, 1)]
     used = [max(run["peak_mb_by_rank"]) - x for run, x in zip((eight, one), idle, strict=True)]
@@ -114,6 +141,8 @@ def wide(bench: Bench) -> Iterator[Line]:
 
 
 def vast(bench: Bench) -> Iterator[Line]:
-    (run, value), (less, _) = (_solved(bench, tiles, True, ROUGHLY, command="optimise") for tiles in (16, 4))
-    what = "`optimise` at tolerance 1e-3, 256 times the area against 16"
-    yield what, f"{value}; {ratio(run['wall'], less['wall'])}; {_size(run)}"
+    given = *inputs.land(16, True), ROUGHLY
+    now, then = (x.vegfire("solve", *given, ranks=2) for x in (bench, release.last_release(bench)))
+    sizes = ratio(now["wall"], then["wall"]), ratio(now["peak_mb"], then["peak_mb"], "MB")
+    measured = *sizes, f"{value_of(now)} against {value_of(then)}", bench.forecast(now, *given)
+    yield f"256 times the area at tolerance 1e-3, against {release.LAST}", "; ".join(measured)

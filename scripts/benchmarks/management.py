@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks.harness import HERE, Bench, Line, Run, ratio
+from benchmarks.real_land import write_farm
 
 DATED = "time.start=2011-01-01", "time.unit=month", 'R={file="monthly-calendar.csv", after="mean"}'
 MANAGED = "management.zones=paddocks.geojson", "management.every=12"
@@ -14,7 +15,7 @@ DRAWN = '--set=scenarios.R={resample="monthly-calendar.csv", block=12, count=40}
 
 
 def paddocks(bench: Bench) -> Iterator[Line]:
-    bench.python("-c", f"import runpy; runpy.run_path({str(HERE.parents[1] / 'tests/farm.py')!r})['write']()")
+    write_farm(bench)
     shutil.copy(HERE / "monthly-calendar.csv", bench.folder)
     dated, zoned = ([f"--set={x}" for x in keys] for keys in (DATED, DATED + MANAGED))
 

@@ -3,11 +3,12 @@
 import compileall
 import subprocess
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 
 from benchmarks import inputs
 from benchmarks.harness import HERE, LARGE, Bench, Run, ratio
 
+LAST = "b1b5924"
 #: Up to this commit vegfire fails under NumPy 2.5, so such a one gets a NumPy of its own.
 LAST_ON_OLD_NUMPY = "b1b5924"
 
@@ -43,6 +44,7 @@ CASES: dict[str, Callable[[Bench], Run]] = {
 }
 
 
+@cache
 def checked_out(bench: Bench, commit: str) -> Bench:
     """The same bench with that commit's package."""
     source = bench.folder / commit.replace("/", "-")
@@ -56,6 +58,14 @@ def checked_out(bench: Bench, commit: str) -> Bench:
     if subprocess.run(ancestry, cwd=HERE, check=False).returncode == 0:
         bench.python("-m", "pip", "install", "--target", str(source), "numpy<2.5")
     return Bench(bench.folder, bench.repeats, source)
+
+
+@cache
+def last_release(bench: Bench) -> Bench:
+    """With the kernels of a plane in its cache."""
+    earlier = checked_out(bench, LAST)
+    earlier.vegfire("optimise", *inputs.land(2, True), "--set=search.seconds=1")
+    return earlier
 
 
 def compare(bench: Bench, commit: str, words: Sequence[str]) -> Iterator[tuple[str, str]]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from benchmarks import land, management, release
+from benchmarks import land, management, real_land, release
 from benchmarks.harness import HERE, LARGE, Bench, Line, ratio
 
 
@@ -148,6 +148,8 @@ ROWS: dict[str, Callable[[Bench], Iterator[Line]]] = {
         *(
             land.rectangle,
             land.land,
+            land.seeds,
+            land.jax,
             land.division,
             land.steps,
             land.defect,
@@ -156,6 +158,9 @@ ROWS: dict[str, Callable[[Bench], Iterator[Line]]] = {
             land.warm,
             land.wide,
             land.vast,
+            real_land.ranch,
+            real_land.farm,
+            real_land.daily,
             management.paddocks,
         ),
         *(startup, accuracy, large, ranks, assembly, stages, huge, area, layouts, leaks, bandwidth, direct),

@@ -17,7 +17,7 @@ from vegfire.readers.survey import read_survey
 from vegfire.search import moves
 from vegfire.search.search import Search, blank_path
 from vegfire.search.sites import Sites
-from vegfire.spacetime.nested_multigrid import NestedMultigrid
+from vegfire.spacetime.waveform_multigrid import WaveformMultigrid
 from vegfire.stack import MPI
 from vegfire.steady.sources import as_field
 
@@ -134,7 +134,7 @@ def test_the_gains_of_local_moves_add_up_to_the_change_in_value():
 )
 def test_the_cycle_converges_on_every_kind_of_land(options):
     path = flow(searched(land(**options), seconds=1e-9).candidates[0].path, 20).path
-    form, level, cycle = path.form(), path.level, NestedMultigrid(path.level, path.time_mesh, path.grading)
+    form, level, cycle = path.form(), path.level, WaveformMultigrid(path.level, path.time_mesh)
     form.residual(path.u, np.empty(path.u.shape))
     form.jacobian.slices.add_mass(np.tile(0.3 * np.eye(4), (len(path.u), 1, 1, 1)))
     cycle.update(form.jacobian.slices.node_blocks())

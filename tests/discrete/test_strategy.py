@@ -10,12 +10,12 @@ from vegfire.discrete.strategy import LinearSolver
 
 LARGE = box([40, 34.64])
 MEAN_FLOOR = {"constraints": {"mean.v.at_least": 100}}
-NESTED = "multigrid in time and space"
+WAVEFORM = "waveform multigrid"
 TABLE = {
     "a line": (Vegetation(), None, {}, {"land": "small", "linear_solver": "a block LU", "cycles": ["free"]}),
-    "large land": (Vegetation(), LARGE, {}, {"land": "large", "linear_solver": NESTED, "cycles": []}),
+    "large land": (Vegetation(), LARGE, {}, {"land": "large", "linear_solver": WAVEFORM, "cycles": []}),
     "a floor on the mean": (Vegetation(), LARGE, MEAN_FLOOR, {"pattern_guesses": 6, "rounds_of_moves": 12}),
-    "a strong drift": (Vegetation(elevation="20*x"), LARGE, {}, {"pattern_guesses": 6, "linear_solver": NESTED}),
+    "a strong drift": (Vegetation(elevation="20*x"), LARGE, {}, {"pattern_guesses": 6, "linear_solver": WAVEFORM}),
     "seasons": (Vegetation(R="20 + 5*sin(t*pi)"), None, {"period": 2}, {"cycles": ["forced"]}),
     "unstable": (Quadratic(), None, {}, {"ascent": ["monotone ascent", "Newton's method"], "rounds_of_moves": 0}),
     "a stock": (Mine(), None, {}, {"constraints": "augmented Lagrangian", "pattern_guesses": 0}),
@@ -35,7 +35,7 @@ def test_the_methods(name):
 def test_a_floor_on_the_mean_takes_large_land_no_factors_and_check_says_so():
     free, floored = (CanonicalSystem(Vegetation(), LARGE, **x) for x in ({}, MEAN_FLOOR))
     level, layout = floored.levels.study, floored.levels.layout
-    assert next(floored.strategy.linear_solvers(level, 32, layout, arrives=False)) is LinearSolver.IN_TIME_AND_SPACE
+    assert next(floored.strategy.linear_solvers(level, 32, layout, arrives=False)) is LinearSolver.WAVEFORM
     plain, found = vegfire.check(free), vegfire.check(floored)
     assert found["strategy"]["constraints"] == "augmented Lagrangian"
     assert plain["peak_mb"] <= found["peak_mb"] < 2 * plain["peak_mb"]

@@ -21,7 +21,7 @@ from vegfire.paths.problem import STEP_ALLOWANCE
 from vegfire.paths.trajectory import Trajectory
 from vegfire.problem.control_problem import SEARCH_SOFTNESS
 from vegfire.spacetime.means import Answers, WithMeans
-from vegfire.spacetime.preconditioners import InTimeAndSpace
+from vegfire.spacetime.preconditioners import Waveform
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def can_flow(path: Trajectory) -> bool:
 def flow(path: Trajectory, steps: int, is_rough: bool = False, has_momentum: bool = True) -> Climbed:
     """Takes at most so many steps. Collective."""
     level, u, form, shares = path.level, path.u.copy(), path.form(), path.shares
-    local, call = InTimeAndSpace(path.grading), compiled.kernels_of(__file__, M=u.shape[2])
+    local, call = Waveform(), compiled.kernels_of(__file__, M=u.shape[2])
     answers = Answers()
     cycle, residual, step, squares = WithMeans(local, answers), np.empty(u.shape), np.empty(u.shape), np.empty(len(u))
     push, previous = np.zeros((2, *u.shape), np.float32)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
@@ -146,9 +147,11 @@ class Hierarchy:
             box = replace(land, cells=None, degree=None).resolved(spacing)
             is_worth_having = box.node_count < COARSE_SHARE * search.node_count
             return self.assembly.on(self.problem, box, search.comm) if is_worth_having else search
-        if land.area / (LINEAR_SPACING * spacing) ** 2 > COARSE_SHARE * search.node_count:
-            return search
-        return self.study.coarsened(LINEAR_SPACING * spacing, split=search.comm.size > 1)
+        if land.area / (LINEAR_SPACING * spacing) ** 2 <= COARSE_SHARE * search.node_count:
+            return self.study.coarsened(LINEAR_SPACING * spacing, split=search.comm.size > 1)
+        lower = replace(land, degree=land.degree_for(spacing))
+        is_worth_having = lower.node_count < COARSE_SHARE * search.node_count
+        return self.assembly.on(self.problem, lower, search.comm) if is_worth_having else search
 
     @cached_property
     def finer(self) -> SemiDiscreteSystem:
@@ -196,6 +199,14 @@ class Hierarchy:
         ratio = (self.study.node_count / self.search.node_count) ** (1 / domain.dimension)
         gain = ratio ** (1 if self.problem.parameters.maps or self.may_be_first_order else order) - 1
         return SAFETY_AGAINST_COARSER * abs(difference) / max(gain, LEAST_GAIN)
+
+    def error_from_coarse(self, difference: float) -> float:
+        """The same where `search` is the study's mesh, from the difference to `coarse`. It counts on the first order
+        alone, and is infinite where both may have the same fault."""
+        ratio = (self.study.node_count / self.coarse.node_count) ** (1 / self.plan.study.dimension)
+        if self.study_is_finer or self.may_be_first_order or ratio <= 1:
+            return math.inf
+        return SAFETY_AGAINST_COARSER * abs(difference) / (ratio - 1)
 
     def demand(self, intervals: int) -> memory.Demand:
         """The sizes of a path on the study's mesh, or without intervals those of a steady state."""

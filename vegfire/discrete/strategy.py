@@ -33,7 +33,7 @@ class StrategySettings:
     #: On a line one LU of the whole path is quickest up to this many unknowns; multigrid in time copes badly with
     #: kinks and with the many intervals of a forcing, so with those it serves for more.
     block_lu_unknowns: int = 60_000
-    stiff_block_lu_unknowns: int = 1_000_000
+    stiff_block_lu_unknowns: int = 100_000
     #: A whole line with fewer nodes is quicker by multigrid in time than in space.
     in_time_nodes: int = 2000
     #: A direct solver is no fallback if its factors would have more bytes, since each then takes minutes.
@@ -62,7 +62,7 @@ class LinearSolver(Enum):
     BLOCK_LU = "a block LU"
     IN_TIME = "multigrid in time"
     IN_SPACE = "multigrid in space"
-    IN_TIME_AND_SPACE = "multigrid in time and space"
+    WAVEFORM = "waveform multigrid"
 
 
 @dataclass(frozen=True)
@@ -167,13 +167,13 @@ class Strategy:
             yield LinearSolver.BLOCK_LU
         else:
             is_short = is_whole_line and nodes < STRATEGY.in_time_nodes
-            is_nested = is_one_slab and level.dimension == 2 and (self.land is Land.LARGE or not arrives)
-            is_in_space = has_coarser and not (is_nested or is_short or has_strong_drift(level.problem))
-            yield from [LinearSolver.IN_TIME_AND_SPACE] * is_nested + [LinearSolver.IN_SPACE] * is_in_space
+            is_waveform = is_one_slab and (not arrives or self.land is Land.LARGE)
+            is_in_space = has_coarser and not (is_waveform or is_short or has_strong_drift(level.problem))
+            yield from [LinearSolver.WAVEFORM] * is_waveform + [LinearSolver.IN_SPACE] * is_in_space
             factors = 2 * intervals * memory.factor_bytes(nodes, level.dimension, unknowns)
-            if not (is_nested or is_in_space or has_coarser) or fits(factors):
+            if not (is_waveform or is_in_space or has_coarser) or fits(factors):
                 yield LinearSolver.IN_TIME
-            elif not (is_nested or is_in_space):
+            elif not (is_waveform or is_in_space):
                 yield LinearSolver.IN_SPACE
         factors = memory.factor_bytes(nodes, level.dimension, unknowns * intervals) / 2
         if factors < STRATEGY.largest_fallback and fits(factors):
@@ -181,7 +181,7 @@ class Strategy:
 
     def described(self, layout: Layout) -> dict[str, Any]:
         """The entry of a summary, where the study's mesh has this layout."""
-        solver = LinearSolver.BLOCK_LU if self.dimension == 1 else LinearSolver.IN_TIME_AND_SPACE
+        solver = LinearSolver.BLOCK_LU if self.dimension == 1 else LinearSolver.WAVEFORM
         keeping = ["augmented Lagrangian"] * self.is_constrained + ["exact control law"] * self.limits_controls
         return {
             "land": self.land.value if self.has_space else "none",

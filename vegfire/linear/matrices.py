@@ -126,6 +126,17 @@ def from_petsc(mat: Any) -> sp.csr_array:
     return sp.csr_array((values, columns, starts), (len(starts) - 1, mat.getSize()[1]))
 
 
+def product(first: sp.csr_array, second: sp.csr_array, comm: Comm) -> sp.csr_array:
+    """From this rank's rows of two matrices, its rows of their product. Collective."""
+    if comm.size == 1:
+        return first @ second
+    factors = to_petsc(first, comm, second.shape[0]), to_petsc(second, comm, PETSc.DECIDE)
+    rows = from_petsc(both := factors[0].matMult(factors[1]))
+    for mat in (both, *factors):
+        mat.destroy()
+    return rows
+
+
 def galerkin(
     prolong: sp.csr_array, weights: Array, matrices: Sequence[sp.csr_array], comm: Comm, own: int
 ) -> tuple[list[sp.csr_array], sp.csr_array]:

@@ -102,9 +102,12 @@ class DecisionAscent:
 
     def from_best(self, guesses: Sequence[Schedule]) -> Decided:
         """On the coarsest grids, from the guess that earns most as it is. It shares nothing out."""
-        level = self._system.levels.coarse
-        with closing(self.earnings(level, 1)) as earnings:
-            values = [earnings.value(x.on(earnings.steps.beginnings).values) for x in guesses]
+        level, values = self._system.levels.coarse, list[float]()
+        for x in guesses:
+            with closing(self.earnings(level, 1)) as earnings:
+                # On a plane a guess that is hard to follow can take longer than the whole ascent from another.
+                insists = self._dimension == 1 or max(values, default=-math.inf) == -math.inf
+                values.append(earnings.value(x.on(earnings.steps.beginnings).values, insists))
         guess = guesses[best_first(values)[0]]
         return self.climbed(Decided(guess, self.rates, Top(guess.values)), level, 1)
 

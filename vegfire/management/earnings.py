@@ -64,8 +64,8 @@ class Earnings:
         self._marching.close()
 
     @np.errstate(all="ignore")
-    def value(self, decisions: Array) -> float:
-        """J less the penalty of the limits; -inf if the decisions cannot be carried out."""
+    def value(self, decisions: Array, insists: bool = True) -> float:
+        """J less the penalty of the limits; -inf if the decisions cannot be carried out. See `Marching.forward`."""
         level = self.zoned.level
 
         @cache
@@ -73,7 +73,7 @@ class Earnings:
             return self.zoned.imposing(view, decisions[period])
 
         imposed = list(map(imposing, self._views, self.steps.periods))
-        if (stages := self._marching.forward(self._start, imposed)) is None:
+        if (stages := self._marching.forward(self._start, imposed, insists)) is None:
             return -math.inf
         earned = 0.0
         for part, reaction, states in self._batches(decisions, stages[:, 1], stages):

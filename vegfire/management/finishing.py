@@ -129,7 +129,14 @@ def _simulated(
     with closing(ascent.earnings(level, best.density)) as earnings:
         times = earnings.steps.times
         run = Simulation(
-            system, start, schedule.regime, lambda x: schedule.plan(x, True), times, is_quiet=True, is_shared=True
+            system,
+            start,
+            schedule.regime,
+            lambda x: schedule.plan(x, True),
+            times,
+            is_quiet=True,
+            is_shared=True,
+            needs_errors=True,
         )
         if not earnings.limits:
             return run, earnings.limits, np.zeros(0)

@@ -21,7 +21,7 @@ from vegfire.search.uniform_rates import Rates
 def lasting_value(level: SemiDiscreteSystem, start: Array, regime: str, plan: Plan) -> float:
     """J by the separate integrator; -inf if a state is taken through its lower bound, however late. Raises SolverError
     if the simulation fails. Collective."""
-    run = Integration(level, None, TOLERANCE, regime, plan, times=np.zeros(1))
+    run = Integration(level, None, TOLERANCE, regime, plan, times=np.zeros(1), is_strict=False)
     try:
         run.integrate(start.copy(), quietly=True, must_last=True)
     except (InputError, CannotKeep):

@@ -59,8 +59,9 @@ class Marching(ImplicitStage):
                 Marching, lambda: Stiffness(matrices, space.mass, space.distribution.stored)
             )
 
-    def forward(self, start: Array, views: Sequence[SemiDiscreteSystem]) -> Array | None:
-        """The stages; None if one has no solution. Those of the last run are the guesses."""
+    def forward(self, start: Array, views: Sequence[SemiDiscreteSystem], insists: bool = True) -> Array | None:
+        """The stages; None if one has no solution, or unless it `insists` none that whole Newton steps find. Those of
+        the last run are the guesses."""
         stages, known, begun = np.empty((len(views), 2, *start.shape)), self._before, start
         self.rtol = FORWARD_RTOL
         for k, view in enumerate(views):
@@ -73,7 +74,7 @@ class Marching(ImplicitStage):
                     then = known[k, 0] if j else known[k - 1, 1] if k else start
                     guess = np.maximum(known[k, j] + near - then, np.minimum(known[k, j], self._lower))
                 stage = self._quickly(guess, self._allowed[k])
-                if stage is None and (stage := self.solved(near.copy())) is None:
+                if stage is None and not (insists and (stage := self.solved(near.copy())) is not None):
                     return None
                 stages[k, j] = stage
             begun = stages[k, 1]

@@ -25,7 +25,8 @@ class QuasiNewtonSettings:
     shortenings: int = 6
     #: No step changes a variable by more than this share of itself plus its usual size.
     longest_step: float = 0.5
-    #: What is left to gain is taken as the next step's promise, plus what the last few steps have gained.
+    #: What is left to gain is taken as the next step's promise, plus what the last few steps have gained, until
+    #: there have been as many steps as there are variables, and so the curvature is known.
     last_steps: int = 2
 
 
@@ -70,7 +71,7 @@ def climbed(
         if (promise := float(np.vdot(gradient, step))) <= 0 and pairs:
             pairs.clear()
             continue
-        left = promise / 2 + sum(gains[-QUASI_NEWTON.last_steps :])
+        left = promise / 2 + sum(gains[-QUASI_NEWTON.last_steps :]) * int(len(pairs) < is_free.sum())
         # Without any steps behind it, a promise rests on the rough curvature alone.
         if left <= enough * (1 if pairs else QUASI_NEWTON.armijo) or taken == steps:
             break

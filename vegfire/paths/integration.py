@@ -30,12 +30,16 @@ from vegfire.store.result import ROUNDING
 
 @dataclass(frozen=True)
 class IntegrationSettings:
-    #: Errors add up over the steps, so each gets this share of the tolerance, and each Newton solve this share of that.
+    #: Errors add up over the steps, so each gets this share of the tolerance.
     step_share: float = 1 / 30
+    #: Newton's method ends with a step of this many times a time step's error, but of no more than the second, since it
+    #: leaves only about the `linear_tolerance` of that. From the scheme's own forecast one step mostly does.
+    last_newton_step: float = 20
+    longest_last_step: float = 3e-3
     #: A state that starts far under its scale may grow to matter, so errors are relative to it, down to this share.
     smallest_size: float = 0.01
     #: The relative tolerance of the linear solves. What one leaves, Newton's next step takes up.
-    linear_tolerance: float = 1e-2
+    linear_tolerance: float = 2e-2
     #: The run ends once the discount factor is under this share of the tolerance.
     tail_share: float = 0.1
     #: The first step, in onsets, is short because a start may be rough. The longest, in 1 / rho, resolves discounting.
@@ -194,13 +198,16 @@ class Integration:
             ts.getSNES().getKSP(), self._inverse.precondition, self._inverse.exact, INTEGRATION.linear_tolerance
         )
         longest = INTEGRATION.longest_step / self.level.slow_rate
-        defaults = {"ts_bdf_order": 3, "ts_adapt_dt_max": longest, "ts_max_step_rejections": INTEGRATION.rejections}
+        defaults: dict[str, object] = {"ts_bdf_order": 3, "ts_adapt_dt_max": longest}
+        defaults["ts_max_step_rejections"] = INTEGRATION.rejections
+        defaults["snes_linesearch_type"] = "basic"  # a shorter step in time is the better cure
         krylov.set_from_options(ts, "simulation_", inherited=("ts_", "snes_", "ksp_"), defaults=defaults)
         return ts
 
     def _set_tolerances(self, ts: Any, easing: float) -> None:
         ts.setTolerances(*self._tolerances * easing)
-        ts.getSNES().setTolerances(rtol=1e-7, stol=INTEGRATION.step_share * self._accuracy * easing)
+        last_step = min(INTEGRATION.last_newton_step * self._accuracy * easing, INTEGRATION.longest_last_step)
+        ts.getSNES().setTolerances(rtol=1e-7, stol=last_step)
 
     def _forced(self, t: float) -> SemiDiscreteSystem:
         """Under a forcing that only jumps, one view serves until the next jump."""

@@ -15,7 +15,7 @@ from vegfire.spaces.space import Space
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.means import Answers, WithMeans
-from vegfire.spacetime.preconditioners import Direct, InSpace, InTime, InTimeAndSpace, Preconditioner
+from vegfire.spacetime.preconditioners import Direct, InSpace, InTime, Preconditioner, Waveform
 from vegfire.spacetime.whole_lu import WholeLU
 
 #: Inner iterations on the search level pay once the finer one has this many times its nodes.
@@ -56,10 +56,8 @@ def _built(kind: LinearSolver, path: Trajectory, coarser: Coarser | None) -> Ite
         form, in_time = coarser.prepared()
         iterates = level.node_count > INNER_ITERATION_RATIO * form.level.node_count
         yield from (InSpace(form, in_time, x, restart) for x in (iterates, not iterates))
-    elif kind is LinearSolver.IN_TIME_AND_SPACE:
-        yield InTimeAndSpace(
-            path.grading, krylov.RESTART if path.arrives or path.strategy.is_constrained else SHORT_RESTART
-        )
+    elif kind is LinearSolver.WAVEFORM:
+        yield Waveform(krylov.RESTART if path.arrives or path.strategy.is_constrained else SHORT_RESTART)
     elif kind is LinearSolver.IN_TIME:
         yield InTime(path.grading)
     else:

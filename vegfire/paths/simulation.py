@@ -70,13 +70,15 @@ class Simulation:
         is_quiet: bool = False,
         is_doubtful: Callable[[Simulation], bool] = lambda _: False,
         is_shared: bool = False,
+        needs_errors: bool = False,
     ) -> None:
         """`plan` gives what is imposed on a level. While its value `is_doubtful`, it runs again more accurately. Its
-        runs are dealt out to the time slabs if it `is_shared`, for which each slab must know the whole plan."""
+        runs are dealt out to the time slabs if it `is_shared`, for which each slab must know the whole plan. If it
+        `needs_errors`, the run on another mesh is among them."""
         self.system, self.start, self.policy, self._plan = system, start, policy, plan
         study, self._looser = system.levels.study, float(TIGHTER)
         slabs = system.levels.layout.time if is_shared else MPI.COMM_SELF
-        loose = [self._other_level] * (slabs.size > 1) + [study]
+        loose = [self._other_level] * (needs_errors and slabs.size > 1) + [study]
         tasks: list[Callable[[], Any]] = [partial(self._integrated, study, 1, times, is_quiet)]
         tasks += [partial(self._value_on, x) for x in loose]
         #: `_elsewhere` has the value on the other mesh at the accuracy of `_before`, if that is known.

@@ -32,6 +32,9 @@ from vegfire.system import CanonicalSystem
 
 #: A uniform control must beat the best tax by this share of J, or the two are one policy and the tax is named.
 TIE = 1e-4
+#: The ascent's long steps give J to this share. A regime that is farther behind is not simulated: a stock that dies out
+#: under it would take the integrator longer than all the rest.
+DOUBT = 0.03
 _ALL_LAND = WholeLand()
 
 
@@ -48,19 +51,30 @@ def baselines(system: CanonicalSystem, start: Field, means: dict[str, float], si
 
 
 class UniformRates:
-    """`best` has for each regime its best uniform schedule with its J, which is -inf if it has none, and NaN if it
-    could not be found. Collective."""
+    """`best` has for each regime its best uniform schedule with its J, which is -inf if it has none or is far behind
+    the other's, and NaN if it could not be found. Collective."""
 
     #: Their values are known to this share.
     ERROR = TOLERANCE / 2
 
     def __init__(self, system: CanonicalSystem, start: Field, means: dict[str, float], size: float) -> None:
-        levels, self._system, self._size = system.levels, system, size
-        self._start = levels.search, start.on_levels(levels).search[:, : levels.search.states]
+        levels, self._size = system.levels, size
+        given = levels.search, start.on_levels(levels).search[:, : levels.search.states]
         level = self._level = levels.coarse
         self.rates = {"tax": Rates.taxes(level, means), "effort": Rates.controls(level, means)}
+        once = {name: Management(_ALL_LAND, FOR_EVER, "tax" if name == "tax" else "control") for name in self.rates}
+        self._ascents = {x: DecisionAscent(system, once[x], self.rates[x], given, size, TOLERANCE) for x in once}
+        self._states = self._ascents["tax"].start_on(level)
         found = parallel_map(levels.search_layout.time, self._found, ["tax", "effort", "private"])
-        self.best, self._private = dict(zip(self.rates, found, strict=False)), found[-1]
+        waiting, self._private = dict(zip(self.rates, found, strict=False)), found[-1]
+        self.best = {name: (x, value if math.isnan(value) else -math.inf) for name, (x, value) in waiting.items()}
+        waiting = {name: x for name, x in waiting.items() if math.isfinite(x[1])}
+        while waiting:
+            lead = max(x for _, x in (*waiting.values(), *self.best.values()) if not math.isnan(x))
+            if not (close := [name for name, (_, x) in waiting.items() if x >= lead - DOUBT * size]):
+                break
+            schedules = [waiting.pop(name)[0] for name in close]
+            self.best |= zip(close, parallel_map(levels.search_layout.time, self._lasting, schedules), strict=True)
 
     @property
     def entry(self) -> dict[str, Any]:
@@ -80,10 +94,9 @@ class UniformRates:
         return entry
 
     def _found(self, regime: str) -> tuple[Schedule, float]:
-        level, rates = self._level, self.rates.get(regime, self.rates["tax"])
-        once = Management(_ALL_LAND, FOR_EVER, "control" if regime == "effort" else "tax")
-        ascent = DecisionAscent(self._system, once, rates, self._start, self._size, TOLERANCE)
-        states = ascent.start_on(level)
+        """With J by the ascent's own steps, or for private harvesters by the integrator."""
+        level, ascent, states = self._level, self._ascents.get(regime, self._ascents["tax"]), self._states
+        rates = ascent.rates
 
         def uniform(rate: np.ndarray) -> Schedule:
             return Schedule(_ALL_LAND, rates.regime, np.zeros(1), rate[None, None])
@@ -95,11 +108,15 @@ class UniformRates:
                 return uniform(rates.usual), -math.inf
             scanned = rates.scanned(level, rounded(level.space.mean(states)))
             best = ascent.from_best([uniform(scanned), uniform(rates.usual)])
-            if best.top.value == -math.inf or ascent.breaks_constraint(best):
-                return best.schedule, -math.inf
-            return made_to_last(level, states, best.schedule, rates, TOLERANCE / 4)
+            return best.schedule, -math.inf if ascent.breaks_constraint(best) else best.top.value
         except SolverError:
             return uniform(rates.usual), math.nan
+
+    def _lasting(self, schedule: Schedule) -> tuple[Schedule, float]:
+        try:
+            return made_to_last(self._level, self._states, schedule, self.rates[schedule.regime], TOLERANCE / 4)
+        except SolverError:
+            return schedule, math.nan
 
     def _private_value(self, states: np.ndarray) -> float:
         level = self._level

@@ -97,6 +97,7 @@ def _tried(path: CanonicalPath, has_feedback: bool) -> _Trial:
         path.times if path.constraints else np.zeros(1),
         is_quiet=True,
         is_doubtful=is_doubtful,
+        is_shared=not path.outcome.shared,
     )
     if not math.isfinite(error := error_of(run)):
         raise SolverError("the integrator could not judge its own error")

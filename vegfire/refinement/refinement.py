@@ -39,6 +39,10 @@ class RefinementSettings:
     cheap_time_share: float = 0.05
     #: Where a path has kinks, meshes converge erratically. So this share of the tolerance always counts as error.
     least_among_kinks: float = 0.05
+    #: The coarse level judges the study's mesh if it shows an error under this share, which spares a solve on a richer
+    #: one. The two may agree by chance, so the second share is added.
+    judged_by_coarse: float = 0.5
+    chance_agreement: float = 0.05
     #: One time mesh judges another that has at least about this many times its intervals.
     step: float = 1.5
     #: The intervals grow at most by this factor at once. Beyond the most, the error is only reported.
@@ -109,19 +113,25 @@ class Refinement:
         """On the search level and the finer one, of which the study's gives the result."""
         levels, solver, space_error, details = self._levels, self.solver, math.nan, dict[str, float]()
         with stage("Path"):
-            if path.level.space is not levels.search.space:
+            if was_coarse := path.level.space is not levels.search.space:
                 path = solver.solved(path.on(levels.search, self._start.search))
             estimate, began, work = path.time_estimate(), time.perf_counter(), replace(solver.work)
+            allowed = self._settings.tolerance * estimate.size
+            rough = levels.error_from_coarse(estimate.corrected - in_time.corrected) if was_coarse else math.inf
             try:
-                finer = self._on_finer_level(path)
+                finer = path if rough < REFINEMENT.judged_by_coarse * allowed else self._on_finer_level(path)
             except SolverError as error:
                 if levels.study_is_finer:
                     raise
                 warn(f"the path has no error estimate, and the mesh may be too coarse: {error}")
             else:
-                value, size = finer.form().value(finer.u)
-                other = replace(estimate, value=value, size=size) if path.arrives else finer.time_estimate()
-                space_error = levels.space_error(other.corrected - estimate.corrected) + self._between_nodes(path)
+                if finer is path:
+                    other, space_error = estimate, rough + REFINEMENT.chance_agreement * allowed
+                else:
+                    value, size = finer.form().value(finer.u)
+                    other = replace(estimate, value=value, size=size) if path.arrives else finer.time_estimate()
+                    space_error = levels.space_error(other.corrected - estimate.corrected)
+                space_error += self._between_nodes(path)
                 details = {"fine_newton_iterations": solver.work.newton - work.newton}
                 details |= {"fine_krylov_iterations": solver.work.krylov - work.krylov}
                 details |= {"fine_seconds": time.perf_counter() - began}

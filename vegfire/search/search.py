@@ -60,6 +60,8 @@ class RaceSettings:
     combined_steps: int = 20
     #: A move has paid if it gains this share of the tolerance, for the land that it has to itself.
     least_gain: float = 0.3
+    #: The rounds of moves end once so many trials in a row have gained nothing. By then most places have had a few.
+    patience: int = 12
 
 
 SEARCH = RaceSettings()
@@ -102,6 +104,7 @@ class Tally:
     moves: int = 0
     moves_kept: int = 0
     gain_by_moves: float = 0.0
+    trials_in_vain: int = 0
     aimed: dict[str, tuple[float, bool]] = field(default_factory=dict)
 
 
@@ -262,7 +265,7 @@ class Search:
         self._stand(field, f"{len(going_on)} guesses go on")
 
     def _round_of_moves(self, number: int) -> None:
-        if not self.candidates:
+        if not self.candidates or self.tally.trials_in_vain >= SEARCH.patience:
             return
         (leader, *others), tally, sites = self.candidates, self.tally, self._sites
 
@@ -275,12 +278,13 @@ class Search:
         least_gain = SEARCH.least_gain * self._system.tolerance * abs(leader.estimate) / len(trials[0].centres)
         guess, kept = moves.combined(leader.path, trials, sites, least_gain)
         tally.moves += sum(len(x.centres) for x in trials)
+        tally.trials_in_vain += len(trials)
         field = self.candidates
         if (
             kept
             and (value := (climbed := uphill(guess, SEARCH.combined_steps, is_rough=True)).estimate()) > leader.estimate
         ):
-            tally.moves_kept += kept
+            tally.moves_kept, tally.trials_in_vain = tally.moves_kept + kept, 0
             tally.gain_by_moves += value - leader.estimate
             # The optimum from before any move stays listed, to show what the moves were worth.
             origin = leader.origin.removesuffix(_MOVED) + _MOVED

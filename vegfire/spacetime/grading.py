@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vegfire.arrays import Array
+from vegfire.arrays import Array, interpolation_matrix
 from vegfire.checkpoints import storable
 from vegfire.parallel import Comm
-from vegfire.spacetime.time_mesh import Combination, TimeMesh, time_interpolation
+from vegfire.spacetime.time_mesh import Combination, TimeMesh
 
 #: The first interval is fully implicit, to damp a rough start, and has only this share of a regular one's length.
 FIRST = 0.25
@@ -85,8 +85,8 @@ def regular(intervals: int) -> float:
 
 def remesh(old: TimeMesh, u: Array, start: Array, end: Array, new: TimeMesh) -> Array:
     """A path on another time mesh, given its states at the start and its costates at the end."""
-    s, weights = start.shape[1], time_interpolation(old.times, new.times)
+    s, weights = start.shape[1], interpolation_matrix(old.times, new.times)
     later, earlier = Combination(old, weights[1:, 1:], weights[:-1, :-1])(u)
-    states = later[..., :s] + np.multiply.outer(weights[1:, 0][new.own], start)
-    costates = earlier[..., s:] + np.multiply.outer(weights[:-1, -1][new.own], end)
+    states = later[..., :s] + np.multiply.outer(weights[1:, [0]].toarray()[new.own, 0], start)
+    costates = earlier[..., s:] + np.multiply.outer(weights[:-1, [-1]].toarray()[new.own, 0], end)
     return np.concatenate([states, costates], -1)

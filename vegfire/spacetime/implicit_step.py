@@ -12,11 +12,10 @@ from vegfire.linear.factorisation import Inverse, factorise
 from vegfire.linear.jacobians import Jacobians, NodalJacobians
 from vegfire.parallel import total, warn
 from vegfire.spacetime.coarsening import GridSequence
-from vegfire.spacetime.grading import Grading
 from vegfire.spacetime.jacobian import AllAtOnceJacobian
-from vegfire.spacetime.nested_multigrid import NestedMultigrid
 from vegfire.spacetime.space_multigrid import SpaceMultigrid
 from vegfire.spacetime.time_mesh import TimeMesh
+from vegfire.spacetime.waveform_multigrid import WaveformMultigrid
 
 #: A whole mesh is factorised up to this many nodes, or this many times the search level's; beyond, multigrid is faster.
 FACTORISED_NODES, FACTORISED_RATIO = 6000, 2
@@ -36,12 +35,11 @@ class ImplicitStep:
         self, level: SemiDiscreteSystem, search: SemiDiscreteSystem | None = None, factorise_nothing: bool = False
     ) -> None:
         self._level, self._search = level, search
-        self._nested: NestedMultigrid | None = None
+        self._all_the_way: WaveformMultigrid | None = None
         if (level.has_means or has_strong_drift(level.problem)) and not factorise_nothing and factors_fit(level):
             search = None
         if factorise_nothing:
-            slow = level.slow_rate
-            self._nested = NestedMultigrid(level, TimeMesh.steady(slow), Grading(1 / slow, slow, 1.0))
+            self._all_the_way = WaveformMultigrid(level, TimeMesh.steady())
         self.exact = not factorise_nothing and (
             search is None
             or search.space is level.space
@@ -65,9 +63,9 @@ class ImplicitStep:
         if self.exact:
             self._factors = factorise(jacobian, rate=rate)
             return
-        if self._nested is not None:
-            self._nested.for_step(rate)
-            self._nested.update(jacobian.node_blocks())
+        if self._all_the_way is not None:
+            self._all_the_way.for_step(rate)
+            self._all_the_way.update(jacobian.node_blocks())
             return
         assert search is not None
         if self._cycle is None:
@@ -88,8 +86,8 @@ class ImplicitStep:
     def precondition(self, r: Array, out: Array) -> None:
         if self._cycle is not None:
             self._cycle.solve(r, out)
-        elif self._nested is not None:
-            self._nested.solve(r, out)
+        elif self._all_the_way is not None:
+            self._all_the_way.solve(r, out)
         else:
             assert self._factors is not None
             np.copyto(out, self._factors.solve(r).reshape(out.shape))
@@ -108,7 +106,7 @@ class ImplicitStep:
         self._free_factors()
         if self._cycle is not None:
             self._cycle.close()
-        self._cycle = self._nested = None
+        self._cycle = self._all_the_way = None
 
     def _free_factors(self) -> None:
         if self._factors is not None:

@@ -16,9 +16,9 @@ from vegfire.spacetime import direct
 from vegfire.spacetime.coarsening import GridSequence
 from vegfire.spacetime.form import AllAtOnceForm
 from vegfire.spacetime.grading import Grading
-from vegfire.spacetime.nested_multigrid import NestedMultigrid
 from vegfire.spacetime.space_multigrid import SpaceMultigrid
 from vegfire.spacetime.time_multigrid import TimeMultigrid
+from vegfire.spacetime.waveform_multigrid import WaveformMultigrid
 
 #: Inner iterations on the search level reduce its residual by this factor, beyond which the outer ones gain nothing.
 INNER_REDUCTION, MAX_INNER_ITERATIONS = 0.02, 20
@@ -117,20 +117,20 @@ class InTime(Preconditioner):
         self._cycle = None
 
 
-class InTimeAndSpace(Preconditioner):
-    """Multigrid in time with a V-cycle for each interval. It factorises nothing, and is brought up to date for every
-    step. The form must have one time slab."""
+class Waveform(Preconditioner):
+    """Waveform multigrid. It has no sparse factors, and is brought up to date for every step. The form must have one
+    time slab."""
 
-    name = LinearSolver.IN_TIME_AND_SPACE.value
+    name = LinearSolver.WAVEFORM.value
 
-    def __init__(self, grading: Grading, restart: int = krylov.RESTART) -> None:
-        self.grading, self.restart = grading, restart
-        self._cycle: NestedMultigrid | None = None
-        #: What `NestedMultigrid.update` adds to the Jacobian.
+    def __init__(self, restart: int = krylov.RESTART) -> None:
+        self.restart = restart
+        self._cycle: WaveformMultigrid | None = None
+        #: What `WaveformMultigrid.update` adds to the Jacobian.
         self.damping: np.ndarray | None = None
 
     def update(self, form: AllAtOnceForm) -> None:
-        self._cycle = self._cycle or NestedMultigrid(form.level, form.time_mesh, self.grading)
+        self._cycle = self._cycle or WaveformMultigrid(form.level, form.time_mesh)
         slopes = form.jacobian.slopes
         self._cycle.update(
             form.jacobian.slices.node_blocks(), self.damping, slopes.gains if slopes and slopes.binds_locally else None

@@ -91,16 +91,17 @@ class Combination:
     """Linear combinations of a time mesh's slices. Each rank gets an even share of the rows of every matrix, and
     fetches only the slices that those need. Rows of two terms round alike on any number of ranks."""
 
-    def __init__(self, time_mesh: TimeMesh, *matrices: Array) -> None:
-        self._comm, rank, stacked = time_mesh.comm, time_mesh.comm.rank, np.array(matrices)
-        rows = [stacked[:, a:b] for a, b in itertools.pairwise(shares(stacked.shape[1], time_mesh.comm.size))]
-        wanted = [np.flatnonzero(share.any((0, 1))) for share in rows]
+    def __init__(self, time_mesh: TimeMesh, *matrices: Array | sp.csr_array) -> None:
+        self._comm, rank, given = time_mesh.comm, time_mesh.comm.rank, list(map(sp.csr_array, matrices))
+        parts = itertools.pairwise(shares(given[0].shape[0], time_mesh.comm.size))
+        rows = [sp.vstack([x[a:b] for x in given], "csr") for a, b in parts]
+        wanted = [np.unique(share.nonzero()[1]) for share in rows]
         own = [k[(k >= time_mesh.first) & (k < time_mesh.last)] - time_mesh.first for k in wanted]
         edges = itertools.pairwise(np.searchsorted(wanted[rank], time_mesh.starts).tolist())
         self._sources = {r: slice(a, b) for r, (a, b) in enumerate(edges) if b > a and r != rank}
         self._sinks = {r: k for r, k in enumerate(own) if len(k) and r != rank}
-        self._shape, mine = rows[rank].shape[:2], np.vstack(list(rows[rank]))
-        kind: Any = sp.csr_array if np.count_nonzero(stacked, -1).max() <= 2 else np.ascontiguousarray
+        self._shape, mine = (len(given), rows[rank].shape[0] // len(given)), rows[rank]
+        kind: Any = sp.csr_array if max(np.diff(x.indptr).max() for x in given) <= 2 else sp.csr_array.toarray
         self._local = kind(mine[:, time_mesh.own])
         self._remote = {r: kind(mine[:, wanted[rank][k]]) for r, k in self._sources.items()}
 
