@@ -6,9 +6,9 @@
 #include <string.h>
 
 #define INLINE static inline __attribute__((always_inline))
-#define CHUNK 64
-/* A chunk is filled up to whole vectors, since a scalar remainder would round differently. */
-#define LANES 8
+/* So many points are evaluated side by side: few enough that one chunk's results go to memory while the next is being
+ * computed. The last chunk is filled up, since a scalar remainder would round differently. */
+#define CHUNK 16
 
 typedef union { double number; int64_t bits; } pattern;
 
@@ -67,7 +67,7 @@ INLINE void gather(long first, long count, long n, const double *u, const double
   for (int a = 0; a < P && !first; a++)
     for (long i = 0; i < count; i++) in[M + a][i] = inputs[a];
   for (long f = 0; f < varying; f++) memcpy(in[M + column[f]], fields + f * n + first, count * sizeof(double));
-  for (long i = count; i % LANES; i++) {
+  for (long i = count; i < CHUNK; i++) {
     for (int a = 0; a < M + P; a++) in[a][i] = in[a][0];
     for (int a = 0; a < S; a++) deficit[a][i] = 0;
   }
@@ -87,14 +87,14 @@ INLINE void scatter(long count, int width, double out[][CHUNK], double *restrict
 #define FOR_CHUNKS(width, ...)                                                                                         \
   double in[M + P][CHUNK], deficit[S][CHUNK], out[width][CHUNK];                                                       \
   for (long first = 0; first < n; first += CHUNK) {                                                                    \
-    long count = n - first < CHUNK ? n - first : CHUNK, filled = (count + LANES - 1) & -LANES;                         \
+    long count = n - first < CHUNK ? n - first : CHUNK;                                                                \
     gather(first, count, n, u, scale, floors, inputs, varying, column, fields, in, deficit);                           \
     __VA_ARGS__                                                                                                        \
   }
 
 /* The kernel's results for the chunk go to `out`. */
 #define EVALUATE(kernel, width)                                                                                        \
-  for (long i = 0; i < filled; i++) {                                                                                  \
+  for (long i = 0; i < CHUNK; i++) {                                                                                   \
     double w[M + P + X], A[width + 1];                                                                                 \
     _Pragma("GCC unroll 256") for (int a = 0; a < M + P; a++) w[a] = in[a][i];                                         \
     _Pragma("GCC unroll 256") for (int a = 0; a <= width; a++) A[a] = 0;                                               \
@@ -112,11 +112,11 @@ void linearise(ARGUMENTS, double *restrict rates, double *restrict blocks)
   FOR_CHUNKS(M + M * M, {
     EVALUATE(rates_kernel, M + M * M)
     for (int a = 0; a < M; a++) {
-      for (long i = 0; i < filled; i++) out[a][i] *= weight[a];
+      for (long i = 0; i < CHUNK; i++) out[a][i] *= weight[a];
       for (int b = 0; b < M; b++) {
         double *entry = out[M + a * M + b], factor = weight[a] * scale[b];
-        for (long i = 0; i < filled; i++) entry[i] *= b < S && a >= S && deficit[b][i] < 0 ? 0 : factor;
-        for (long i = 0; i < filled && b < S && a < S; i++) out[a][i] += entry[i] * deficit[b][i];
+        for (long i = 0; i < CHUNK; i++) entry[i] *= b < S && a >= S && deficit[b][i] < 0 ? 0 : factor;
+        for (long i = 0; i < CHUNK && b < S && a < S; i++) out[a][i] += entry[i] * deficit[b][i];
       }
     }
     scatter(count, M, out, rates + first * M);
@@ -140,12 +140,12 @@ void slopes(ARGUMENTS, const double *steps, double *restrict values)
   double found[1 + SLOPES][CHUNK], usual[CHUNK];
   FOR_CHUNKS(1 + S, for (int j = 0; j <= SLOPES; j++) {
     double *input = in[M + j - (j > 0)], step = j ? steps[j - 1] : 0;
-    for (long i = 0; i < filled; i++) usual[i] = input[i], input[i] += step;
+    for (long i = 0; i < CHUNK; i++) usual[i] = input[i], input[i] += step;
     EVALUATE(hamiltonian_kernel, 1 + S)
-    memcpy(input, usual, filled * sizeof(double));
+    memcpy(input, usual, CHUNK * sizeof(double));
     for (int a = 0; a < S; a++)
-      for (long i = 0; i < filled; i++) out[0][i] += deficit[a][i] < 0 ? out[1 + a][i] * scale[a] * deficit[a][i] : 0;
-    for (long i = 0; i < filled; i++) found[j][i] = j ? (out[0][i] - found[0][i]) / step : out[0][i];
+      for (long i = 0; i < CHUNK; i++) out[0][i] += deficit[a][i] < 0 ? out[1 + a][i] * scale[a] * deficit[a][i] : 0;
+    for (long i = 0; i < CHUNK; i++) found[j][i] = j ? (out[0][i] - found[0][i]) / step : out[0][i];
   } scatter(count, SLOPES, found + 1, values + first * SLOPES);)
 }
 #endif
