@@ -99,8 +99,10 @@ def can_flow(path: Trajectory) -> bool:
     return path.strategy.flows and (not path.level.is_soft or path.level.softness >= SEARCH_SOFTNESS)
 
 
-def flow(path: Trajectory, steps: int, is_rough: bool = False, has_momentum: bool = True) -> Climbed:
-    """Takes at most so many steps. Collective."""
+def flow(
+    path: Trajectory, steps: int, is_rough: bool = False, has_momentum: bool = True, enough: float = 0.0
+) -> Climbed:
+    """Takes at most so many steps, and ends with one whose size is `enough`. Collective."""
     level, u, form, shares = path.level, path.u.copy(), path.form(), path.shares
     local, call = Waveform(), compiled.kernels_of(__file__, M=u.shape[2])
     answers = Answers()
@@ -132,7 +134,7 @@ def flow(path: Trajectory, steps: int, is_rough: bool = False, has_momentum: boo
         gathered, longest = max(k + 1 - FLOW.plain_steps * is_rough, 0), length
         rules[0] = min(gathered / (gathered + 3), FLOW.momentum * has_momentum)
         call("advance", *u.shape[:2], rules, level.space.weights, allowances, step, *memory)
-        if total(level.comm, shares @ squares) < FLOW.at_rest**2:
+        if total(level.comm, shares @ squares) < max(enough, FLOW.at_rest) ** 2:
             break
     u -= push
     last_step = np.einsum("k,kni,kni->n", shares, previous, previous)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -103,13 +103,14 @@ class DecisionAscent:
     def from_best(self, guesses: Sequence[Schedule]) -> Decided:
         """On the coarsest grids, from the guess that earns most as it is. It shares nothing out."""
         level, values = self._system.levels.coarse, list[float]()
-        for x in guesses:
-            with closing(self.earnings(level, 1)) as earnings:
+        with ExitStack() as stack:
+            each = [stack.enter_context(closing(self.earnings(level, 1))) for _ in guesses]
+            for x, earnings in zip(guesses, each, strict=True):
                 # On a plane a guess that is hard to follow can take longer than the whole ascent from another.
                 insists = self._dimension == 1 or max(values, default=-math.inf) == -math.inf
                 values.append(earnings.value(x.on(earnings.steps.beginnings).values, insists))
-        guess = guesses[best_first(values)[0]]
-        return self.climbed(Decided(guess, self.rates, Top(guess.values)), level, 1)
+            guess = guesses[best := best_first(values)[0]]
+            return self._climbed(Decided(guess, self.rates, Top(guess.values)), each[best], 1)
 
     def breaks_constraint(self, found: Decided) -> bool:
         """Whether the last ascent has left one of the study's violated by more than its grids explain."""
@@ -139,27 +140,32 @@ class DecisionAscent:
     ) -> Decided:
         """With so many steps for each of so many updates of the multipliers. The top's value is J itself, and what it
         has gained is that of the Lagrangian."""
-        rates, enough = self.rates, self._enough * self.size
         with closing(self.earnings(level, density)) as earnings:
-            schedule, limits = guess.schedule.on(earnings.steps.beginnings), earnings.limits
-            pairs = guess.top.pairs if guess.top.x.shape == schedule.values.shape else ()
-            top, violation, gained, unsettled = Top(schedule.values, pairs=pairs), 0.0, 0.0, 0.0
-            if self.limits is not None:
-                limits.taking_over(self.limits)
-            for _ in range(updates or DECISIONS.updates):
-                top = climbed(
-                    earnings, top, (rates.lower, rates.upper), rates.size, enough, steps or DECISIONS.most_steps
-                )
-                gained = max(gained, top.gained)
-                if top.value == -math.inf or not limits:
-                    break
-                allowed, stiffness = DECISIONS.violation * self.tolerance, limits.stiffness
-                violation, unsettled = limits.update(earnings.slacks, allowed)
-                if violation <= allowed and unsettled <= allowed * self.size:
-                    break
-                top = top if (stiffness == limits.stiffness).all() else replace(top, pairs=())
-            self.limits = limits
-            value = earnings.earned if top.value > -math.inf else -math.inf
+            return self._climbed(guess, earnings, density, steps, updates)
+
+    def _climbed(
+        self, guess: Decided, earnings: Earnings, density: int, steps: int | None = None, updates: int | None = None
+    ) -> Decided:
+        rates, enough = self.rates, self._enough * self.size
+        schedule, limits = guess.schedule.on(earnings.steps.beginnings), earnings.limits
+        pairs = guess.top.pairs if guess.top.x.shape == schedule.values.shape else ()
+        top, violation, gained, unsettled = Top(schedule.values, pairs=pairs), 0.0, 0.0, 0.0
+        if self.limits is not None:
+            limits.taking_over(self.limits)
+        for _ in range(updates or DECISIONS.updates):
+            top = climbed(
+                earnings, top, (rates.lower, rates.upper), rates.size, enough, steps or DECISIONS.most_steps
+            )
+            gained = max(gained, top.gained)
+            if top.value == -math.inf or not limits:
+                break
+            allowed, stiffness = DECISIONS.violation * self.tolerance, limits.stiffness
+            violation, unsettled = limits.update(earnings.slacks, allowed)
+            if violation <= allowed and unsettled <= allowed * self.size:
+                break
+            top = top if (stiffness == limits.stiffness).all() else replace(top, pairs=())
+        self.limits = limits
+        value = earnings.earned if top.value > -math.inf else -math.inf
         top = replace(top, value=value, gained=gained, left=top.left + unsettled)
         return Decided(replace(schedule, values=top.x), rates, top, density, violation, guess.gain_by_refining)
 

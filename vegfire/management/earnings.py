@@ -189,9 +189,8 @@ class Earnings:
 def _profits(reaction: Pointwise, states: Array) -> Array:
     """Under the floors they go on linearly, as the dynamics do."""
     floors, step = reaction.lower + reaction.floor, DIFFERENCES.of_floor * reaction.floor
-    deficits, raised = np.minimum(states - floors, 0), np.maximum(states, floors)
     profits = usual = reaction.outcome(states)[:, -1]
-    for i in np.flatnonzero(deficits.any(0)):
-        slopes = (reaction.outcome(raised + step * np.eye(len(floors))[i])[:, -1] - usual) / step
-        profits = profits + slopes * deficits[:, i]
+    for i in (i for i, x in enumerate(floors) if states[:, i].min(initial=x) < x):
+        raised = np.maximum(states, floors) + step * np.eye(len(floors))[i]
+        profits = profits + (reaction.outcome(raised)[:, -1] - usual) / step * np.minimum(states[:, i] - floors[i], 0)
     return profits

@@ -179,7 +179,7 @@ class _Stopping:
 
 
 def _solver_for(problem: NonlinearProblem, size: int) -> _NewtonSolver:
-    key = problem.prefix, size, problem.exact, problem.restart, problem.rtol
+    key = problem.prefix, size, problem.exact, problem.rtol
     solver = problem.solvers.built(key, lambda: _NewtonSolver(problem, size))
     if solver.broken:
         solver = problem.solvers[key] = _NewtonSolver(problem, size)
@@ -200,7 +200,7 @@ class _NewtonSolver:
         self._snes = snes = PETSc.SNES().create(like.comm)
         self._f = self._mat.createVecLeft()
         snes.setFunction(lambda _, x, f: this.residual(x, f), self._f)
-        snes.setJacobian(lambda _, x, *matrices: this.problem.prepare(x.array_r), self._mat)
+        snes.setJacobian(lambda _, x, *matrices: this.prepare(x), self._mat)
         snes.getLineSearch().setType("none")
         snes.setLineSearchPreCheck(lambda x, step: this.before_step(x, step))
         snes.setConvergenceTest(lambda *arguments: this.test(*arguments))
@@ -208,6 +208,7 @@ class _NewtonSolver:
         self._linear_test = krylov.configure(
             ksp, lambda r, out: this.problem.precondition(r, out), like.exact, like.rtol, like.restart
         )
+        self._restart = like.restart
         krylov.set_from_options(snes, like.prefix, inherited=("snes_", "ksp_"))
         given = {x for x in ("snes_max_it", "snes_monitor") for y in (like.prefix, None) if PETSc.Options(y).hasName(x)}
         self._max_steps_is_given, self._is_monitored = "snes_max_it" in given, "snes_monitor" in given
@@ -232,6 +233,7 @@ class _NewtonSolver:
 
     def solve_linear(self, problem: NonlinearProblem, b: Array) -> Array | None:
         self.problem, self.broken, ksp = problem, True, self._snes.getKSP()
+        self._follow_restart()
         ksp.setOperators(self._mat)
         x = krylov.solve_with(ksp, b, problem.comm)
         del self.problem
@@ -242,6 +244,15 @@ class _NewtonSolver:
     def destroy(self) -> None:
         for thing in () if self.broken else (self._snes, self._mat, self._f):
             thing.destroy()
+
+    def prepare(self, x: Any) -> None:
+        self.problem.prepare(x.array_r)
+        self._follow_restart()
+
+    def _follow_restart(self) -> None:
+        if self._restart != self.problem.restart:
+            self._restart = self.problem.restart
+            self._snes.getKSP().setGMRESRestart(self._restart)
 
     def residual(self, x: Any, f: Any) -> None:
         may_skip = self.problem.has_dear_iterations and not self._is_monitored

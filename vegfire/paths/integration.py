@@ -54,6 +54,10 @@ class IntegrationSettings:
     #: discount factor falls, by up to `most_easing`.
     stricter: float = 8
     most_easing: float = 100
+    #: Where only J is wanted, late errors count as little as late profits do. So the error of a step, and the longest
+    #: step, grow by these powers of that easing.
+    late_error: float = 0.5
+    late_step: float = 0.25
     #: The times that are kept; under a forcing, up to `most_snapshots` more.
     snapshots: int = 49
     most_snapshots: int = 300
@@ -197,9 +201,7 @@ class Integration:
         krylov.configure(
             ts.getSNES().getKSP(), self._inverse.precondition, self._inverse.exact, INTEGRATION.linear_tolerance
         )
-        longest = INTEGRATION.longest_step / self.level.slow_rate
-        defaults: dict[str, object] = {"ts_bdf_order": 3, "ts_adapt_dt_max": longest}
-        defaults["ts_max_step_rejections"] = INTEGRATION.rejections
+        defaults: dict[str, object] = {"ts_bdf_order": 3, "ts_max_step_rejections": INTEGRATION.rejections}
         defaults["snes_linesearch_type"] = "basic"  # a shorter step in time is the better cure
         krylov.set_from_options(ts, "simulation_", inherited=("ts_", "snes_", "ksp_"), defaults=defaults)
         return ts
@@ -261,6 +263,7 @@ class Integration:
             return self._between.array_r.reshape(self.level.shape)
 
         first, last, taken = ts.getPrevTime(), min(ts.getTime(), self._horizon), self.snapshots
+        self._limit_step(ts, ts.getTime())
         if first >= last:
             return self._watch_bounds(ts, ts.getTime(), state(ts.getTime()))
         cuts = np.clip([first, *(self._horizon - self._period * np.array([2, 1])), last], first, last)
@@ -283,15 +286,18 @@ class Integration:
                 advance("simulating", len(taken), len(self.times))
                 if len(taken) % (len(self.times) // 6) == 0:
                     say(f"  t = {t:.4g} of {self._horizon:.4g}")
-        if self.level.forcing:
-            reach = np.interp(
-                np.interp(last, self._resolving, counted := np.arange(len(self._resolving))) + 1,
-                counted,
-                self._resolving,
-            )
-            ts.setTimeStep(min(ts.getTimeStep(), max(reach - last, np.diff(self._resolving).min())))
-            self._set_tolerances(ts, math.exp(min(self.level.rho * last, math.log(INTEGRATION.most_easing))))
         self._step_to_jump(ts, ts.getTime())
+
+    def _limit_step(self, ts: Any, t: float) -> None:
+        """The length and the error of the one that begins at t."""
+        easing = math.exp(min(self.level.rho * t, math.log(INTEGRATION.most_easing)))
+        lateness = easing if len(self.times) == 1 else 1
+        longest = INTEGRATION.longest_step / self.level.slow_rate * lateness**INTEGRATION.late_step
+        if self.level.forcing and t < self._horizon:
+            k = min(int(self._resolving.searchsorted(t, "right")), len(self._resolving) - 1)
+            longest = min(longest, np.diff(self._resolving[k - 1 : k + 2]).min())
+        ts.setTimeStep(min(ts.getTimeStep(), longest))
+        self._set_tolerances(ts, easing if self.level.forcing else lateness**INTEGRATION.late_error)
 
     def _step_to_jump(self, ts: Any, t: float) -> None:
         if t >= self._jumps[1] * (1 - JUST):

@@ -20,8 +20,7 @@ from vegfire.spacetime.whole_lu import WholeLU
 
 #: Inner iterations on the search level pay once the finer one has this many times its nodes.
 INNER_ITERATION_RATIO = 12
-#: The vectors that GMRES keeps where the Jacobian is shifted, and the fewest, which the memory estimate allows for.
-SHORT_RESTART = 15
+#: The fewest vectors that GMRES keeps, which the memory estimate allows for.
 LEAST_RESTART = 5
 #: For as long as a time mesh is in use: by the space, the intervals and the preconditioner.
 _ANSWERS: WeakKeyDictionary[Grading, dict[tuple[Space, int, str], Answers]] = WeakKeyDictionary()
@@ -57,7 +56,7 @@ def _built(kind: LinearSolver, path: Trajectory, coarser: Coarser | None) -> Ite
         iterates = level.node_count > INNER_ITERATION_RATIO * form.level.node_count
         yield from (InSpace(form, in_time, x, restart) for x in (iterates, not iterates))
     elif kind is LinearSolver.WAVEFORM:
-        yield Waveform(krylov.RESTART if path.arrives or path.strategy.is_constrained else SHORT_RESTART)
+        yield Waveform(krylov.RESTART if path.arrives or path.strategy.is_constrained else LEAST_RESTART)
     elif kind is LinearSolver.IN_TIME:
         yield InTime(path.grading)
     else:

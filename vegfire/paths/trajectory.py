@@ -103,6 +103,10 @@ class Trajectory:
     def estimate(self) -> float:
         """J by the Lagrangian, which is right to second order where the equations do not hold yet; -inf if the path
         has left the model's range."""
+        return self._lagrangian
+
+    @cached_property
+    def _lagrangian(self) -> float:
         with np.errstate(all="ignore"):
             value = lagrangian(self.form(), self.u, self.grading.onset)
         return value if math.isfinite(value) else -math.inf

@@ -52,6 +52,8 @@ class RefinementSettings:
     most_among_neutral_modes: int = 96
     #: The most under a forcing, to a final time or on the way to a cycle, memory allowing.
     most_in_time: ByDimension[int] = ByDimension(line=2000, plane=800)
+    #: On a line the error may call for more still: up to this many times the intervals that the forcing itself needs.
+    for_long_records: float = 2.5
     #: The horizon is lengthened at most so often, and by at least the factor `least_growth`.
     lengthenings: int = 7
     least_growth: float = 1.2
@@ -79,7 +81,7 @@ class Refinement:
             other = path.time_estimate() if is_solved else None
             path = self.resolved(path, is_solved)
             while True:
-                estimate, most = path.time_estimate(), self._most_intervals(path)
+                estimate, most = path.time_estimate(), self._most_intervals(path, for_error=True)
                 if other is None or drifts or _are_alike(path.intervals, other.intervals):
                     other = self._on_other_mesh(path)
                 estimate = estimate.judged_by(other)
@@ -173,11 +175,13 @@ class Refinement:
             raise SolverError("the path does not end at the target, however long the horizon")
         return path
 
-    def _most_intervals(self, path: Trajectory) -> int:
+    def _most_intervals(self, path: Trajectory, for_error: bool = False) -> int:
         levels, dimension = self._levels, path.strategy.dimension
         is_drifting_plane = dimension == 2 and not path.arrives
         usual = REFINEMENT.most_among_neutral_modes if is_drifting_plane else REFINEMENT.most_intervals
         most = REFINEMENT.most_in_time[dimension] if path.cycle or not path.level.problem.is_stationary else usual
+        if for_error and dimension == 1 and path.level.forcing and path.intervals >= most:
+            most = max(most, round(REFINEMENT.for_long_records * time_grids.needed(path, path.grading.horizon)))
         while most > usual and not memory.fits(levels.demand(most).on_one_slab().per_rank, path.layout.world):
             most = max(usual, round(most / REFINEMENT.step))
         return most

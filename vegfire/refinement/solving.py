@@ -36,6 +36,8 @@ class SolvingSettings:
     rough_steps: int = 32
     good_steps: int = 12
     doublings: int = 3
+    #: The first of those flows ends with a step of this share of what Newton's method allows for its last.
+    handing_over: float = 0.15
     #: The monotone ascent's steps as the last resort.
     last_steps: int = 60
     #: Newton steps while there is something else to try, and when there is not.
@@ -117,7 +119,8 @@ class PathSolver:
             if is_new and path.binds:
                 yield partial(_damped_flow, steps=steps)
             elif is_new:
-                yield from (partial(_flow, steps=steps << k) for k in range(SOLVING.doublings + 1))
+                yield partial(_flow, steps=steps, enough=SOLVING.handing_over * self._last_step)
+                yield from (partial(_flow, steps=2 * steps << k) for k in range(SOLVING.doublings))
         else:
             yield partial(uphill, steps=steps, insistence=Insistence.ALWAYS) if is_rough else None
         yield self._ascended
@@ -200,11 +203,11 @@ class PathSolver:
             self.error = abs(solved.estimate() - guess.estimate()) if is_neutral else 0.0
 
 
-def _flow(path: Trajectory, steps: int) -> Climbed:
+def _flow(path: Trajectory, steps: int, enough: float = 0.0) -> Climbed:
     """Momentum builds up what the multigrid cycle gets wrong, so a flow that does not settle is tried without it. And
     long intervals ring where a forcing jumps from one to the next. If that throws the flow off, the time mesh damps
     from then on, which costs more intervals."""
-    if not (flowed := flow(path, steps)).is_settled:
+    if not (flowed := flow(path, steps, enough=enough)).is_settled:
         flowed = flow(path, steps, has_momentum=False)
     if flowed.is_settled or path.grading.is_damped or not path.level.forcing:
         return flowed

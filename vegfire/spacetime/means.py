@@ -23,9 +23,13 @@ class WithMeans(Preconditioner):
     """
 
     def __init__(self, local: Preconditioner, answers: Answers) -> None:
-        self.local, self.name, self.restart, self._answers = local, local.name, local.restart, answers
+        self.local, self.name, self._answers = local, local.name, answers
         self._is_stale = self._was_slow = False
         self._binding: list[tuple[int, int]] = []
+
+    @property
+    def restart(self) -> int:  # type: ignore[override]
+        return self.local.restart
 
     def update(self, form: AllAtOnceForm) -> None:
         self.local.update(form)

@@ -58,7 +58,7 @@ class PackedGrids:
                 is_wide = self.is_wide and name in ("coupling", "restricted")
                 fields[name] = self._matrix(rows, coarser if name == "prolongation" else ghosts, is_wide)
             self.grids.append(structs_of(KERNEL)["grid"](**fields, **ghosts.exchange()))
-            self.rooms.append(len(grid.weights) + len(ghosts.numbers) + self._spare)
+            self.rooms.append(-(-(len(grid.weights) + len(ghosts.numbers)) // self._spare) * self._spare)
             self.most_sent = max(self.most_sent, len(ghosts.shared))
 
     @classmethod

@@ -27,6 +27,8 @@ INNER_REDUCTION, MAX_INNER_ITERATIONS = 0.02, 20
 REBUILD_COST_1D, REBUILD_COST_2D = 3, 0.2
 #: Even fresh factors take about this many iterations, so fewer are no standard to judge later solves by.
 USUAL_ITERATIONS = 6
+#: GMRES keeps this many times as many vectors, up to `krylov.RESTART`, after a solve that had to restart twice.
+MORE_VECTORS = 3
 
 
 class Preconditioner(ABC):
@@ -119,12 +121,13 @@ class InTime(Preconditioner):
 
 class Waveform(Preconditioner):
     """Waveform multigrid. It has no sparse factors, and is brought up to date for every step. The form must have one
-    time slab."""
+    time slab. Most solves take a few iterations, and GMRES's vectors are half of the memory, so at first it keeps only
+    `restart` of them."""
 
     name = LinearSolver.WAVEFORM.value
 
     def __init__(self, restart: int = krylov.RESTART) -> None:
-        self.restart = restart
+        self.restart, self._has_grown = restart, False
         self._cycle: WaveformMultigrid | None = None
         #: What `WaveformMultigrid.update` adds to the Jacobian.
         self.damping: np.ndarray | None = None
@@ -139,6 +142,14 @@ class Waveform(Preconditioner):
     def apply(self, r: Array, out: Array) -> None:
         assert self._cycle is not None
         self._cycle.solve(r, out)
+
+    def record(self, iterations: int) -> None:
+        self._has_grown = 2 * self.restart < iterations and MORE_VECTORS * self.restart <= krylov.RESTART
+        self.restart *= MORE_VECTORS if self._has_grown else 1
+
+    def invalidate(self) -> bool:
+        has_grown, self._has_grown = self._has_grown, False
+        return has_grown
 
     def close(self) -> None:
         self._cycle = None

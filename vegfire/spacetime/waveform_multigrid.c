@@ -55,7 +55,7 @@ typedef struct {
   float *b, *x, *last, *factors;
 } storage;
 
-/* `scratch` has room for any message, and for three groups of lines. */
+/* `scratch` has room for any message, for a group's blocks, and for three groups of lines. */
 typedef struct {
   storage *grids;
   long grid_count, intervals;

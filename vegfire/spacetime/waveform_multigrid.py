@@ -44,7 +44,7 @@ class WaveformMultigrid:
         piece = group if count > 1 else grids.width
         line, blocks = (-(-x // piece) * piece for x in (count * grids.width, factors))
         sizes = {"b": line, "x": line, "last": line, "factors": blocks}
-        scratch = max(grids.most_sent, 3 * group) * max(line, blocks)
+        scratch = max(max(grids.most_sent, group) * max(line, blocks), 3 * group * line)
         arrays = _zeros([*(room * x for room in grids.rooms for x in sizes.values()), scratch])
         storage = [structs["storage"](on=x, **{name: next(arrays) for name in sizes}) for x in grids.grids]
         self._rate = mesh.inverse_lengths.astype(np.float32)
