@@ -28,6 +28,8 @@ NODES_PER_PART = 3000
 NODES_PER_LARGE_PART = 500
 #: A path's memory is estimated for this many intervals, unless the user has set them.
 EXPECTED_INTERVALS = 32
+#: The nodes of a richer mesh are about this many times as close.
+RICHER = 1.35
 #: The difference to a richer mesh is nearly the study's whole error. This factor covers what that mesh still lacks.
 SAFETY_AGAINST_RICHER = 1.5
 #: At the first order, halving the cells shows only half of it.
@@ -157,8 +159,18 @@ class Hierarchy:
     def finer(self) -> SemiDiscreteSystem:
         if self.study_is_finer or not self.problem.has_space:
             return self.study
-        richer = self.plan.study.refined() if self.may_be_first_order else self.plan.richer
-        return self.assembly.on(self.problem, richer, self.layout.space)
+        return self.assembly.on(self.problem, self._richer, self.layout.space)
+
+    @cached_property
+    def _richer(self) -> Domain:
+        return self.plan.study.refined() if self.may_be_first_order else self.plan.richer
+
+    def has_room_for_finer(self, intervals: int) -> bool:
+        """For an optimised path on that level. Collective over the ranks that share it."""
+        if self.study_is_finer or not self.plan.is_large:
+            return True
+        demand = replace(self.demand(intervals, arrives=False), nodes=self._richer.node_count)
+        return memory.fits(demand.per_rank, self.layout.space)
 
     @property
     def may_be_first_order(self) -> bool:
@@ -208,14 +220,29 @@ class Hierarchy:
             return math.inf
         return SAFETY_AGAINST_COARSER * abs(difference) / (ratio - 1)
 
-    def demand(self, intervals: int) -> memory.Demand:
-        """The sizes of a path on the study's mesh, or without intervals those of a steady state."""
-        domain, is_direct = self.plan.study, self.settings.method == "direct"
-        sizes = domain.node_count, self.plan.search_nodes, domain.dimension, len(self.problem.scales.size)
+    def demand(self, intervals: int, arrives: bool = True) -> memory.Demand:
+        """The sizes of a path on the study's mesh, or without intervals those of a steady state. One that `arrives` is
+        followed all the way to a steady state. Any other is sized for the richer mesh that may have to judge it, except
+        on large land, where that mesh is only used if there is room."""
+        domain, is_direct, strategy = self.plan.study, self.settings.method == "direct", self.strategy
+        has_richer = self.plan.single_mesh and not (arrives or self.plan.is_large)
+        nodes = domain.node_count * (RICHER**domain.dimension if has_richer else 1)
+        sizes = nodes, self.plan.search_nodes, domain.dimension, len(self.problem.scales.size)
         assert domain.degree
         couplings = (domain.degree + 2) ** domain.dimension if self.assembly is AssembledSystem else 0
         shares = self.comm.size, self.layout.space.size
-        return memory.Demand(*sizes, *shares, intervals, 0, is_direct, couplings, self.strategy.land is Land.LARGE)
+        kinds = strategy.land is Land.LARGE, not arrives, strategy.is_constrained
+        return memory.Demand(*sizes, *shares, intervals, 0, is_direct, couplings, *kinds)
+
+    def optimising_demand(self, intervals: int | None = None) -> memory.Demand:
+        """That of a search and its best path, which on small land may lead to a steady state."""
+        may_arrive = self.strategy.land is Land.SMALL and self.problem.is_stationary
+        count = self.settings.intervals or intervals or EXPECTED_INTERVALS
+        return max((self.demand(count, x) for x in {False, may_arrive}), key=lambda x: x.per_rank)
+
+    def require_room_to_optimise(self) -> None:
+        """For the usual intervals. More are only taken as far as they fit."""
+        self._require(self.optimising_demand())
 
     def require_memory(self, paths: bool, modes: float = 0) -> None:
         """Refuses work that does not fit. `modes` is the number of eigenvectors that the search level will need."""

@@ -16,8 +16,11 @@ MODE_COPIES = 4
 NODE_BYTES, UNKNOWN_BYTES, STEADY_FACTORS = 1000, 250, 3
 #: A path's solve holds this many arrays of the path's size, and this many copies of its node blocks.
 PATH_VECTORS, BLOCK_COPIES = 18, 1.4
-#: On large land it holds this many more arrays, in place of any factors.
-LARGE_LAND_VECTORS = 40
+#: Waveform multigrid, its longer solves and the search's own paths take this many more arrays, and this many more
+#: copies of the blocks, in place of any factors. Where constraints may bind, GMRES needs the third number more.
+WAVEFORM_VECTORS, WAVEFORM_COPIES, CONSTRAINED_VECTORS = 7, 0.6, 25
+#: The libraries that only a path's solve loads.
+LOADED_LATER = 60e6
 #: The blocks of an LU for each node: in one dimension, and in two for each doubling of the nodes.
 FILL_1D, FILL_2D = 12, 6
 #: The exact Psi holds this many dense matrices.
@@ -41,7 +44,8 @@ class Demand:
 
     `nodes` is the study's mesh, which is split into `parts`; every rank holds the `base_nodes` of the search mesh, and
     on them `modes` eigenvectors. `intervals` is 0 for steady states alone. Where Firedrake assembles the Jacobian, each
-    node has `couplings` blocks of it. On `large` land the search mesh is split too, and factorised for `modes` alone.
+    node has `couplings` blocks of it. On `large` land the search mesh is split too. There, and for a path that is
+    `optimised` with no target, it is factorised for `modes` alone. Every time slab holds such a path whole.
     """
 
     nodes: float
@@ -55,21 +59,21 @@ class Demand:
     direct: bool = False
     couplings: float = 0
     large: bool = False
-
-    def on_one_slab(self) -> Demand:
-        """For an optimised path, which every slab holds whole. On a plane it has vectors in place of factors."""
-        return replace(self, ranks=self.parts, large=self.dimension == 2)
+    optimised: bool = False
+    constrained: bool = False
 
     @property
     def per_rank(self) -> float:
         """In bytes."""
         m, factor = self.unknowns, factor_bytes(self.base_nodes, self.dimension, self.unknowns)
-        base_parts = self.parts if self.large else 1
-        factor *= (not self.large or self.modes > 0) / base_parts
+        base_parts, by_waveform = self.parts if self.large else 1, self.large or self.optimised
+        factor *= (not by_waveform or self.modes > 0) / base_parts
         assembler = MESH_BYTES + ENTRY_BYTES * m**2 * self.couplings if self.couplings else 0
         steady = self.nodes / self.parts * (NODE_BYTES + UNKNOWN_BYTES * m + assembler) + STEADY_FACTORS * factor
-        arrays = PATH_VECTORS + (BLOCK_COPIES + self.couplings) * m + LARGE_LAND_VECTORS * self.large
-        vectors = 8 * m * self.nodes * self.intervals * arrays / self.ranks
+        arrays = PATH_VECTORS + (BLOCK_COPIES + self.couplings) * m
+        arrays += by_waveform * (WAVEFORM_VECTORS + WAVEFORM_COPIES * m)
+        arrays += CONSTRAINED_VECTORS * (self.constrained if self.optimised else self.large)
+        vectors = 8 * m * self.nodes * self.intervals * arrays / (self.parts if self.optimised else self.ranks)
         factors = factor * math.ceil(2 * self.intervals / self.ranks)
         if self.direct and self.intervals:
             dense = 8 * (m * self.nodes) ** 2
@@ -77,7 +81,7 @@ class Demand:
                 4 * self.ranks
             )
         modes = 8 * MODE_COPIES * self.base_nodes * self.modes / base_parts
-        return machine.PYTHON_BYTES + steady + max(vectors + factors, modes)
+        return machine.PYTHON_BYTES + LOADED_LATER * self.optimised + steady + max(vectors + factors, modes)
 
 
 def fits(per_rank: float, comm: Comm) -> bool:

@@ -153,9 +153,7 @@ class DecisionAscent:
         if self.limits is not None:
             limits.taking_over(self.limits)
         for _ in range(updates or DECISIONS.updates):
-            top = climbed(
-                earnings, top, (rates.lower, rates.upper), rates.size, enough, steps or DECISIONS.most_steps
-            )
+            top = climbed(earnings, top, (rates.lower, rates.upper), rates.size, enough, steps or DECISIONS.most_steps)
             gained = max(gained, top.gained)
             if top.value == -math.inf or not limits:
                 break

@@ -47,6 +47,10 @@ class TimeErrorSettings:
     #: What is oversold counts so many times: J has it in excess, and the tax, which was bent to get it, loses a few
     #: times as much when it is carried out.
     overselling: float = 5
+    #: The correction takes the path for smooth, which under a record with a kink in every interval it is not. So on at
+    #: least `many_intervals` it is dropped if it leaves two meshes this many times as far apart as they were.
+    many_intervals: int = 200
+    spoiling: float = 3
 
 
 TIME_ERROR = TimeErrorSettings()
@@ -65,18 +69,29 @@ class TimeEstimate:
     is_smooth: bool
     #: What the scheme has earned by taking states under their lower bounds, which two meshes may well share.
     oversold: float = 0.0
+    #: Whether the correction is for the time mesh alone, under a forcing; and whether it counts.
+    may_be_spoilt: bool = False
+    is_corrected: bool = True
     error: float = math.nan
 
     @property
     def corrected(self) -> float:
-        return self.value + self.correction
+        return self.value + self.correction * self.is_corrected
 
     def judged_by(self, other: TimeEstimate) -> TimeEstimate:
         """With the error that follows from another mesh. Corrected values count as third order, though they are 4th."""
         order = 3 if self.correction and other.correction and self.is_smooth else 2
         gain = abs((regular(self.intervals) / regular(other.intervals)) ** order - 1)
-        richardson = TIME_ERROR.safety * abs(self.corrected - other.corrected) / gain
-        share = TIME_ERROR.correction_share * min(1, TIME_ERROR.few_intervals / self.intervals) ** TIME_ERROR.decay
-        return replace(
-            self, error=max(richardson, share * abs(self.correction)) + TIME_ERROR.overselling * self.oversold
-        )
+        plain, gap = abs(self.value - other.value), abs(self.value + self.correction - other.value - other.correction)
+        share = TIME_ERROR.correction_share
+        is_spoilt = self.may_be_spoilt and self.intervals >= TIME_ERROR.many_intervals
+        if is_spoilt := is_spoilt and gap > TIME_ERROR.spoiling * plain:
+            gap = plain
+        else:
+            share *= min(1, TIME_ERROR.few_intervals / self.intervals) ** TIME_ERROR.decay
+        error = max(TIME_ERROR.safety * gap / gain, share * abs(self.correction))
+        return replace(self, is_corrected=not is_spoilt, error=error + TIME_ERROR.overselling * self.oversold)
+
+    def like(self, judged: TimeEstimate) -> TimeEstimate:
+        """Corrected only if that one is, which has the same time mesh."""
+        return replace(self, is_corrected=judged.is_corrected)

@@ -115,7 +115,8 @@ class Trajectory:
         value, size = self.form().value(self.u)
         correction, is_smooth = self.estimate() - value, not (self.level.forcing or self.binds)
         correction = correction if math.isfinite(correction) else 0.0
-        return TimeEstimate(self.intervals, value, size, correction, is_smooth, self._oversold())
+        may_be_spoilt = bool(self.level.forcing) and not self.level.is_soft
+        return TimeEstimate(self.intervals, value, size, correction, is_smooth, self._oversold(), may_be_spoilt)
 
     def _oversold(self) -> float:
         """A long interval of the midpoint rule can harvest a stock down to less than nothing. Each such fall is priced

@@ -75,7 +75,9 @@ def within_tolerance(
         elif errors.space > wanted and refinements < allowed:
             system, refinements = system.refined(REFINEMENT), refinements + 1
             try:
-                system.levels.require_memory(paths=errors.time > 0)
+                system.levels.require_memory(paths=False)
+                if errors.time > 0:
+                    system.levels.require_room_to_optimise()
             except InputError as error:
                 warn(f"the mesh is not refined to meet the tolerance: {error}")
                 return result

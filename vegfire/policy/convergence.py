@@ -76,9 +76,9 @@ def converge(system: CanonicalSystem, start: Source, target: Source | None = Non
         domains = [domains[0].refined(COARSEST)]
     while len(domains) < levels and system.problem.has_space:
         domains.append(domains[-1].refined())
-        _on(system, domains[-1]).levels.require_memory(paths=not steady)
+        _on(system, domains[-1]).levels.require_memory(paths=not (steady or is_optimised))
     if not steady:
-        require_planner(_on(system, domains[-1]))
+        require_planner(_on(system, domains[-1]), has_targets=not is_optimised)
     if state is not None and not steady:
         require_target(state)
     study: _Study = _OfOptimum(system, origin) if is_optimised else _Study(system, None if steady else origin, state)

@@ -58,7 +58,7 @@ class Optimiser:
         options: SearchOptions,
         on_progress: Callable[[CanonicalPath], None] | None = None,
     ) -> None:
-        require_planner(system)
+        require_planner(system, has_targets=False)
         require_admissible(system.levels.study, start)
         self.system, self.start, self.options, self._on_progress = system, start, options, on_progress
         self.clock, self.starts = Clock(system.comm, options.seconds), start.on_levels(system.levels)

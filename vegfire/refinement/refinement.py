@@ -13,6 +13,7 @@ import numpy as np
 from vegfire.arrays import TINY, rounded
 from vegfire.discrete import memory
 from vegfire.discrete.fields import OnLevels
+from vegfire.discrete.hierarchy import EXPECTED_INTERVALS
 from vegfire.discrete.settings import FEWEST_INTERVALS
 from vegfire.errors import CannotKeep, SolverError, Unbounded
 from vegfire.nonlinear.hardening import SHARE_LEFT, SOFTER
@@ -113,39 +114,51 @@ class Refinement:
 
     def in_space(self, path: Trajectory, in_time: TimeEstimate) -> Outcome:
         """On the search level and the finer one, of which the study's gives the result."""
-        levels, solver, space_error, details = self._levels, self.solver, math.nan, dict[str, float]()
+        levels, solver, details = self._levels, self.solver, dict[str, float]()
         with stage("Path"):
             if was_coarse := path.level.space is not levels.search.space:
                 path = solver.solved(path.on(levels.search, self._start.search))
-            estimate, began, work = path.time_estimate(), time.perf_counter(), replace(solver.work)
-            allowed = self._settings.tolerance * estimate.size
+            estimate, began, work = path.time_estimate().like(in_time), time.perf_counter(), replace(solver.work)
             rough = levels.error_from_coarse(estimate.corrected - in_time.corrected) if was_coarse else math.inf
             try:
-                finer = path if rough < REFINEMENT.judged_by_coarse * allowed else self._on_finer_level(path)
+                result, estimate, space_error = self._judged_in_space(path, estimate, rough)
+                details = {"fine_newton_iterations": solver.work.newton - work.newton}
+                details |= {"fine_krylov_iterations": solver.work.krylov - work.krylov}
+                details |= {"fine_seconds": time.perf_counter() - began}
+                space_error += self._between_nodes(path)
             except SolverError as error:
                 if levels.study_is_finer:
                     raise
                 warn(f"the path has no error estimate, and the mesh may be too coarse: {error}")
-            else:
-                if finer is path:
-                    other, space_error = estimate, rough + REFINEMENT.chance_agreement * allowed
-                else:
-                    value, size = finer.form().value(finer.u)
-                    other = replace(estimate, value=value, size=size) if path.arrives else finer.time_estimate()
-                    space_error = levels.space_error(other.corrected - estimate.corrected)
-                space_error += self._between_nodes(path)
-                details = {"fine_newton_iterations": solver.work.newton - work.newton}
-                details |= {"fine_krylov_iterations": solver.work.krylov - work.krylov}
-                details |= {"fine_seconds": time.perf_counter() - began}
-                estimate = other if levels.study_is_finer else estimate
+                result, space_error = path, math.nan
             finally:
                 solver.close()
             least = SOLVING.accuracy**2 if estimate.is_smooth else REFINEMENT.least_among_kinks
             left = solver.error + least * self._settings.tolerance * estimate.size
             errors = ErrorBudget(estimate.size, space_error, in_time.error, 0.0, left, self._regularisation(path))
-            outcome = _outcome(finer if levels.study_is_finer else path, estimate, errors, solver.work)
+            outcome = _outcome(result, estimate, errors, solver.work)
         outcome.details |= details | {"seconds": time.perf_counter() - self._began}
         return outcome
+
+    def _judged_in_space(
+        self, path: Trajectory, estimate: TimeEstimate, rough: float
+    ) -> tuple[Trajectory, TimeEstimate, float]:
+        """From those on the search level: the path and its estimate on the study's mesh, and that mesh's error. The
+        coarse level has shown the error `rough`."""
+        levels, allowed = self._levels, self._settings.tolerance * estimate.size
+        has_room = path.arrives or levels.has_room_for_finer(path.intervals)
+        if rough < (REFINEMENT.judged_by_coarse * allowed if has_room else math.inf):
+            return path, estimate, rough + REFINEMENT.chance_agreement * allowed
+        if not has_room:
+            raise SolverError("there is no memory for a richer mesh to compare it with")
+        finer = self._on_finer_level(path)
+        if path.arrives:
+            value, size = finer.form().value(finer.u)
+            other = replace(estimate, value=value, size=size)
+        else:
+            other = finer.time_estimate().like(estimate)
+        error = levels.space_error(other.corrected - estimate.corrected)
+        return (finer, other, error) if levels.study_is_finer else (path, estimate, error)
 
     def _long_enough(self, guess: Trajectory, is_rough: bool) -> Trajectory:
         """Solved. A horizon that the user has set is only lengthened for a path that has to arrive."""
@@ -182,8 +195,9 @@ class Refinement:
         most = REFINEMENT.most_in_time[dimension] if path.cycle or not path.level.problem.is_stationary else usual
         if for_error and dimension == 1 and path.level.forcing and path.intervals >= most:
             most = max(most, round(REFINEMENT.for_long_records * time_grids.needed(path, path.grading.horizon)))
-        while most > usual and not memory.fits(levels.demand(most).on_one_slab().per_rank, path.layout.world):
-            most = max(usual, round(most / REFINEMENT.step))
+        least = usual if path.arrives else max(path.intervals, EXPECTED_INTERVALS)
+        while most > least and not memory.fits(levels.demand(most, arrives=False).per_rank, path.layout.world):
+            most = max(least, round(most / REFINEMENT.step))
         return most
 
     def _on_other_mesh(self, path: Trajectory) -> TimeEstimate:
@@ -260,7 +274,7 @@ def _outcome(path: Trajectory, estimate: TimeEstimate, errors: ErrorBudget, work
     level, mesh = form.level, form.time_mesh
     checks.require_lower_bounds(form, u)
     entries, multipliers = constraints.described(form, u)
-    details: dict[str, Any] = {"time_correction": estimate.correction, "folds": []}
+    details: dict[str, Any] = {"time_correction": value - estimate.value, "folds": []}
     details |= checks.inspect_controls(form, u, value) | ending.described(form, u)
     instants = np.empty((*multipliers.shape[:2], level.shape[1] + len(entries)))
     for k, values in enumerate(form.instants(u)):

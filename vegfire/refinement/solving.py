@@ -11,7 +11,7 @@ import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.ascent.climbing import Insistence, uphill
-from vegfire.ascent.flow import Climbed, can_flow, flow
+from vegfire.ascent.flow import FLOW, Climbed, can_flow, flow
 from vegfire.ascent.keeping import MULTIPLIERS, kept, unsettled_worth
 from vegfire.ascent.monotone import ascend
 from vegfire.ascent.newton import ISOLATED, NEUTRAL, DiscountedProblem
@@ -36,7 +36,7 @@ class SolvingSettings:
     rough_steps: int = 32
     good_steps: int = 12
     doublings: int = 3
-    #: The first of those flows ends with a step of this share of what Newton's method allows for its last.
+    #: The first of those flows ends once it is calm, and its steps have this share of what Newton's method allows for its last.
     handing_over: float = 0.15
     #: The monotone ascent's steps as the last resort.
     last_steps: int = 60
@@ -119,7 +119,7 @@ class PathSolver:
             if is_new and path.binds:
                 yield partial(_damped_flow, steps=steps)
             elif is_new:
-                yield partial(_flow, steps=steps, enough=SOLVING.handing_over * self._last_step)
+                yield partial(_flow, steps=steps, enough=min(SOLVING.handing_over * self._last_step, FLOW.calm))
                 yield from (partial(_flow, steps=2 * steps << k) for k in range(SOLVING.doublings))
         else:
             yield partial(uphill, steps=steps, insistence=Insistence.ALWAYS) if is_rough else None

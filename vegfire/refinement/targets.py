@@ -32,10 +32,14 @@ AT_STATE = 1e-6
 GUESSED_INTERVALS = 16
 
 
-def require_planner(system: CanonicalSystem) -> None:
+def require_planner(system: CanonicalSystem, has_targets: bool = True) -> None:
+    """And the memory for paths: to steady states that are named if it `has_targets`, and else for a search."""
     if system.model.regime != "social":
         raise InputError(f"{system.model!r} has no planner and so no canonical paths; use steady, diagram or simulate")
-    system.levels.require_memory(paths=True)
+    if has_targets:
+        system.levels.require_memory(paths=True)
+    else:
+        system.levels.require_room_to_optimise()
 
 
 def require_target(target: SteadyState) -> None:

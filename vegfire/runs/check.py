@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,42 +11,17 @@ import numpy as np
 
 from vegfire.arrays import Array
 from vegfire.discrete.fields import Field, Sampled
-from vegfire.discrete.hierarchy import EXPECTED_INTERVALS
-from vegfire.discrete.lumped import LumpedSystem
-from vegfire.discrete.strategy import Land
-from vegfire.geometry.domain import Box
 from vegfire.parallel import collectively, on_root
 from vegfire.paths.constraints import require_admissible
 from vegfire.policy.managed import require_decidable
 from vegfire.problem.parameters import check_range
 from vegfire.problem.structure import input_label
 from vegfire.runs import records
+from vegfire.runs.forecast import forecast
 from vegfire.steady.sources import Source, as_field
 from vegfire.store.folder import plain
 from vegfire.store.outputs import write_outputs
 from vegfire.system import CanonicalSystem
-from vegfire.tuning import ByDimension
-
-
-@dataclass(frozen=True)
-class CostModel:
-    """The seconds of `solve` on the machine of docs/performance.md."""
-
-    least: ByDimension[float] = ByDimension(line=4, plane=12)
-    listing_states: ByDimension[float] = ByDimension(line=6, plane=15)
-    #: For each node, over the ranks; and the factors on that.
-    for_node: ByDimension[float] = ByDimension(line=2e-2, plane=4.4e-3)
-    on_mesh: float = 1.5
-    forced: float = 3
-    with_kinks: float = 5
-    assembled: float = 3
-    #: Unless its land is large, a mesh is searched on most of its nodes.
-    searched_whole: float = 4
-    #: A forcing multiplies the intervals by about this.
-    forced_intervals: int = 5
-
-
-COST = CostModel()
 
 
 def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLike[str] | None = None) -> dict[str, Any]:
@@ -68,11 +42,12 @@ def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLik
     levels, land, origin = system.levels, system.plan.study, as_field(system, start)
     if system.management:
         require_decidable(system)
-    levels.require_memory(paths=system.model.regime == "social")
+    levels.require_memory(paths=False)
+    if system.model.regime == "social":
+        levels.require_room_to_optimise()
     grid, points = over_land(land)
     points = points if land.has_space else land.samples()
     fields, forcing = dict(_fields(system, origin, points)), system.problem.parameters.forcing
-    demand = levels.demand(system.intervals or EXPECTED_INTERVALS * (COST.forced_intervals if forcing else 1))
     found = {
         "command": "check",
         "status": "done",
@@ -80,11 +55,7 @@ def check(system: CanonicalSystem, start: Source = "flat", out: str | os.PathLik
         "ranks": system.comm.size,
         "start": origin.label,
     }
-    found |= {
-        "land": records.of_land(system),
-        "seconds": _seconds(system),
-        "peak_mb": round(system.comm.size * demand.per_rank / 2**20),
-    }
+    found |= {"land": records.of_land(system)} | forecast(system)
     found |= {"strategy": system.strategy.described(levels.layout)} if system.model.regime == "social" else {}
     found["ranges"] = {name: [x.min(), x.max()] for name, x in fields.items()}
     found |= {"forcing": (shown := records.of_forcing(system))} if forcing else {}
@@ -122,22 +93,3 @@ def _fields(system: CanonicalSystem, start: Field, points: Array) -> Iterator[tu
             require_admissible(system.levels.study, start)
     for (name, state), values in zip(model.states.items(), states.T, strict=False):
         yield f"{title}: {state.label or name}", values
-
-
-def _seconds(system: CanonicalSystem) -> int:
-    levels, land, problem = system.levels, system.plan.study, system.problem
-    if not land.has_space:
-        return round(COST.least[1])
-    factors = (
-        (COST.on_mesh, not isinstance(land, Box)),
-        (COST.searched_whole, not (isinstance(land, Box) or system.plan.is_large)),
-        (COST.forced, problem.parameters.forcing),
-        (COST.with_kinks, problem.structure.linear or problem.structure.constraints),
-    )
-    factor = float(np.prod([x for x, applies in factors if applies]))
-    factor *= 1 if levels.assembly is LumpedSystem else COST.assembled
-    sharing = system.comm.size if system.plan.is_large else min(system.comm.size, 2) ** 0.5
-    fixed = COST.least[land.dimension] + COST.listing_states[land.dimension] * (
-        system.strategy.land is Land.SMALL and problem.is_stationary
-    )
-    return round(float(f"{fixed + factor * COST.for_node[land.dimension] * land.node_count / sharing:.2g}"))

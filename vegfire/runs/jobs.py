@@ -64,7 +64,7 @@ EMPTY: dict[str, dict[str, Any]] = {
 def prepare(system: CanonicalSystem, study: Study, options: Namespace) -> tuple[CanonicalSystem, Job]:
     """The job, and the system that its results live on."""
     if options.command in ("solve", "optimise", "path", "skiba", "sweep"):
-        require_planner(system)
+        require_planner(system, has_targets=options.command in ("path", "skiba"))
     if options.command in ("steady", "path", "diagram", "skiba"):
         system.require_stationary(options.command)
     if options.command == "converge" and options.guess:

@@ -47,7 +47,7 @@ def sweep(
     Returns:
         A row for each value, in rising order, with that as `parameter`, and J as `value` and `value_error`.
     """
-    require_planner(system)
+    require_planner(system, has_targets=False)
     study = study_from_dict(_as_study(system, seconds, seed, guess))
     if vary.strip().casefold().startswith("domain.") and not isinstance(system.plan.asked, Box):
         raise InputError(f"{vary} can be swept on a box, or else from a study file with the command")

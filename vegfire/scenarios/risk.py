@@ -74,7 +74,7 @@ class Risk:
         policies: Sequence[str] | None,
         seed: int,
     ) -> None:
-        require_planner(system)
+        require_planner(system, has_targets=False)
         if isinstance(plan, str | os.PathLike):
             plan = collectively(system.comm, partial(saved_path, *folder_and_id(plan)))
         at_first = Replay(system, plan, list(system.model.states), "start")

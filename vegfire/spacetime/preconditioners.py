@@ -27,8 +27,8 @@ INNER_REDUCTION, MAX_INNER_ITERATIONS = 0.02, 20
 REBUILD_COST_1D, REBUILD_COST_2D = 3, 0.2
 #: Even fresh factors take about this many iterations, so fewer are no standard to judge later solves by.
 USUAL_ITERATIONS = 6
-#: GMRES keeps this many times as many vectors, up to `krylov.RESTART`, after a solve that had to restart twice.
-MORE_VECTORS = 3
+#: After a solve that had to restart twice, GMRES keeps at least so many vectors.
+LONGER_RESTART = 15
 
 
 class Preconditioner(ABC):
@@ -144,8 +144,8 @@ class Waveform(Preconditioner):
         self._cycle.solve(r, out)
 
     def record(self, iterations: int) -> None:
-        self._has_grown = 2 * self.restart < iterations and MORE_VECTORS * self.restart <= krylov.RESTART
-        self.restart *= MORE_VECTORS if self._has_grown else 1
+        self._has_grown = self.restart < min(iterations / 2, LONGER_RESTART)
+        self.restart = LONGER_RESTART if self._has_grown else self.restart
 
     def invalidate(self) -> bool:
         has_grown, self._has_grown = self._has_grown, False
