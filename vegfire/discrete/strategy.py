@@ -203,7 +203,7 @@ def has_strong_drift(problem: ControlProblem) -> bool:
 def _effort(land: Land, dimension: int, nodes: int) -> Effort:
     """On wider land a round holds more moves, and guesses differ less in their mean. On a plane few moves pay."""
     if land is Land.LARGE:
-        return Effort(6, 12, 1, 1) if nodes < STRATEGY.vast_nodes else Effort(3, 4, 1, 1)
+        return Effort(6, 12, 1, 1) if nodes < STRATEGY.vast_nodes else Effort(3, 5, 1, 1)
     rounds = {(1, Land.SMALL): 2, (1, Land.MEDIUM): 16, (2, Land.SMALL): 16, (2, Land.MEDIUM): 32}
     return Effort(6 * dimension, rounds[dimension, land], 2, 4)
 

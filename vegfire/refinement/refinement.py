@@ -15,6 +15,7 @@ from vegfire.discrete import memory
 from vegfire.discrete.fields import OnLevels
 from vegfire.discrete.hierarchy import EXPECTED_INTERVALS
 from vegfire.discrete.settings import FEWEST_INTERVALS
+from vegfire.discrete.strategy import Land
 from vegfire.errors import CannotKeep, SolverError, Unbounded
 from vegfire.nonlinear.hardening import SHARE_LEFT, SOFTER
 from vegfire.parallel import stage, total, warn
@@ -38,6 +39,8 @@ class RefinementSettings:
     #: The share of the tolerance for the time mesh. Intervals are cheap on a line, unless a forcing needs many.
     time_share: float = 0.4
     cheap_time_share: float = 0.05
+    #: On large land the coarser of two time meshes goes on to the finer levels, if it needs under this share of that.
+    ample: float = 0.25
     #: Where a path has kinks, meshes converge erratically. So this share of the tolerance always counts as error.
     least_among_kinks: float = 0.05
     #: The coarse level judges the study's mesh if it shows an error under this share, which spares a solve on a richer
@@ -83,12 +86,17 @@ class Refinement:
             path = self.resolved(path, is_solved)
             while True:
                 estimate, most = path.time_estimate(), self._most_intervals(path, for_error=True)
+                judge = None
                 if other is None or drifts or _are_alike(path.intervals, other.intervals):
-                    other = self._on_other_mesh(path)
+                    other = (judge := self._on_other_mesh(path)).time_estimate()
                 estimate = estimate.judged_by(other)
                 is_cheap = path.strategy.dimension == 1 and not path.level.forcing
                 share = REFINEMENT.cheap_time_share if is_cheap else REFINEMENT.time_share
                 allowed = share * self._settings.tolerance * estimate.size
+                if judge and not asked and path.strategy.land is Land.LARGE and judge.intervals < path.intervals:
+                    cheaper = other.judged_by(estimate)
+                    if estimate.is_smooth and cheaper.error < REFINEMENT.ample * allowed:
+                        return judge, cheaper
                 if asked or path.intervals >= most or not estimate.error > allowed:
                     return path, estimate
                 intervals = min(_more_intervals(path.intervals, estimate.error / (allowed + TINY)), most)
@@ -200,14 +208,14 @@ class Refinement:
             most = max(least, round(most / REFINEMENT.step))
         return most
 
-    def _on_other_mesh(self, path: Trajectory) -> TimeEstimate:
+    def _on_other_mesh(self, path: Trajectory) -> Trajectory:
         """The same optimum on fewer intervals, or if it does not survive there, on more."""
         solver = PathSolver(self._system, self.solver.work, gives_result=False)
         try:
             if (fewer := round(path.intervals / REFINEMENT.step)) >= FEWEST_INTERVALS:
                 with suppress(SolverError):
-                    return solver.solved(time_grids.regridded(path, fewer)).time_estimate()
-            return solver.solved(time_grids.regridded(path, round(path.intervals * REFINEMENT.step))).time_estimate()
+                    return solver.solved(time_grids.regridded(path, fewer))
+            return solver.solved(time_grids.regridded(path, round(path.intervals * REFINEMENT.step)))
         finally:
             solver.close()
 
