@@ -62,6 +62,7 @@ def test_large_land_is_optimised_and_confirmed():
         for x in (system, vegfire.CanonicalSystem(system.model, vegfire.box(42), end=20))
     )
     assert (system.strategy.land, path.converged, path.errors.simulation) == (Land.LARGE, True, 0)
+    assert len(path.times) < 32, "the coarser time mesh is ample"
     assert path.value == pytest.approx(line.value, abs=path.value_error + line.value_error)
 
 

@@ -53,6 +53,18 @@ def test_gmres_restarts_around_inner_iterations():
     assert attempt.u == pytest.approx(1 / GAINS, abs=1e-7)
 
 
+def test_gmres_keeps_more_vectors_as_soon_as_the_problem_allows_it():
+    class Widening(Scaling):
+        def count_work(self, newton_steps, krylov_iterations):
+            super().count_work(newton_steps, krylov_iterations)
+            self.restart = 40
+
+    narrow, widening = Scaling(lambda r: r), Widening(lambda r: r)
+    for problem in (narrow, widening):
+        assert newton(problem, np.zeros(200), 1e-8).u == pytest.approx(1 / GAINS, abs=1e-7)
+    assert widening.krylov_iterations < 0.8 * narrow.krylov_iterations
+
+
 def test_a_preconditioner_that_varies_is_reported_as_a_failure():
     random = np.random.default_rng(0)
     attempt = newton(Scaling(lambda r: r * random.uniform(0.2, 1.8)), np.zeros(200), 1e-8)

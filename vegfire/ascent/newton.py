@@ -5,11 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from vegfire.arrays import TINY, Array
-from vegfire.nonlinear.newton import Attempt, Status
+from vegfire.nonlinear.newton import Attempt, Status, newton
 from vegfire.parallel import max_abs, total
 from vegfire.paths.linear_solvers import preconditioners
 from vegfire.paths.problem import STEP_ALLOWANCE, PathProblem, Work
@@ -73,7 +74,8 @@ class DiscountedProblem(PathProblem):
         self._added = self._shifts + costate_blocks(weight * (sizes[:, s:] / sizes[:, :s])[:, None, None] * np.eye(s))
 
     def solve(self, guess: Array, tolerance: float, steps: int, may_fall_back: bool = True) -> Attempt:
-        attempt = super().solve(guess * self._weights, tolerance, steps, may_fall_back)
+        solve = super().solve if may_fall_back else partial(newton, self, in_place=True)
+        attempt = solve(guess * self._weights, tolerance, steps)
         u, signs = self._plain(attempt.u), np.sign(self.form.level.problem.scales.reference) * self.is_signed
         if attempt and self._may_fade.any() and self._has_crossed(self.form.all_stages(u), signs):
             return Attempt(u, attempt.steps, Status.REJECTED, "Newton's method took a costate through zero")

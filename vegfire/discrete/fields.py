@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,17 +14,22 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.parallel import collectively
 
 
-class OnLevels(NamedTuple):
-    """A field on the two levels that everything is solved on."""
+class OnLevels:
+    """A field on the two levels that everything is solved on. If the second is given as a function, that level is only
+    built once it is needed, which is collective."""
 
-    search: Array
-    finer: Array
+    def __init__(self, search: Array, finer: Array | Callable[[], Array]) -> None:
+        self.search, self._finer = search, finer
+
+    @cached_property
+    def finer(self) -> Array:
+        return self._finer() if callable(self._finer) else self._finer
 
     def on_study(self, levels: Hierarchy) -> Array:
         return self.finer if levels.study_is_finer else self.search
 
     def states(self, count: int) -> OnLevels:
-        return OnLevels(self.search[:, :count], self.finer[:, :count])
+        return OnLevels(self.search[:, :count], lambda: self.finer[:, :count])
 
 
 class Field(ABC):
@@ -37,6 +42,8 @@ class Field(ABC):
         """At this rank's nodes, scaled. Collective."""
 
     def on_levels(self, levels: Hierarchy) -> OnLevels:
+        if levels.plan.is_large and not levels.study_is_finer:
+            return OnLevels(self.on(levels.search), lambda: self.on(levels.finer))
         values = self.on(levels.finer)
         if levels.study_is_finer:
             return OnLevels(levels.finer.space.coarsen(values, levels.search.space), values)
@@ -67,4 +74,5 @@ class Blend(Field):
 
     def on_levels(self, levels: Hierarchy) -> OnLevels:
         ends = [part.on_levels(levels).states(levels.search.states) for part in self._parts]
-        return OnLevels(*(np.tensordot(self._weights, pair, 1) for pair in zip(*ends, strict=True)))
+        blended = partial(np.tensordot, self._weights, axes=1)
+        return OnLevels(blended([x.search for x in ends]), lambda: blended([x.finer for x in ends]))

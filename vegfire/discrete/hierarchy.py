@@ -13,6 +13,7 @@ from vegfire.discrete.level import SemiDiscreteSystem
 from vegfire.discrete.lumped import LumpedSystem
 from vegfire.discrete.oscillation import DataOscillation
 from vegfire.discrete.plan import COARSE_SHARE, LARGE_LAND_NODES, LINEAR_SPACING, MeshPlan, spacings
+from vegfire.discrete.room import require_room
 from vegfire.discrete.settings import Settings
 from vegfire.discrete.strategy import Land, Strategy
 from vegfire.errors import InputError
@@ -257,29 +258,4 @@ class Hierarchy:
         return max(n for n in range(1, size + 1) if size % n == 0 and (n == 1 or n <= most))
 
     def _require(self, demand: memory.Demand) -> None:
-        asked, front = self.plan.asked, self.problem.scales.length
-        frame, area = asked.frame, asked.area * memory.share_that_fits(demand, self.comm)
-        if frame is None:
-            fitting = f"an area of about {area:.2g}" if asked.dimension == 2 else f"a length of about {area:.2g}"
-        else:
-            fitting = (
-                f"about {area * frame.unit**2 / 1e4:,.0f} ha"
-                if asked.dimension == 2
-                else f"about {area * frame.unit:,.0f} m"
-            )
-        smaller_land = (
-            f"the domain is {asked.width:.6g} wide, or {asked.width / front:.3g} times the model's sharpest front, and "
-            f"{fitting} would fit; "
-            + (
-                "if it is in metres or other units, set domain.unit"
-                if frame is None
-                else f"check domain.unit = {frame.unit:g}"
-            )
-            + ", or else take a part of it"
-        )
-        if asked.automatic:
-            coarser_mesh = "use a larger tolerance"
-        else:
-            coarser_mesh = "use fewer domain.cells" if isinstance(asked, Box) else "use a coarser domain.mesh"
-            coarser_mesh += ", a lower domain.degree" * (asked.degree != 1)
-        memory.require(demand, self.comm, smaller_land, coarser_mesh)
+        require_room(demand, self.comm, self.plan.asked, self.problem.scales.length)

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from vegfire import machine
-from vegfire.errors import InputError
-from vegfire.parallel import Comm, collectively
-from vegfire.stack import MPI, PETSc
+from vegfire.parallel import Comm
+from vegfire.stack import MPI
 
 #: The eigensolver holds about this many copies of the modes that it has found.
 MODE_COPIES = 4
@@ -27,10 +26,6 @@ FILL_1D, FILL_2D = 12, 6
 DENSE_MATRICES = 6
 #: Firedrake's mesh, and its matrix, take this many bytes for each node and for each entry.
 MESH_BYTES, ENTRY_BYTES = 3000, 24
-#: A run is advised to take fewer intervals if this many would fit.
-FEW_INTERVALS = 16
-#: It is advised to take smaller land if this many would not.
-USUAL_INTERVALS = 24
 
 
 def factor_bytes(nodes: float, dimension: int, block: int) -> float:
@@ -92,44 +87,3 @@ def allowance(comm: Comm) -> float:
     """The bytes that this rank may use if all on its machine use as many. Collective."""
     neighbours = comm.allgather(MPI.Get_processor_name()).count(MPI.Get_processor_name())
     return min(machine.shared_memory() / neighbours, machine.process_memory())
-
-
-def share_that_fits(demand: Demand, comm: Comm) -> float:
-    """Of the land, at the same resolution; memory is about proportional to the area. Collective."""
-    spare = min(comm.allgather(allowance(comm))) - machine.PYTHON_BYTES
-    whole = replace(demand, intervals=demand.intervals or USUAL_INTERVALS).per_rank - machine.PYTHON_BYTES
-    return min(max(spare, 0) / whole, 1.0)
-
-
-def require(demand: Demand, comm: Comm, smaller_land: str, coarser_mesh: str) -> None:
-    """Refuses a run that does not fit. The last two arguments are the advice for those two causes. Collective."""
-    allowed = allowance(comm)
-
-    def advice() -> str:
-        if replace(demand, direct=False).per_rank <= allowed:
-            return "use solver.method = iterative"
-        least = replace(demand, nodes=demand.base_nodes, direct=False, intervals=min(demand.intervals, USUAL_INTERVALS))
-        if least.per_rank > allowed:
-            return smaller_land
-        shorter = replace(demand, intervals=min(demand.intervals, FEW_INTERVALS))
-        fewer = ", fewer time.intervals" * (shorter.per_rank <= allowed)
-        share = (allowed - machine.PYTHON_BYTES) / (demand.per_rank - machine.PYTHON_BYTES)
-        return f"{coarser_mesh}{fewer}, or more machines; as it is, about {max(share, 0):.0%} of the land would fit"
-
-    def check() -> None:
-        if demand.per_rank > allowed:
-            raise InputError(
-                f"{_rounded(demand.nodes)} nodes need about {_rounded(demand.per_rank / 1e9, 1)} GB of memory on each "
-                f"rank, but each can have {allowed / 1e9:.1f} GB; {advice()}"
-            )
-        if demand.nodes * demand.unknowns * max(demand.intervals, 1) >= 2 ** (8 * PETSc.IntType().itemsize - 1):
-            raise InputError(
-                f"{_rounded(demand.nodes)} nodes give more unknowns than this PETSc's indices can count; "
-                f"{coarser_mesh}, or a PETSc with 64-bit indices"
-            )
-
-    collectively(comm, check)
-
-
-def _rounded(count: float, decimals: int = 0) -> str:
-    return f"{count:,.{decimals}f}" if count < 1e12 else f"{count:.1e}"

@@ -51,6 +51,8 @@ class TimeErrorSettings:
     #: least `many_intervals` it is dropped if it leaves two meshes this many times as far apart as they were.
     many_intervals: int = 200
     spoiling: float = 3
+    #: This share of it then counts as error. The scheme's own was seen to be a tenth to a third of it.
+    dropped_share: float = 0.25
 
 
 TIME_ERROR = TimeErrorSettings()
@@ -83,12 +85,10 @@ class TimeEstimate:
         order = 3 if self.correction and other.correction and self.is_smooth else 2
         gain = abs((regular(self.intervals) / regular(other.intervals)) ** order - 1)
         plain, gap = abs(self.value - other.value), abs(self.value + self.correction - other.value - other.correction)
-        share = TIME_ERROR.correction_share
+        share = TIME_ERROR.correction_share * min(1, TIME_ERROR.few_intervals / self.intervals) ** TIME_ERROR.decay
         is_spoilt = self.may_be_spoilt and self.intervals >= TIME_ERROR.many_intervals
         if is_spoilt := is_spoilt and gap > TIME_ERROR.spoiling * plain:
-            gap = plain
-        else:
-            share *= min(1, TIME_ERROR.few_intervals / self.intervals) ** TIME_ERROR.decay
+            gap, share = plain, TIME_ERROR.dropped_share
         error = max(TIME_ERROR.safety * gap / gain, share * abs(self.correction))
         return replace(self, is_corrected=not is_spoilt, error=error + TIME_ERROR.overselling * self.oversold)
 

@@ -6,11 +6,10 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from vegfire.arrays import TINY, rounded
+from vegfire.arrays import TINY
 from vegfire.discrete import memory
 from vegfire.discrete.fields import OnLevels
 from vegfire.discrete.hierarchy import EXPECTED_INTERVALS
@@ -18,17 +17,16 @@ from vegfire.discrete.settings import FEWEST_INTERVALS
 from vegfire.discrete.strategy import Land
 from vegfire.errors import CannotKeep, SolverError, Unbounded
 from vegfire.nonlinear.hardening import SHARE_LEFT, SOFTER
-from vegfire.parallel import stage, total, warn
-from vegfire.paths import checks, constraints
-from vegfire.paths.ends import ENDS, usual_horizon
+from vegfire.parallel import stage, warn
+from vegfire.paths import checks
+from vegfire.paths.ends import usual_horizon
 from vegfire.paths.errors import ErrorBudget, TimeEstimate
 from vegfire.paths.path import Outcome
 from vegfire.paths.problem import Work
-from vegfire.paths.sensitivity import worths
-from vegfire.paths.stable_manifold import Target
-from vegfire.paths.status import PathStatus
 from vegfire.paths.trajectory import Trajectory
 from vegfire.refinement import time_grids
+from vegfire.refinement.mesh_judge import MeshJudge
+from vegfire.refinement.outcome import outcome_of
 from vegfire.refinement.solving import SOLVING, PathSolver
 from vegfire.system import CanonicalSystem
 from vegfire.tuning import ByDimension
@@ -43,13 +41,10 @@ class RefinementSettings:
     ample: float = 0.25
     #: Where a path has kinks, meshes converge erratically. So this share of the tolerance always counts as error.
     least_among_kinks: float = 0.05
-    #: The coarse level judges the study's mesh if it shows an error under this share, which spares a solve on a richer
-    #: one. The two may agree by chance, so the second share is added.
-    judged_by_coarse: float = 0.5
-    chance_agreement: float = 0.05
     #: One time mesh judges another that has at least about this many times its intervals.
     step: float = 1.5
-    #: The intervals grow at most by this factor at once. Beyond the most, the error is only reported.
+    #: The intervals grow by a factor between these two. Beyond the most, the error is only reported.
+    least_step: float = 1.1
     largest_step: float = 2.5
     most_intervals: int = 400
     #: On a plane with neutral modes, more than this only follows their drift.
@@ -86,18 +81,16 @@ class Refinement:
             path = self.resolved(path, is_solved)
             while True:
                 estimate, most = path.time_estimate(), self._most_intervals(path, for_error=True)
-                judge = None
-                if other is None or drifts or _are_alike(path.intervals, other.intervals):
-                    other = (judge := self._on_other_mesh(path)).time_estimate()
-                estimate = estimate.judged_by(other)
                 is_cheap = path.strategy.dimension == 1 and not path.level.forcing
                 share = REFINEMENT.cheap_time_share if is_cheap else REFINEMENT.time_share
                 allowed = share * self._settings.tolerance * estimate.size
-                if judge and not asked and path.strategy.land is Land.LARGE and judge.intervals < path.intervals:
-                    cheaper = other.judged_by(estimate)
-                    if estimate.is_smooth and cheaper.error < REFINEMENT.ample * allowed:
-                        return judge, cheaper
-                if asked or path.intervals >= most or not estimate.error > allowed:
+                if other is None or drifts or _are_alike(path.intervals, other.intervals):
+                    other = (judge := self._on_other_mesh(path)).time_estimate().judged_by(estimate)
+                    if not asked and _serves_better(judge, path) and other.error < REFINEMENT.ample * allowed:
+                        return judge, other
+                    del judge
+                estimate = estimate.judged_by(other)
+                if asked or REFINEMENT.least_step * path.intervals >= most or not estimate.error > allowed:
                     return path, estimate
                 intervals = min(_more_intervals(path.intervals, estimate.error / (allowed + TINY)), most)
                 try:
@@ -123,17 +116,18 @@ class Refinement:
     def in_space(self, path: Trajectory, in_time: TimeEstimate) -> Outcome:
         """On the search level and the finer one, of which the study's gives the result."""
         levels, solver, details = self._levels, self.solver, dict[str, float]()
+        judge = MeshJudge(self._system, solver, self._start)
         with stage("Path"):
             if was_coarse := path.level.space is not levels.search.space:
                 path = solver.solved(path.on(levels.search, self._start.search))
             estimate, began, work = path.time_estimate().like(in_time), time.perf_counter(), replace(solver.work)
             rough = levels.error_from_coarse(estimate.corrected - in_time.corrected) if was_coarse else math.inf
             try:
-                result, estimate, space_error = self._judged_in_space(path, estimate, rough)
+                result, estimate, space_error = judge.judged(path, estimate, rough)
                 details = {"fine_newton_iterations": solver.work.newton - work.newton}
                 details |= {"fine_krylov_iterations": solver.work.krylov - work.krylov}
                 details |= {"fine_seconds": time.perf_counter() - began}
-                space_error += self._between_nodes(path)
+                space_error += judge.between_nodes(path)
             except SolverError as error:
                 if levels.study_is_finer:
                     raise
@@ -144,29 +138,9 @@ class Refinement:
             least = SOLVING.accuracy**2 if estimate.is_smooth else REFINEMENT.least_among_kinks
             left = solver.error + least * self._settings.tolerance * estimate.size
             errors = ErrorBudget(estimate.size, space_error, in_time.error, 0.0, left, self._regularisation(path))
-            outcome = _outcome(result, estimate, errors, solver.work)
+            outcome = outcome_of(result, estimate, errors, solver.work)
         outcome.details |= details | {"seconds": time.perf_counter() - self._began}
         return outcome
-
-    def _judged_in_space(
-        self, path: Trajectory, estimate: TimeEstimate, rough: float
-    ) -> tuple[Trajectory, TimeEstimate, float]:
-        """From those on the search level: the path and its estimate on the study's mesh, and that mesh's error. The
-        coarse level has shown the error `rough`."""
-        levels, allowed = self._levels, self._settings.tolerance * estimate.size
-        has_room = path.arrives or levels.has_room_for_finer(path.intervals)
-        if rough < (REFINEMENT.judged_by_coarse * allowed if has_room else math.inf):
-            return path, estimate, rough + REFINEMENT.chance_agreement * allowed
-        if not has_room:
-            raise SolverError("there is no memory for a richer mesh to compare it with")
-        finer = self._on_finer_level(path)
-        if path.arrives:
-            value, size = finer.form().value(finer.u)
-            other = replace(estimate, value=value, size=size)
-        else:
-            other = finer.time_estimate().like(estimate)
-        error = levels.space_error(other.corrected - estimate.corrected)
-        return (finer, other, error) if levels.study_is_finer else (path, estimate, error)
 
     def _long_enough(self, guess: Trajectory, is_rough: bool) -> Trajectory:
         """Solved. A horizon that the user has set is only lengthened for a path that has to arrive."""
@@ -197,11 +171,12 @@ class Refinement:
         return path
 
     def _most_intervals(self, path: Trajectory, for_error: bool = False) -> int:
+        """For a first mesh, or `for_error` where one has shown too large an error."""
         levels, dimension = self._levels, path.strategy.dimension
         is_drifting_plane = dimension == 2 and not path.arrives
         usual = REFINEMENT.most_among_neutral_modes if is_drifting_plane else REFINEMENT.most_intervals
         most = REFINEMENT.most_in_time[dimension] if path.cycle or not path.level.problem.is_stationary else usual
-        if for_error and dimension == 1 and path.level.forcing and path.intervals >= most:
+        if for_error and dimension == 1 and path.level.forcing and REFINEMENT.least_step * path.intervals >= most:
             most = max(most, round(REFINEMENT.for_long_records * time_grids.needed(path, path.grading.horizon)))
         least = usual if path.arrives else max(path.intervals, EXPECTED_INTERVALS)
         while most > least and not memory.fits(levels.demand(most, arrives=False).per_rank, path.layout.world):
@@ -218,35 +193,6 @@ class Refinement:
             return solver.solved(time_grids.regridded(path, round(path.intervals * REFINEMENT.step)))
         finally:
             solver.close()
-
-    def _on_finer_level(self, path: Trajectory) -> Trajectory:
-        levels = self._levels
-        if not path.arrives:
-            return self.solver.solved(path.on(levels.finer, self._start.finer))
-        assert isinstance(path.end, Target)
-        slabs = levels.layout if levels.study_is_finer and path.layout.world is levels.comm else path.slabs
-        slabs = slabs if path.strategy.shares_time else None
-        guess, target = path.on(levels.finer, self._start.finer, slabs), path.end.on(path.level).target
-        # As the path nears its target, it takes on the finer target's detail.
-        detail = path.end.on(guess.level).target - path.level.space.to(levels.finer.space) @ target
-        away = path.time_mesh.gather(np.array([path.level.space.norm(u - target) for u in path.u]))
-        for values, nearness in zip(guess.u, (1 - away / (away.max() + TINY))[guess.time_mesh.own], strict=True):
-            values += nearness * detail
-        finer = self.solver.solved(guess)
-        if finer.ending().distance(finer.form(), finer.u) > ENDS.on_the_way:
-            raise SolverError(f"on {finer.level.node_count:,} nodes the path does not end at the target")
-        return finer
-
-    def _between_nodes(self, path: Trajectory) -> float:
-        """The error from features of the maps, and switches of the controls, that both meshes miss."""
-        oscillation, error = self._levels.oscillation, 0.0
-        if path.level.parameters.maps and path.level.structure.constraints and (held := path.form().augmentation):
-            worths = held.worths(abs(held.values(path.u)))
-            dearest, costs = path.u[np.argmax(rounded(worths.sum(1)))], worths.sum(0) / held.constraints.state_scales
-            error = oscillation.of_constraints(held.constraints.kinds, dearest, costs)
-        if isinstance(path.end, Target):
-            return error + path.end.state.solved.oscillation_error
-        return error + oscillation.of_field(path.stages()[path.intervals // 2])
 
     def _regularisation(self, path: Trajectory) -> float:
         """What the smoothing of linear controls leaves in J, from the same path with more of it."""
@@ -266,6 +212,12 @@ def _endless(value: float, horizon: float) -> SolverError:
     return Unbounded(f"the problem is unbounded: the {'profit' if value > 0 else 'loss'} {growth}")
 
 
+def _serves_better(judge: Trajectory, path: Trajectory) -> bool:
+    """Whether a path on another time mesh is worth taking on to the finer levels in its place."""
+    is_smooth = not (path.level.forcing or path.strategy.has_kinks or path.strategy.is_constrained)
+    return is_smooth and path.strategy.land is Land.LARGE and judge.intervals < path.intervals
+
+
 def _are_alike(intervals: int, others: int) -> bool:
     """Whether two time meshes are too alike for one to judge the other."""
     return abs(math.log(intervals / others)) < 0.7 * math.log(REFINEMENT.step)
@@ -274,24 +226,3 @@ def _are_alike(intervals: int, others: int) -> bool:
 def _more_intervals(intervals: int, excess: float) -> int:
     """For a time mesh whose error is `excess` times what is allowed. It is taken to fall with the power 2.5."""
     return 4 * math.ceil(intervals * np.clip(1.1 * excess**0.4, REFINEMENT.step, REFINEMENT.largest_step) / 4)
-
-
-def _outcome(path: Trajectory, estimate: TimeEstimate, errors: ErrorBudget, work: Work) -> Outcome:
-    """For a solution on the study's level."""
-    form, u, value = path.form(ending := path.ending()), path.u, estimate.corrected
-    level, mesh = form.level, form.time_mesh
-    checks.require_lower_bounds(form, u)
-    entries, multipliers = constraints.described(form, u)
-    details: dict[str, Any] = {"time_correction": value - estimate.value, "folds": []}
-    details |= checks.inspect_controls(form, u, value) | ending.described(form, u)
-    instants = np.empty((*multipliers.shape[:2], level.shape[1] + len(entries)))
-    for k, values in enumerate(form.instants(u)):
-        instants[k] = np.c_[values, multipliers[k]]
-    # On a true path the mean Hamiltonian at t = 0 is rho J.
-    opening = level.hamiltonians(instants[:1, :, : level.shape[1]].copy())[0] if mesh.first == 0 and len(u) else 0.0
-    residual = level.rho * value - total(form.layout.time, opening)
-    details["hamiltonian_residual"] = residual if level.problem.is_stationary else None
-    errors = replace(errors, horizon=ending.tail_error(form, u, estimate.size))
-    stored = *ending.continued(mesh.times, instants, list(entries)), entries, mesh.first, path.slabs is not None
-    rest: dict[str, Any] = {"end_distance": details.get("end_distance", 0.0), "worths": worths(form, ending, u)}
-    return Outcome(PathStatus.CONVERGED, 1.0, work, value, errors, details, *stored, **rest)

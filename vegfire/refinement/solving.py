@@ -36,7 +36,7 @@ class SolvingSettings:
     rough_steps: int = 32
     good_steps: int = 12
     doublings: int = 3
-    #: The first of those flows ends once it is calm, and its steps have this share of what Newton's method allows for its last.
+    #: The first of those flows ends once it is calm, with a step of under this share of Newton's last.
     handing_over: float = 0.15
     #: The monotone ascent's steps as the last resort.
     last_steps: int = 60
