@@ -172,7 +172,7 @@ def test_round_trips(load):
         ("domain.periodic = 1", "true or false"),
         ("domain.size = 1\ndomain.mesh = 'a'", "line 2: domain.mesh cannot be combined with domain.size"),
         (r"domain.mesh = 'C:\a.msh'", "Windows drive"),
-        ("time.intervals = 3", "from 4 to 5,000"),
+        ("time.intervals = 3", "from 4 to 20,000"),
         ("solver.method = 'drect'", "did you mean direct?"),
         ("parameters.R = -inf", "parameters.R must be a finite number"),
         ("parameters.R = [1]", "a number, a formula or a CSV file, not a list"),

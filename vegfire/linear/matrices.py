@@ -162,5 +162,7 @@ def apply_to_each(matrix: sp.csr_array, stack: Array, onto: Array | None = None)
 
 def compressed(matrix: sp.csr_array) -> tuple[sp.csr_array, Index]:
     """The matrix without its empty columns, and the numbers of the others."""
-    reached, columns = np.unique(matrix.indices, return_inverse=True)
+    first = int(matrix.indices.min()) if len(matrix.indices) else 0
+    is_reached = np.bincount(matrix.indices - first) > 0  # far quicker than sorting
+    reached, columns = first + np.flatnonzero(is_reached), (np.cumsum(is_reached) - 1)[matrix.indices - first]
     return sp.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(reached))), reached

@@ -78,7 +78,7 @@ class Simulation:
         self.system, self.start, self.policy, self._plan = system, start, policy, plan
         study, self._looser = system.levels.study, float(TIGHTER)
         slabs = system.levels.layout.time if is_shared else MPI.COMM_SELF
-        loose = [self._other_level] * (needs_errors and slabs.size > 1) + [study]
+        loose = [self._other_level, study] if needs_errors and slabs.size > 1 else [study]
         tasks: list[Callable[[], Any]] = [partial(self._integrated, study, 1, times, is_quiet)]
         tasks += [partial(self._value_on, x) for x in loose]
         #: `_elsewhere` has the value on the other mesh at the accuracy of `_before`, if that is known.

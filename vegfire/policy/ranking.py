@@ -173,7 +173,8 @@ class CandidateTargets:
             return result
 
         def kept(target: SteadyState) -> Outcome:
-            key = "path", late_events, may_give_up, fingerprint(self._starts, START_DECIMALS), target.solved.root.u
+            start = fingerprint((self._starts.search, self._starts.finer), START_DECIMALS)
+            key = "path", late_events, may_give_up, start, target.solved.root.u
             return system.journal.once(key, lambda: outcome(target)) if count > 1 else outcome(target)
 
         for first in range(0, len(targets), count):

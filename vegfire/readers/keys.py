@@ -41,7 +41,7 @@ def key_checks(folder: Path) -> dict[str, Callable[[Any], Any]]:
         "domain.crs": lambda value: f"EPSG:{value}" if type(value) is int else _text(value),
         "output.paths": partial(_integer, 1, MAX_COUNT),
         "domain.periodic": partial(_per_direction, _boolean),
-        "time.intervals": partial(_integer, 4, 5000),
+        "time.intervals": partial(_integer, 4, 20_000),
         "time.horizon": _positive,
         "time.period": _positive,
         "time.end": _positive,
