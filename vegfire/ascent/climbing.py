@@ -29,6 +29,8 @@ def uphill(path: Trajectory, steps: int, is_rough: bool = False, insistence: Ins
     if not can_flow(path):
         return from_afar(path, steps) if is_rough else ascend(path, steps, FLOW.calm)
     flowed = flow(path, steps, is_rough)
+    if path.strategy.retries_by_gmres and not flowed.size < FLOW.violent:
+        flowed = flow(path, steps, is_rough, by_gmres=True)
     if flowed.size < FLOW.calm or insistence < (Insistence.TO_FINISH if flowed.is_settled else Insistence.ALWAYS):
         return flowed
     ascended = ascend(flowed.path, steps, FLOW.calm) if flowed.is_settled else from_afar(path, steps)

@@ -16,6 +16,7 @@ import numpy as np
 
 from vegfire import compiled
 from vegfire.arrays import Array, Mask
+from vegfire.ascent.krylov_steps import KrylovSteps
 from vegfire.parallel import max_abs, total
 from vegfire.paths.problem import STEP_ALLOWANCE
 from vegfire.paths.trajectory import Trajectory
@@ -57,6 +58,8 @@ class FlowSettings:
     at_rest: float = 2e-5
     calm: float = 1e-3
     settled: float = 0.08
+    #: Under a forcing, a flow that ends with a step above this size has been misled by the cycle.
+    violent: float = 0.03
 
 
 FLOW = FlowSettings()
@@ -99,10 +102,9 @@ def can_flow(path: Trajectory) -> bool:
     return path.strategy.flows and (not path.level.is_soft or path.level.softness >= SEARCH_SOFTNESS)
 
 
-def flow(
-    path: Trajectory, steps: int, is_rough: bool = False, has_momentum: bool = True, enough: float = 0.0
-) -> Climbed:
-    """Takes at most so many steps, and ends with one whose size is `enough`. Collective."""
+def flow(path: Trajectory, steps: int, is_rough: bool = False, by_gmres: bool = False, enough: float = 0.0) -> Climbed:
+    """Takes at most so many steps, and ends with one whose size is `enough`. Steps `by_gmres` are several times as dear,
+    and surer. Collective."""
     level, u, form, shares = path.level, path.u.copy(), path.form(), path.shares
     local, call = Waveform(), compiled.kernels_of(__file__, M=u.shape[2])
     answers = Answers()
@@ -114,7 +116,7 @@ def flow(
     overshoot = FLOW.reversal, FLOW.least_share, FLOW.shrink, FLOW.grow, FLOW.braking
     allowances = np.float32(STEP_ALLOWANCE) * ~path.signed()
     rules = np.r_[0, FLOW.longest_step, overshoot, FLOW.calming, least, rate]
-    longest, is_stale = math.inf, True
+    longest, is_stale, gmres = math.inf, True, KrylovSteps(form, cycle, damping) if by_gmres else None
     for k in range(steps):
         form.terminal.follow(u)
         with np.errstate(all="ignore"):
@@ -124,7 +126,7 @@ def flow(
                 if is_rough and k.bit_count() == 1:
                     answers.clear()
                 cycle.update(form)
-            cycle.apply(residual, step)
+            (gmres or cycle).apply(residual, step)
         length = max_abs(level.comm, step)
         if is_stale := not length < FLOW.wild * max(longest, 1):
             # A nearly singular block has spoilt the step far and wide. It is dropped, and that place is damped.
@@ -132,10 +134,12 @@ def flow(
             longest = min(2 * longest, length) if length < math.inf else longest
             continue
         gathered, longest = max(k + 1 - FLOW.plain_steps * is_rough, 0), length
-        rules[0] = min(gathered / (gathered + 3), FLOW.momentum * has_momentum)
+        rules[0] = min(gathered / (gathered + 3), FLOW.momentum)
         call("advance", *u.shape[:2], rules, level.space.weights, allowances, step, *memory)
         if total(level.comm, shares @ squares) < max(enough, FLOW.at_rest) ** 2:
             break
+    if gmres:
+        gmres.close()
     u -= push
     last_step = np.einsum("k,kni,kni->n", shares, previous, previous)
     return Climbed(path.solving(form, u), last_step + (0 if length < math.inf else math.inf))

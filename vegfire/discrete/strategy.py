@@ -91,6 +91,9 @@ class Strategy:
     is_constrained: bool
     #: Whether the control law keeps any constraint.
     limits_controls: bool
+    #: Whether an ascent that ends violently is made again with steps by GMRES. That pays under a forcing on a plane. On
+    #: large land GMRES's sums would make the search depend on the ranks.
+    retries_by_gmres: bool
     effort: Effort
     #: Whether a path may end on a cycle that seasons force, or on one that the optimum has by itself.
     joins_seasons: bool
@@ -123,6 +126,7 @@ class Strategy:
             has_kinks=has_kinks,
             is_constrained="multipliers" in kept_by or bool(problem.crossable),
             limits_controls=bool(kept_by - {"multipliers"}),
+            retries_by_gmres=bool(problem.parameters.forcing) and domain.dimension == 2 and land is not Land.LARGE,
             effort=effort,
             joins_seasons=may_cycle and bool(problem.parameters.forcing and settings.period),
             joins_free_cycles=may_cycle and problem.is_stationary and land is Land.SMALL,

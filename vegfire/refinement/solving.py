@@ -204,11 +204,11 @@ class PathSolver:
 
 
 def _flow(path: Trajectory, steps: int, enough: float = 0.0) -> Climbed:
-    """Momentum builds up what the multigrid cycle gets wrong, so a flow that does not settle is tried without it. And
+    """Momentum builds up what the multigrid cycle gets wrong, so a flow that does not settle is tried by GMRES. And
     long intervals ring where a forcing jumps from one to the next. If that throws the flow off, the time mesh damps
     from then on, which costs more intervals."""
     if not (flowed := flow(path, steps, enough=enough)).is_settled:
-        flowed = flow(path, steps, has_momentum=False)
+        flowed = flow(path, steps, by_gmres=True)
     if flowed.is_settled or path.grading.is_damped or not path.level.forcing:
         return flowed
     return damped if (damped := flow(path.damped(), steps, is_rough=True)).is_settled else flowed

@@ -102,12 +102,14 @@ def regridded(path: Trajectory, intervals: int, horizon: float | None = None) ->
 
 def eased(path: Trajectory) -> Trajectory:
     """Resolving a forcing can rearrange a pattern so violently that momentum throws the path off. So it goes uphill in
-    short damped bursts, and its time mesh follows. Collective."""
+    short damped bursts, and its time mesh follows. Once one ends violently, it and the rest are by GMRES. Collective."""
     if not (can_flow(path) and path.level.forcing and path.strategy.has_neutral_modes and path.end is None):
         return path
-    guess = path
+    guess, is_violent = path, False
     for _ in range(TIME_GRIDS.bursts):
-        flowed = flow(guess, TIME_GRIDS.burst_steps, is_rough=True)
+        flowed = flow(guess, TIME_GRIDS.burst_steps, is_rough=True, by_gmres=is_violent)
+        if not (is_violent or flowed.size < FLOW.violent):
+            flowed = flow(guess, TIME_GRIDS.burst_steps, is_rough=True, by_gmres=(is_violent := True))
         if not flowed.size < 1:
             return path
         if flowed.size < FLOW.calm:
