@@ -114,6 +114,13 @@ def test_a_search_resumes_on_other_ranks_and_survives_a_damaged_checkpoint(share
     assert np.array_equal(again.candidates[0].path.u, first.candidates[0].path.u)
 
 
+def test_steps_by_gmres_lead_to_the_same_optimum():
+    near = flow(searched(land(), seconds=1e-9).candidates[0].path, 200).path
+    plain, exact = (flow(replace(near, u=1.05 * near.u), 12, by_gmres=x) for x in (False, True))
+    assert exact.estimate() == pytest.approx(near.estimate(), rel=2e-5)
+    assert exact.size < plain.size
+
+
 def test_the_gains_of_local_moves_add_up_to_the_change_in_value():
     before, other = (flow(x.path, 200).path for x in searched(land(), seconds=1e-9).candidates[:4:3])
     sites, centres = Sites(before.level.space, 8.0), np.array([[-4.0, 0], [4, 0]])

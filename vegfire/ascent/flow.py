@@ -103,8 +103,8 @@ def can_flow(path: Trajectory) -> bool:
 
 
 def flow(path: Trajectory, steps: int, is_rough: bool = False, by_gmres: bool = False, enough: float = 0.0) -> Climbed:
-    """Takes at most so many steps, and ends with one whose size is `enough`. Steps `by_gmres` are several times as dear,
-    and surer. Collective."""
+    """Takes at most so many steps, and ends with one whose size is `enough`. Steps `by_gmres` are surer, and
+    several times as dear. Collective."""
     level, u, form, shares = path.level, path.u.copy(), path.form(), path.shares
     local, call = Waveform(), compiled.kernels_of(__file__, M=u.shape[2])
     answers = Answers()

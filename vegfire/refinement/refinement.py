@@ -110,8 +110,7 @@ class Refinement:
         intervals = max(_more_intervals(path.intervals, 1), time_grids.needed(path, horizon))
         intervals = min(intervals, self._most_intervals(path))
         path = path if is_solved else path.damped(False)
-        guess = time_grids.regridded(path, self._settings.intervals or intervals, horizon)
-        return self._long_enough(time_grids.eased(guess), not is_solved)
+        return self._long_enough(time_grids.eased(path, self._settings.intervals or intervals, horizon), not is_solved)
 
     def in_space(self, path: Trajectory, in_time: TimeEstimate) -> Outcome:
         """On the search level and the finer one, of which the study's gives the result."""

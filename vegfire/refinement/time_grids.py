@@ -44,6 +44,8 @@ class TimeGridSettings:
     #: A guess is eased into a forcing by up to so many bursts of the flow, of so many steps each.
     bursts: int = 30
     burst_steps: int = 12
+    #: Each coarser time mesh on the way gets up to so many.
+    bursts_on_the_way: int = 3
 
 
 TIME_GRIDS = TimeGridSettings()
@@ -100,21 +102,30 @@ def regridded(path: Trajectory, intervals: int, horizon: float | None = None) ->
     return path.remeshed(monitor.grading(intervals, lambda at: np.interp(at, times, _trend(path))), intervals)
 
 
-def eased(path: Trajectory) -> Trajectory:
-    """Resolving a forcing can rearrange a pattern so violently that momentum throws the path off. So it goes uphill in
-    short damped bursts, and its time mesh follows. Once one ends violently, it and the rest are by GMRES. Collective."""
+def eased(path: Trajectory, intervals: int, horizon: float) -> Trajectory:
+    """`regridded`. Resolving a forcing can rearrange a pattern so violently that momentum throws the path off. So it
+    goes uphill in short damped bursts, and its time mesh follows. If one of those ends violently, it begins again with
+    steps by GMRES, and comes to the intervals by doubling them. Collective."""
+    guess = regridded(path, intervals, horizon)
     if not (can_flow(path) and path.level.forcing and path.strategy.has_neutral_modes and path.end is None):
-        return path
-    guess, is_violent = path, False
-    for _ in range(TIME_GRIDS.bursts):
-        flowed = flow(guess, TIME_GRIDS.burst_steps, is_rough=True, by_gmres=is_violent)
-        if not (is_violent or flowed.size < FLOW.violent):
-            flowed = flow(guess, TIME_GRIDS.burst_steps, is_rough=True, by_gmres=(is_violent := True))
-        if not flowed.size < 1:
-            return path
-        if flowed.size < FLOW.calm:
+        return guess
+    if (gently := _in_bursts(guess, TIME_GRIDS.bursts, FLOW.calm, by_gmres=False)) is not None:
+        return gently
+    for doublings in range(int(math.log2(max(intervals / path.intervals, 1))) - 1, 0, -1):
+        coarser = regridded(path, math.ceil(intervals / 2**doublings), horizon)
+        path = _in_bursts(coarser, TIME_GRIDS.bursts_on_the_way, FLOW.violent, by_gmres=True) or path
+    return _in_bursts(regridded(path, intervals, horizon), TIME_GRIDS.bursts, FLOW.calm, by_gmres=True) or guess
+
+
+def _in_bursts(path: Trajectory, bursts: int, enough: float, by_gmres: bool) -> Trajectory | None:
+    """None if it is thrown off; or unless `by_gmres`, if a burst ends violently."""
+    for left in reversed(range(bursts)):
+        flowed = flow(path, TIME_GRIDS.burst_steps, is_rough=True, by_gmres=by_gmres)
+        if not flowed.size < (1 if by_gmres else FLOW.violent):
+            return None
+        if flowed.size < enough or not left:
             break
-        guess = regridded(flowed.path, path.intervals)
+        path = regridded(flowed.path, path.intervals)
     return flowed.path
 
 
